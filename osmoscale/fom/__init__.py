@@ -1,0 +1,11 @@
+"""The full-order model: the only package that imports DOLFINx or PETSc, and loaded on workers alone."""
+
+from osmoscale.runtime import isolate_mpi
+
+isolate_mpi()
+
+# The order matters: mpi4py finds libmpi for the others, and PETSc must not wait for other ranks.
+from mpi4py import MPI  # noqa: E402, I001
+import petsc4py  # noqa: E402
+
+petsc4py.init(comm=MPI.COMM_SELF)

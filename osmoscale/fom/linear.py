@@ -1,0 +1,88 @@
+"""Linear solvers: PETSc on matrices that DOLFINx assembles."""
+
+from collections import deque
+from math import comb
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy import sparse
+
+from osmoscale.errors import SolveError
+
+TOLERANCE = 1e-13
+HISTORY = 6  # solutions from which the next one is extrapolated
+
+
+def petsc_matrix(matrix: sparse.csr_array) -> Any:
+    arrays = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+    return PETSc.Mat().createAIJWithArrays(matrix.shape, arrays, comm=PETSc.COMM_SELF)
+
+
+class LinearSolver:
+    """A PETSc solver that takes NumPy arrays and raises when it fails."""
+
+    def __init__(self, name: str, matrix: Any, method: str, preconditioner: str) -> None:
+        self.name, self.matrix = name, matrix
+        self.ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+        self.ksp.setOperators(matrix)
+        self.ksp.setType(method)
+        self.ksp.getPC().setType(preconditioner)
+        self.ksp.setTolerances(rtol=TOLERANCE, max_it=2000)
+        self._iterative = method != "preonly"
+        self.ksp.setInitialGuessNonzero(self._iterative)
+        self._solution, self._right = matrix.createVecs()
+        self._history: deque[np.ndarray] = deque(maxlen=HISTORY)
+
+    def forget(self) -> None:
+        """Drop what earlier solves left, so that a trajectory does not depend on the one before."""
+        self._history.clear()
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        self._right.array[:] = right
+        if self._iterative:
+            known = len(self._history)
+            self._solution.array[:] = sum(
+                (-1) ** k * comb(known, k + 1) * past for k, past in enumerate(reversed(self._history))
+            )
+        self.ksp.solve(self._right, self._solution)
+        solution = self._solution.array_r.copy()
+        if self.ksp.getConvergedReason() < 0 or not np.isfinite(solution).all():
+            raise SolveError(f"the solver for the {self.name} diverged")
+        if self._iterative:
+            self._history.append(solution)
+        return solution
+
+
+class FormSolver(LinearSolver):
+    """Solves with a bilinear form whose matrix changes a little from step to step.
+
+    An iterative method keeps its factorisation until the extra iterations have cost about as much
+    as a new one. That is counted in iterations, not seconds, so results can be reproduced.
+    """
+
+    def __init__(self, name: str, form: Any, method: str, preconditioner: str, patience: int = 0) -> None:
+        self._form, self._patience = form, patience
+        self.assembled = fem.create_matrix(form)
+        # PETSc reads the very array that DOLFINx fills, which is much quicker than MatSetValues.
+        super().__init__(name, petsc_matrix(self.assembled.to_scipy()), method, preconditioner)
+        self.forget()
+
+    def forget(self) -> None:
+        super().forget()
+        self._spent = self._patience
+
+    def assemble(self) -> None:
+        self.assembled.data[:] = 0
+        fem.assemble_matrix(self.assembled, self._form)
+        self.matrix.assemble()
+        self.matrix.stateIncrease()
+        renew = self._spent >= self._patience
+        self.ksp.getPC().setReusePreconditioner(not renew)
+        self._spent = 0 if renew else self._spent
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        solution = super().solve(right)
+        self._spent += self.ksp.getIterationNumber()
+        return solution

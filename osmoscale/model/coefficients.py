@@ -1,0 +1,95 @@
+"""The coefficients c1 to c7 of the forms on the reference domain, for training and online alike.
+
+Tensor axes come first and any further axes (points, time steps, parameters) ride along. Each
+coefficient is a list of its distinct components; `SYMMETRIC` orders those of a symmetric tensor.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+Components = list[np.ndarray]
+
+NAMES = ("c1", "c2", "c3", "c4", "c5", "c6", "c7")
+ON_BOUNDARY = ("c1", "c2", "c6", "c7")
+SYMMETRIC = {n: [(i, j) for i in range(n) for j in range(i, n)] for n in (1, 2, 3)}
+
+
+def dot(a: Sequence[np.ndarray] | np.ndarray, b: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    total = a[0] * b[0]
+    for i in range(1, len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+def cross(*vectors: Any) -> Components:
+    """The vector n with n · v = det(v, *vectors), for d - 1 vectors in d = 2 or 3 dimensions."""
+    if len(vectors) == 1:
+        return [vectors[0][1], -vectors[0][0]]
+    a, b = vectors
+    return [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
+
+
+def determinant(columns: np.ndarray) -> np.ndarray:
+    """det F from `columns[j][i]` = F_ij."""
+    return dot(columns[0], cross(*columns[1:]))
+
+
+class Volume:
+    """The deformation at points in the cell, from `tangents[j, i]` = ∂Ψ_i/∂x_j."""
+
+    def __init__(self, tangents: np.ndarray) -> None:
+        t = tangents
+        if len(t) == 2:
+            self.adjugate = [cross(t[1]), [-t[0, 1], t[0, 0]]]
+        else:
+            self.adjugate = [cross(t[1], t[2]), cross(t[2], t[0]), cross(t[0], t[1])]
+        self.jacobian = dot(self.adjugate[0], t[0])
+
+    def mass(self) -> Components:
+        """c3 = J."""
+        return [self.jacobian]
+
+    def transport(self, velocity: np.ndarray) -> Components:
+        """c4 = J F⁻¹ w."""
+        return [dot(row, velocity) for row in self.adjugate]
+
+    def stiffness(self) -> Components:
+        """c5 = J F⁻¹ F⁻ᵀ."""
+        rows = self.adjugate
+        return [dot(rows[i], rows[j]) / self.jacobian for i, j in SYMMETRIC[len(rows)]]
+
+
+class Surface:
+    """The deformation at points on the boundary, from `tangents[j, i]` = ∂Ψ_i/∂τ_j.
+
+    The τ_j are d - 1 orthonormal tangents of the reference boundary, and g is the metric in them.
+    """
+
+    def __init__(self, tangents: np.ndarray) -> None:
+        self.tangents = t = [tangents[j] for j in range(len(tangents))]
+        self.normal = cross(*t)  # of length J_Γ
+        self.jacobian = np.sqrt(dot(self.normal, self.normal))
+        scale = 1 / self.jacobian
+        if len(t) == 1:
+            self.inverse_metric = [[scale]]
+        else:
+            mixed = -dot(t[0], t[1]) * scale
+            self.inverse_metric = [[dot(t[1], t[1]) * scale, mixed], [mixed, dot(t[0], t[0]) * scale]]
+
+    def mass(self) -> Components:
+        """c1 = J_Γ."""
+        return [self.jacobian]
+
+    def stiffness(self) -> Components:
+        """c2 = J_Γ g⁻¹."""
+        return [self.inverse_metric[i][j] for i, j in SYMMETRIC[len(self.tangents)]]
+
+    def curvature(self) -> Components:
+        """c6 = J_Γ g⁻¹ ∂Ψ/∂τ, ordered as `tangents` is."""
+        return [part for row in self.inverse_metric for part in dot(row, self.tangents)]
+
+    def pressure(self, excess: np.ndarray) -> Components:
+        """c7 = J_Γ (u - u_ext) n with the unit normal n, from `excess` = u - u_ext."""
+        return [excess * part for part in self.normal]

@@ -1,0 +1,98 @@
+"""Simplicial meshes of degree 1 or 2, and their boundaries."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+# The edges of a simplex with so many vertices, in VTK's order.
+EDGES = {
+    2: [(0, 1)],
+    3: [(0, 1), (1, 2), (0, 2)],
+    4: [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)],
+}
+# The facets of a positively oriented cell, oriented outwards.
+FACETS = {3: [(0, 1), (1, 2), (2, 0)], 4: [(0, 2, 1), (0, 1, 3), (1, 2, 3), (0, 3, 2)]}
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Straight-sided simplices: `points` (nodes, d) and `cells` (cells, nodes per cell).
+
+    A cell lists its vertices and then, for degree 2, its edge midpoints in the order of `EDGES`.
+    """
+
+    points: np.ndarray
+    cells: np.ndarray
+    is_surface: bool = False
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def corners(self) -> int:
+        """The number of vertices of one cell."""
+        return self.dimension + (not self.is_surface)
+
+    @property
+    def degree(self) -> int:
+        return 1 if self.cells.shape[1] == self.corners else 2
+
+    def edge_vectors(self) -> np.ndarray:
+        """From each cell's first vertex to its others: (cells, d, corners - 1)."""
+        vertices = self.points[self.cells[:, : self.corners]]
+        return (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
+
+    def diameters(self) -> np.ndarray:
+        """The longest edge of each cell, h_T."""
+        ends = self.points[self.cells[:, EDGES[self.corners]]]
+        return np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).max(axis=1)
+
+    def quadratic(self) -> "Mesh":
+        """This mesh with its edge midpoints appended, sorted by (lower vertex, higher vertex)."""
+        ends = np.sort(self.cells[:, EDGES[self.corners]], axis=2).reshape(-1, 2)
+        edges, index = np.unique(ends, axis=0, return_inverse=True)
+        midpoints = len(self.points) + index.reshape(len(self.cells), -1)
+        points = np.vstack([self.points, self.points[edges].mean(axis=1)])
+        return Mesh(points, np.hstack([self.cells, midpoints]))
+
+    def facets(self) -> tuple[np.ndarray, np.ndarray]:
+        """The facets of all cells, (facets, nodes per facet), and how many cells share each."""
+        local = [list(facet) for facet in FACETS[self.corners]]
+        if self.degree == 2:
+            edges = EDGES[self.corners]
+            for facet in local:
+                pairs = [(facet[i], facet[j]) for i, j in EDGES[self.dimension]]
+                facet += [self.corners + edges.index((min(pair), max(pair))) for pair in pairs]
+        facets = self.cells[:, local].reshape(-1, len(local[0]))
+        keys = np.sort(facets[:, : self.dimension], axis=1)
+        # Ranking column by column is far quicker than np.unique(axis=0), and cannot overflow.
+        rank = keys[:, 0]
+        for column in keys.T[1:]:
+            _, rank, count = np.unique(rank * len(self.points) + column, return_inverse=True, return_counts=True)
+        return facets, count[rank]
+
+    @cached_property
+    def _boundary_facets(self) -> np.ndarray:
+        facets, count = self.facets()
+        return facets[count == 1]
+
+    @cached_property
+    def boundary_nodes(self) -> np.ndarray:
+        """The indices of the nodes on the boundary, ascending."""
+        return np.unique(self._boundary_facets)
+
+    @cached_property
+    def boundary(self) -> "Mesh":
+        """The boundary, oriented outwards, as a mesh on `boundary_nodes`."""
+        cells = np.searchsorted(self.boundary_nodes, self._boundary_facets)
+        return Mesh(self.points[self.boundary_nodes], cells, is_surface=True)
+
+
+def oriented(points: np.ndarray, cells: np.ndarray) -> Mesh:
+    """A degree 1 mesh whose cells all have positive orientation."""
+    cells = cells.astype(np.int64)
+    flipped = np.linalg.det(Mesh(points, cells).edge_vectors()) < 0
+    cells[flipped, -2:] = cells[flipped, :-3:-1]
+    return Mesh(points, cells)
