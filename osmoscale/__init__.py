@@ -1,0 +1,43 @@
+"""Mass-conservative reduced order models of an osmotic cell. Importing this needs NumPy alone."""
+
+from typing import TYPE_CHECKING, Any
+
+from osmoscale.errors import FormatError, InputError, OsmoscaleError, OsmoscaleWarning, SolveError
+from osmoscale.version import VERSION
+
+if TYPE_CHECKING:
+    from osmoscale.api import train, validate
+    from osmoscale.online.rom import ReducedModel, load_rom
+    from osmoscale.online.solution import Solution
+
+__version__ = VERSION
+__all__ = [
+    "FormatError",
+    "InputError",
+    "OsmoscaleError",
+    "OsmoscaleWarning",
+    "ReducedModel",
+    "Solution",
+    "SolveError",
+    "load_rom",
+    "train",
+    "validate",
+]
+# Loaded on first use, so that the engine comes without the osmosis packages.
+_HOMES = {
+    "train": "api",
+    "validate": "api",
+    "load_rom": "online.rom",
+    "ReducedModel": "online.rom",
+    "Solution": "online.solution",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'osmoscale' has no attribute {name!r}")
+    return getattr(__import__(f"osmoscale.{_HOMES[name]}", fromlist=[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,5 +1,7 @@
 """The full-order model: the only package that imports DOLFINx or PETSc, and loaded on workers alone."""
 
+import numpy as np
+
 from osmoscale.runtime import isolate_mpi
 
 isolate_mpi()
@@ -9,3 +11,10 @@ from mpi4py import MPI  # noqa: E402, I001
 import petsc4py  # noqa: E402
 
 petsc4py.init(comm=MPI.COMM_SELF)
+
+
+def scalar_type() -> np.dtype:
+    """The numbers that this build of DOLFINx and PETSc computes with."""
+    import dolfinx
+
+    return np.dtype(dolfinx.default_scalar_type)

@@ -15,7 +15,20 @@ VARIABLES = ("x", "y", "z", "theta", "phi", "pi", "e")
 FUNCTIONS: dict[str, np.ufunc] = {
     **{
         name: getattr(np, name)
-        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10", "log2", "sqrt", "sign")
+        for name in (
+            "sin",
+            "cos",
+            "tan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "exp",
+            "log",
+            "log10",
+            "log2",
+            "sqrt",
+            "sign",
+        )
     },
     **{
         prefix + name: getattr(np, "arc" + name)
@@ -110,4 +123,6 @@ class Formula:
         place = self._places[min(offset, len(self._places) - 1)]
         start = max(0, place - 40)
         excerpt = self.text[start : place + 40]
-        raise InputError(f"{self.name}, column {place + 1}: {reason}\n  {excerpt}\n  {' ' * (place - start)}^")
+        raise InputError(
+            f"{self.name}, column {place + 1}: {reason}\n  {excerpt}\n  {' ' * (place - start)}^"
+        )

@@ -70,7 +70,9 @@ class Mesh:
         # Ranking column by column is far quicker than np.unique(axis=0), and cannot overflow.
         rank = keys[:, 0]
         for column in keys.T[1:]:
-            _, rank, count = np.unique(rank * len(self.points) + column, return_inverse=True, return_counts=True)
+            _, rank, count = np.unique(
+                rank * len(self.points) + column, return_inverse=True, return_counts=True
+            )
         return facets, count[rank]
 
     @cached_property

@@ -1,0 +1,96 @@
+"""Training and validation, with the report that closes each."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from osmoscale.errors import InputError, OsmoscaleError
+from osmoscale.extras import needs
+from osmoscale.online.rom import ReducedModel, load_rom
+
+FilePath = str | os.PathLike[str]
+
+
+def train(
+    campaign: FilePath | None = None,
+    out: FilePath | None = None,
+    client: Any = None,
+    *,
+    overrides: Sequence[str] = (),
+    skip_failed: bool = False,
+) -> ReducedModel:
+    """Train a campaign file (default: the paper's case) into the folder `out`, or go on with it there.
+
+    `client` is a `dask.distributed.Client`, an `osmoscale.engine.Cluster`, or None for local workers.
+    `overrides` are the command's --set values, such as "training.points=5".
+    """
+    if out is None:
+        raise InputError('train needs a campaign folder, as in out="runs/a".')
+    with needs("train"):
+        from osmoscale.training import pipeline
+        from osmoscale.training.campaign import Campaign
+        from osmoscale.training.config import read_config
+        from osmoscale.training.summary import read_summary
+
+    concrete = Campaign.from_config(read_config(Path(campaign) if campaign else None, overrides))
+    with pipeline.session_for(concrete, Path(out), client) as session:
+        rom = pipeline.train(session, concrete, skip_failed=skip_failed)
+        _report(session)
+        if (adaptive := read_summary(session.folder).get("adaptive")) and not adaptive["reached"]:
+            last = adaptive["rounds"][-1]
+            reached = (
+                f"an error of {last['unseen_error']:.2e}" if last["unseen_error"] else "a ROM that diverges"
+            )
+            fix = (
+                "Raise training.max_trajectories"
+                if last["lacks"] == "data"
+                else "No tolerance is tight enough"
+            )
+            raise OsmoscaleError(
+                f"target_error = {adaptive['target_error']:g} was not reached: {last['solves']} solves gave "
+                f"{reached} at unseen parameters. The best ROM is kept in {Path(out) / 'rom.npz'}. "
+                f"{fix}; or ask for a larger error."
+            )
+    return rom
+
+
+def validate(
+    folder: FilePath,
+    client: Any = None,
+    *,
+    count: int = 100,
+    seed: int = 0,
+    table: FilePath | None = None,
+    rom: ReducedModel | None = None,
+    conservative: bool = True,
+) -> dict[str, Any]:
+    """The largest errors at `count` random unseen parameters, or at those in the CSV file `table`.
+
+    The full-order trajectories are kept in the campaign folder, and its summary and report are
+    updated. With another `rom` (a truncated one, say) or `conservative=False` they are left alone.
+    """
+    with needs("train"):
+        from osmoscale.engine import Session
+        from osmoscale.training import pipeline, validation
+        from osmoscale.training.osmosis import check_worker
+
+    parameters = pipeline.unseen_parameters(
+        rom or load_rom(Path(folder) / "rom.npz"), count, seed, Path(table) if table else None
+    )
+    with Session(folder, client, check=check_worker) as session:
+        tested = rom or load_rom(folder)  # again, now that no other driver can replace it
+        if rom or not conservative:
+            return validation.verdict(
+                validation.measure(session, tested, parameters, conservative=conservative)
+            )
+        verdict = pipeline.validate_further(session, tested, parameters)
+        _report(session)
+    return verdict
+
+
+def _report(session: Any) -> None:
+    from osmoscale.report.page import write_report
+
+    with session.stage("report"):
+        write_report(session.folder)

@@ -1,0 +1,131 @@
+"""The commands that need workers."""
+
+import argparse
+from pathlib import Path
+
+from osmoscale import api
+from osmoscale.cli.printing import Command, add_json, show, verdict_lines
+from osmoscale.cluster_options import Cluster
+from osmoscale.extras import needs
+from osmoscale.files import read_json
+from osmoscale.progress import duration, size
+
+
+def register(command: Command) -> None:
+    parsers = {run: command(run) for run in (train, plan, validate, doctor)}
+    for run in (train, plan):
+        add = parsers[run].add_argument
+        add("campaign", nargs="?", type=Path, metavar="CAMPAIGN.toml", help="default: the paper's case")
+        add("--out", type=Path, required=run is train, metavar="DIR", help="the campaign folder")
+        add(
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help="change a setting: training.points=5",
+        )
+    add = parsers[train].add_argument
+    add("--skip-failed", action="store_true", help="train on the rest if some solves fail")
+    add("--dry-run", action="store_true", help="check the input, print the job script of --cluster, and stop")
+    parsers[plan].add_argument("--workers", type=int, metavar="N", help="default: this machine's cores")
+    add = parsers[validate].add_argument
+    add("folder", type=Path, metavar="DIR")
+    add("--count", type=int, default=100, help="random parameters, stored ones included (default: 100)")
+    add("--seed", type=int, default=0)
+    add("--table", "--file", type=Path, metavar="FILE.csv", help="these parameters instead of random ones")
+    parsers[doctor].add_argument(
+        "--out", type=Path, default=Path(), metavar="DIR", help="the folder workers must see"
+    )
+    for run, parser in parsers.items():
+        add_json(parser)
+        if run is not plan:
+            Cluster.add_arguments(parser)
+
+
+def train(options: argparse.Namespace) -> None:
+    """Train a campaign, or go on with one."""
+    cluster, out = Cluster.from_arguments(options), options.out
+    if options.dry_run:
+        return _dry_run(options, cluster)
+    rom = api.train(options.campaign, out, cluster, overrides=options.set, skip_failed=options.skip_failed)
+    summary = read_json(out / "summary.json")
+    lines = {
+        "Trajectories": "{total}: {solved} solved, {reused} reused, {failed} failed".format(
+            **summary["trajectories"]
+        ),
+        "Dimensions": ", ".join(
+            f"{name.replace('_', ' ')} {count}" for name, count in rom.dimensions.items()
+        ),
+        "EI points": ", ".join(f"{name} {count}" for name, count in rom.interpolation_points.items()),
+        "Time": ", ".join(
+            f"{stage} {duration(seconds)}" for stage, seconds in summary["seconds"].items() if seconds
+        ),
+        **verdict_lines(summary["validation"]),
+        "ROM": f"{out / 'rom.npz'} ({size((out / 'rom.npz').stat().st_size)})",
+        "Report": str(out / "report.html"),
+    }
+    show(options, summary, lines)
+
+
+def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
+    with needs("train"):
+        from osmoscale.engine.clusters import slurm
+        from osmoscale.training.campaign import Campaign
+        from osmoscale.training.config import read_config
+
+    footprint = Campaign.from_config(read_config(options.campaign, options.set)).footprint(options.out)
+    if cluster.slurm:
+        print(slurm.job_script(slurm.read_settings(Path(cluster.slurm)), options.out.absolute()))
+    else:
+        print(
+            f"The input is valid, with {footprint.new_trajectories} trajectories to solve. Only --cluster has a job script."
+        )
+
+
+def plan(options: argparse.Namespace) -> None:
+    """Say what a campaign will cost, from one probe solve."""
+    with needs("train"):
+        from osmoscale.engine.clusters.launched import local_size
+        from osmoscale.training import planning
+        from osmoscale.training.campaign import Campaign
+        from osmoscale.training.config import read_config
+
+    workers, _ = local_size(Cluster(workers=options.workers))
+    cost = planning.plan(
+        Campaign.from_config(read_config(options.campaign, options.set)), options.out, workers
+    )
+    fits = "" if cost["disk_bytes"] <= cost["free_disk_bytes"] else ": it does not fit"
+    lines = {
+        "Trajectories": "{trajectories:,} for training and {validation_trajectories:,} for validation; "
+        "{to_solve:,} still to solve".format(**cost),
+        "Snapshots": "{snapshots:,} of {nodes:,} nodes".format(**cost),
+        "Disk": f"about {size(cost['disk_bytes'])} more, with {size(cost['free_disk_bytes'])} free{fits}",
+        "Files": f"about {cost['files']:,} more",
+        "Memory": f"give each worker {size(cost['worker_memory_bytes'])}; the solver took {size(cost['solver_memory_bytes'])}",
+        "Time": f"about {duration(cost['seconds'])} on {workers} worker(s), at {cost['seconds_per_trajectory']:.3g} s a solve",
+    }
+    if cost["max_trajectories"]:
+        lines["Rounds"] = (
+            f"this is the first; target_error may go on to {cost['max_trajectories']:,} trajectories"
+        )
+    show(options, cost, lines)
+
+
+def validate(options: argparse.Namespace) -> None:
+    """Measure a campaign's ROM at more unseen parameters."""
+    cluster = Cluster.from_arguments(options)
+    verdict = api.validate(
+        options.folder, cluster, count=options.count, seed=options.seed, table=options.table
+    )
+    show(options, verdict, verdict_lines(verdict))
+
+
+def doctor(options: argparse.Namespace) -> None:
+    """Check that the workers have all that training needs."""
+    with needs("train"):
+        from osmoscale.engine.workers import examine
+        from osmoscale.training.osmosis import check_worker
+
+    reports = examine(Cluster.from_arguments(options), options.out, check_worker)
+    passed = "same osmoscale, real-valued DOLFINx, C compiler, shared folder"
+    show(options, reports, {report["address"]: f"ok: {passed}" for report in reports})

@@ -1,0 +1,190 @@
+"""The commands that use a ROM. Apart from pictures and exports, the plain install serves them."""
+
+import argparse
+import io
+import sys
+from contextlib import ExitStack
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from osmoscale.cli.printing import Command, add_json, show
+from osmoscale.errors import InputError, suggestion
+from osmoscale.extras import needs
+from osmoscale.files import replacing
+from osmoscale.model.tables import read_table
+from osmoscale.online import sweep as sweeping
+from osmoscale.online.rom import ReducedModel, load_rom
+from osmoscale.progress import Bar, say
+
+MAX_SWEEP = 10_000_000
+
+
+def register(command: Command) -> None:
+    parsers = {run: command(run) for run in (solve, sweep, export)}
+    for run, parser in parsers.items():
+        add = parser.add_argument
+        add("rom", type=Path, metavar="ROM", help="rom.npz, or its campaign folder")
+        add(
+            "values",
+            nargs="*",
+            metavar="NAME=VALUE",
+            help="also NAME=LOW:HIGH:COUNT" if run is sweep else None,
+        )
+        add("--times", type=_times, metavar="T,T,...", help="the times to give results at")
+        add("--no-conservative", action="store_true", help="drop the exact mass row")
+    add_json(parsers[solve])
+    add = parsers[sweep].add_argument
+    add("--table", "--file", type=Path, metavar="FILE.csv", help="the parameters, instead of a grid")
+    add(
+        "--points",
+        type=int,
+        metavar="N",
+        help="sweep each parameter that is not named over its range, at N points",
+    )
+    add("--out", type=Path, metavar="FILE.csv", help="default: stdout")
+    add("--plot", type=Path, metavar="FILE.png", help="also draw one output")
+    add("--plot-output", choices=sweeping.OUTPUTS, default="variance")
+    add = parsers[export].add_argument
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        action="append",
+        metavar="FILE",
+        help=".pvd, .png or .gif; may be repeated",
+    )
+    add(
+        "--trajectory",
+        type=int,
+        metavar="N",
+        help="this stored trajectory of a campaign folder or store instead",
+    )
+
+
+def _times(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}; write times as 0.25,0.5") from None
+
+
+def _named(values: list[str]) -> dict[str, str]:
+    named: dict[str, str] = {}
+    for value in values:
+        name, equals, text = value.partition("=")
+        if not equals or name in named:
+            raise InputError(f"Cannot use {value!r}. Give each parameter once, as in alpha=0.5.")
+        named[name] = text
+    return named
+
+
+def _row(rom: ReducedModel, values: list[str]) -> dict[str, float]:
+    return dict(zip(rom.parameter_names, rom._problem.space.row(_named(values)).tolist()))
+
+
+def solve(options: argparse.Namespace) -> None:
+    """Solve a ROM once, and print its outputs."""
+    rom = load_rom(options.rom)
+    parameters, count = _row(rom, options.values), len(rom.times)
+    steps = np.unique(np.linspace(0, count - 1, count if options.json else 5).round().astype(int))
+    if options.times:
+        steps = sweeping.steps_at(rom, options.times)
+    solution = rom.solve(**parameters, conservative=not options.no_conservative)
+    columns = {name: getattr(solution, name)[steps].tolist() for name in ("times", *sweeping.OUTPUTS)}
+    lines = {"time": "".join(f"{name:<18}" for name in sweeping.OUTPUTS).rstrip()}
+    for time, *outputs in zip(*columns.values()):
+        lines[f"{time:.6g}"] = "".join(f"{value:<18.10g}" for value in outputs).rstrip()
+    show(options, {"parameters": parameters, **columns}, lines)
+
+
+def sweep(options: argparse.Namespace) -> None:
+    """Write a ROM's outputs over a grid or a table of parameters as CSV."""
+    rom = load_rom(options.rom)
+    if options.table and (options.values or options.points):
+        raise InputError("Give either --table or a grid, not both.")
+    for written in filter(None, (options.out, options.plot)):
+        if written.is_dir() or written.resolve() in (
+            path.resolve() for path in (options.rom, options.table) if path
+        ):
+            raise InputError(
+                f"Cannot write to {written}, which is a folder or an input. Choose another name."
+            )
+    table = (
+        read_table(options.table, rom._problem.space)
+        if options.table
+        else _grid(rom, options.values, options.points)
+    )
+    steps = sweeping.steps_at(rom, options.times or [rom.times[-1]])
+    if options.plot:
+        if options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise InputError(f"Cannot plot to {options.plot}. End the name in .png, .pdf or .svg.")
+        with needs("plot"):
+            from osmoscale.report.sweep_plot import plot_sweep
+    with ExitStack() as stack:
+        bar, file = stack.enter_context(Bar("sweep", len(table))), sys.stdout
+        if options.out:
+            file = io.TextIOWrapper(stack.enter_context(replacing(options.out)), "utf-8", newline="")
+            stack.callback(file.flush)
+        keep = options.plot_output if options.plot else None
+        diverged, kept = sweeping.sweep(
+            rom, table, steps, file, bar.advance, conservative=not options.no_conservative, keep=keep
+        )
+    if diverged:
+        say(f"Warning: the ROM diverged for {diverged} of {len(table)} rows; the status column marks them.")
+    if options.plot:
+        plot_sweep(
+            options.plot, dict(zip(rom.parameter_names, table.T)), rom.times[steps], options.plot_output, kept
+        )
+
+
+def _grid(rom: ReducedModel, values: list[str], points: int | None) -> np.ndarray:
+    space = rom._problem.space
+    named = {
+        name: f"{low}:{high}:{points}"
+        for name, (low, high) in rom.parameter_ranges.items()
+        if points is not None
+    }
+    named |= _named(values)
+    for name in named.keys() - space.ranges.keys():
+        raise InputError(f"Unknown parameter {name!r}. {suggestion(name, space.names)}")
+    specifications = {}
+    for name, text in named.items():
+        try:
+            low, high, count = text.split(":") if ":" in text else (text, text, "1")
+            specifications[name] = float(low), float(high), int(count)
+        except ValueError:
+            raise InputError(
+                f"Cannot read {name}={text}. Write {name}=0.5 or {name}=LOW:HIGH:COUNT."
+            ) from None
+    for end in (0, 1):
+        space.row({name: specification[end] for name, specification in specifications.items()})
+    counts = [specifications[name][2] for name in space.names]
+    if min(counts, default=1) < 1 or prod(counts) > MAX_SWEEP:
+        raise InputError(
+            f"A sweep takes 1 to {MAX_SWEEP:,} rows, not {' x '.join(map(str, counts))}. Change the counts."
+        )
+    axes = np.meshgrid(*(np.linspace(*specifications[name]) for name in space.names), indexing="ij")
+    return np.reshape(axes, (len(counts), prod(counts))).T
+
+
+def export(options: argparse.Namespace) -> None:
+    """Write a ROM solution or a stored trajectory for ParaView, or as pictures."""
+    with needs("plot"):
+        from osmoscale.report import export as exporting
+        from osmoscale.report.series import reduced_series, stored_series
+
+    if options.trajectory is None:
+        rom = load_rom(options.rom)
+        series = reduced_series(
+            rom, rom.solve(**_row(rom, options.values), conservative=not options.no_conservative)
+        )
+    elif options.values:
+        raise InputError("Give either parameters or --trajectory, not both.")
+    else:
+        store = options.rom if options.rom.suffix == ".zarr" else options.rom / "snapshots.zarr"
+        series, _ = stored_series(store, options.trajectory)
+    for path in options.out:
+        exporting.export(series, path, options.times)
+        print(path)

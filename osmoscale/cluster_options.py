@@ -1,0 +1,58 @@
+"""Where the work runs, as an object and as command-line flags. Importing this needs no Dask."""
+
+import argparse
+import os
+from dataclasses import dataclass, fields
+from typing import Self
+
+from osmoscale.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cluster:
+    """At most one way to run; the default is a local worker for each core.
+
+    The attributes are the command's flags, with `slurm` for --cluster.
+    """
+
+    workers: int | None = None
+    scheduler: str | None = None
+    scheduler_file: str | os.PathLike[str] | None = None
+    slurm: str | os.PathLike[str] | None = None
+    allocation: bool = False
+    mpi: bool = False
+    memory_limit: str | None = None
+    interface: str | None = None
+
+    def __post_init__(self) -> None:
+        elsewhere = [self.scheduler, self.scheduler_file, self.slurm]
+        if self.workers is not None and not 1 <= self.workers <= 4096:
+            raise InputError(f"--workers must be between 1 and 4096, not {self.workers}.")
+        if sum(map(bool, [*elsewhere, self.workers, self.allocation, self.mpi])) > 1:
+            raise InputError(
+                "Give one of --workers, --scheduler, --scheduler-file, --cluster, --allocation, --mpi."
+            )
+        if self.memory_limit and any(elsewhere):
+            raise InputError(
+                "--memory-limit cannot change these workers. Set the memory where they are started."
+            )
+        if self.interface and not (self.allocation or self.mpi):
+            raise InputError(
+                "--interface goes with --allocation or --mpi. For --cluster, set it in that file."
+            )
+
+    @staticmethod
+    def add_arguments(parser: argparse.ArgumentParser) -> None:
+        add = parser.add_argument_group("where to run (default: a local worker for each core)").add_argument
+        add("--workers", type=int, metavar="N", help="start N local workers")
+        add("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
+        add("--scheduler-file", metavar="FILE", help="use the scheduler that wrote FILE")
+        add("--cluster", dest="slurm", metavar="SETTINGS.toml", help="submit workers as SLURM jobs")
+        add("--allocation", action="store_true", help="start a worker per task of this SLURM allocation")
+        add("--mpi", action="store_true", help="use the ranks of mpiexec (at least 3)")
+        add("--memory-limit", metavar="SIZE", help="memory of each started worker, such as 2GB")
+        add("--interface", metavar="NAME", help="network interface for --allocation and --mpi, such as ib0")
+
+    @classmethod
+    def from_arguments(cls, arguments: argparse.Namespace) -> Self:
+        return cls(**{field.name: getattr(arguments, field.name) for field in fields(cls)})

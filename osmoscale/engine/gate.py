@@ -1,0 +1,63 @@
+"""The check that every worker passes before it takes a task, late joiners too.
+
+This module travels to the workers by value and imports nothing of osmoscale at the top, so that
+it can also report a worker on which osmoscale is missing or different.
+"""
+
+import hashlib
+import importlib.util
+import os
+import pickle
+import sys
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+from distributed import WorkerPlugin
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])
+
+
+def installation() -> str:
+    """A digest of osmoscale's source, since a version number does not see edits."""
+    spec = importlib.util.find_spec("osmoscale")
+    if spec is None or spec.origin is None:
+        return "missing"
+    sources = sorted(Path(spec.origin).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
+
+
+class Gate(WorkerPlugin):
+    """`marker` is a file that the driver has just made in the campaign folder."""
+
+    def __init__(self, topic: str, marker: Path, check: Any) -> None:
+        self.topic, self.marker, self.expected = topic, str(marker), installation()
+        self.check = cloudpickle.dumps(check)
+        self.problem: str | None = None
+
+    def setup(self, worker: Any) -> None:
+        try:
+            problem = self._inspect()
+        except Exception as error:
+            problem = f"{type(error).__name__}: {error}"
+        if problem:
+            self.problem = f"Worker {worker.name} at {worker.address} cannot take part: {problem}"
+        memory = worker.memory_manager.memory_limit
+        worker.log_event(self.topic, {"address": worker.address, "memory": memory, "problem": self.problem})
+
+    def _inspect(self) -> str | None:
+        if (found := installation()) != self.expected:
+            return (
+                f"its osmoscale is {found}, the driver's is {self.expected}. "
+                "Start the workers from the driver's environment."
+            )
+        folder = os.path.dirname(self.marker)
+        if not os.path.exists(self.marker) or not os.access(folder, os.W_OK):
+            return (
+                f"it cannot see or write the driver's folder {folder}. Use a folder on a shared file system."
+            )
+        from osmoscale.runtime import isolate_mpi
+
+        isolate_mpi()
+        check = pickle.loads(self.check)
+        return check() if check else None

@@ -1,0 +1,113 @@
+"""The numerics of empirical interpolation (Barrault, Maday, Nguyen and Patera, 2004), in the sup norm.
+
+A basis is triangular: its mth vector is 1 at the mth point, 0 at the earlier ones, and at most 1 in size.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dgemm, idamax
+
+from osmoscale.engine import checkpoints
+
+CACHE_ENTRIES = 2**16  # of a block that stays in the processor's cache
+MAPPED_BYTES = 2**26  # of the basis file that may be resident at once
+PICKS = 8  # between two exact updates of the pool
+
+
+@dataclass(frozen=True, eq=False)
+class StoredBasis:
+    """A basis of vectors of length `size` in a checkpoint. `matrix[i, m]` is vector m at point i."""
+
+    path: Path
+    size: int
+    points: np.ndarray
+    matrix: np.ndarray
+
+    @classmethod
+    def open(cls, path: Path, size: int, points: Sequence[int]) -> "StoredBasis":
+        indices = np.array(points, dtype=np.intp)
+        rows = [block[:, indices] for block in checkpoints.row_blocks(path, size)]
+        return cls(path, size, indices, np.vstack([np.empty((0, len(indices))), *rows]).T)
+
+    def weights(self, values: np.ndarray) -> np.ndarray:
+        """The coordinates (n, M) of the interpolants of `values` (n, size)."""
+        at_points = values[:, self.points].T
+        return solve_triangular(self.matrix, at_points, lower=True, unit_diagonal=True, check_finite=False).T
+
+    def blocks(self, width: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """The basis in blocks of columns. Mapping the file again now and then releases what was read."""
+        each = max(1, MAPPED_BYTES // (8 * width * max(1, len(self.points))))
+        for index, start in enumerate(range(0, self.size, width)):
+            if index % each == 0:
+                basis = checkpoints.mapped(self.path, self.size)
+            yield slice(start, start + width), basis[:, start : start + width]
+
+
+def errors(basis: StoredBasis, values: np.ndarray, levels: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The error of each row of `values`, and the largest error of each shorter basis in `levels`."""
+    weights = np.asfortranarray(basis.weights(values))
+    each, largest = np.zeros(len(values)), np.zeros(len(levels))
+    for columns, block in basis.blocks(max(256, CACHE_ENTRIES // len(values))):
+        residual = np.array(values[:, columns], dtype=float, order="F")
+        for level, (first, last) in enumerate(pairwise([0, *levels, len(basis.points)])):
+            if last > first:
+                part = block[first:last].T
+                dgemm(-1.0, weights[:, first:last], part, 1.0, residual, trans_b=True, overwrite_c=True)
+            if level < len(levels):
+                flat = residual.ravel(order="F")
+                largest[level] = max(largest[level], abs(flat[idamax(flat)]))
+        np.maximum(each, np.abs(residual, out=residual).max(axis=1), out=each)
+    return each, largest
+
+
+def extend(
+    basis: StoredBasis, pool: np.ndarray, target: float, limit: int
+) -> tuple[list[np.ndarray], list[int]]:
+    """New vectors and points, at most `limit`, that bring the rows of `pool` within `target`. Overwrites `pool`.
+
+    The textbook greedy passes over the pool once per point. This one updates it after every few,
+    and between updates ranks the rows by their values where some row last had its peak. The first
+    pick after an update is the textbook's.
+    """
+    weights = basis.weights(pool)
+    for columns, block in basis.blocks(max(256, 8 * CACHE_ENTRIES // len(pool))):
+        pool[:, columns] -= weights @ block
+    pool[:, basis.points] = 0  # exactly, so that round-off cannot pick a point twice
+    blocks: list[np.ndarray] = []
+    points: list[int] = []
+    while len(points) < limit:
+        peaks = np.array([idamax(row) for row in pool])
+        watched = pool[:, np.unique(peaks)]
+        watched_columns = np.unique(peaks)
+        picks = min(PICKS, limit - len(points))
+        vectors, weights = np.zeros((picks, basis.size)), np.zeros((len(pool), picks))
+        count, floor = 0, max(target, 0.3 * np.abs(watched).max())
+        while count < picks:
+            row, error = _first_peak(np.abs(watched).max(axis=1))
+            if error <= floor:
+                break
+            residual = pool[row] - weights[row, :count] @ vectors[:count]
+            residual[points] = 0
+            point, _ = _first_peak(np.abs(residual))
+            vectors[count] = residual / residual[point]
+            weights[:, count] = pool[:, point] - weights[:, :count] @ vectors[:count, point]
+            watched -= np.outer(weights[:, count], vectors[count, watched_columns])
+            points.append(point)
+            count += 1
+        if count == 0:
+            break
+        blocks.append(vectors[:count])
+        dgemm(-1.0, blocks[-1].T, weights[:, :count].T, 1.0, pool.T, overwrite_c=True)
+        pool[:, points] = 0
+    return blocks, points
+
+
+def _first_peak(values: np.ndarray) -> tuple[int, float]:
+    """The largest value's place and size. Symmetric meshes make near-ties, which go to the first."""
+    peak = values.max()
+    return int(np.argmax(values >= (1 - 1e-9) * peak)), float(peak)

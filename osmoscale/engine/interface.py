@@ -1,0 +1,128 @@
+"""What the engine asks of a model, and a check that says where a class falls short."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NoReturn, Protocol
+
+import cloudpickle
+import numpy as np
+from numpy.typing import ArrayLike
+
+from osmoscale.errors import InputError, SolveError, suggestion
+
+Solve = Callable[[np.ndarray], Iterable[Mapping[str, np.ndarray]]]
+RESERVED = ("parameters", "parameter", "trajectory", "records")
+
+
+class Model(Protocol):
+    """A small, picklable description of a solver; it need not inherit from this class.
+
+    Two more attributes are optional. `settings` is a JSON object of all else that decides the
+    solutions: a store refuses a model whose settings differ. `arrays` maps names to
+    (dimension names, array), and is stored beside the snapshots.
+    """
+
+    @property
+    def parameter_names(self) -> Sequence[str]: ...
+
+    @property
+    def fields(self) -> Mapping[str, Mapping[str, int]]:
+        """Each field's dimensions with their sizes, time first: {"u": {"time": 51, "node": 900}}."""
+
+    def solver(self) -> Solve:
+        """Called once in each worker. The result takes one row of parameters and yields a dict per step."""
+
+
+def check_model(model: Model, parameters: ArrayLike | None = None) -> None:
+    """Raise an `InputError` that names what is wrong with `model`.
+
+    With `parameters`, one trajectory is also solved in this process, and its states are checked.
+    """
+
+    def refuse(reason: str) -> NoReturn:
+        raise InputError(f"{type(model).__name__} is not a usable model: {reason}")
+
+    if isinstance(model, type):
+        raise InputError(f"{model.__name__} is a class. Pass an instance: {model.__name__}(...).")
+    for attribute in ("parameter_names", "fields", "solver"):
+        if not hasattr(model, attribute):
+            refuse(f"it has no {attribute!r}. Add it; see osmoscale.engine.Model.")
+    if not callable(model.solver):
+        refuse("'solver' must be a method that returns the solving function.")
+    names = model.parameter_names
+    if not isinstance(names, list | tuple) or len({n for n in names if isinstance(n, str)}) != len(names):
+        refuse(f"'parameter_names' must be a list or tuple of distinct strings, not {names!r}.")
+    if not isinstance(model.fields, Mapping) or not model.fields:
+        refuse(
+            "'fields' must map at least one name to its dimensions, as in {'u': {'time': 51, 'node': 900}}."
+        )
+    shapes = list(model.fields.items())
+    for name, entry in getattr(model, "arrays", {}).items():
+        if not isinstance(entry, tuple) or len(entry) != 2 or len(entry[0]) != np.ndim(entry[1]):
+            refuse(f"arrays[{name!r}] must be (dimension names, array), with a name for each axis.")
+        if name in model.fields:
+            refuse(f"{name!r} is in both 'fields' and 'arrays'. Rename one.")
+        shapes.append((name, dict(zip(entry[0], np.shape(entry[1])))))
+    sizes: dict[str, int] = {}
+    for name, shape in shapes:
+        if not isinstance(shape, Mapping) or not shape:
+            refuse(f"field {name!r} must map dimension names to sizes, as in {{'time': 51, 'node': 900}}.")
+        for label in (name, *shape):
+            if not is_plain_name(label) or label in RESERVED:
+                refuse(
+                    f"{label!r} cannot name a field or dimension. Use letters, digits and _, and not {RESERVED}."
+                )
+        for dimension, size in shape.items():
+            if not isinstance(size, int | np.integer) or size < 1:
+                refuse(f"the size of {dimension!r} in {name!r} must be a positive integer, not {size!r}.")
+            if sizes.setdefault(dimension, size) != size:
+                refuse(f"dimension {dimension!r} has sizes {sizes[dimension]} and {size}. Rename one.")
+    try:
+        json.dumps(dict(getattr(model, "settings", {})), allow_nan=False)
+    except (TypeError, ValueError) as error:
+        refuse(f"'settings' must be a dict of plain JSON values ({error}).")
+    try:
+        cloudpickle.dumps(model)
+    except Exception as error:
+        refuse(f"it cannot be sent to workers ({error}). Build such objects inside solver().")
+    if parameters is not None:
+        for _ in checked_states(model, model.solver(), np.asarray(parameters, dtype=float)):
+            pass
+
+
+def is_plain_name(name: object) -> bool:
+    """Whether `name` is safe as a file name."""
+    return isinstance(name, str) and bool(re.fullmatch(r"[A-Za-z]\w*", name))
+
+
+def checked_states(model: Model, solve: Solve, parameters: np.ndarray) -> Iterator[Mapping[str, np.ndarray]]:
+    """The solver's states, held to what the model declared."""
+    who = f"The solver of {type(model).__name__}"
+    if not callable(solve):
+        raise InputError(f"{who} is {solve!r}. Make solver() return a function of the parameters.")
+    shapes = {name: tuple(shape.values()) for name, shape in model.fields.items()}
+    counts = dict.fromkeys(shapes, 0)
+    states = solve(parameters)
+    for state in states if isinstance(states, Iterable) else [states]:
+        if not isinstance(state, Mapping):
+            raise InputError(f"{who} gave a {type(state).__name__}. Yield one dict of fields per time step.")
+        for name, values in state.items():
+            if name not in shapes:
+                raise InputError(f"{who} gave the undeclared field {name!r}. {suggestion(str(name), shapes)}")
+            counts[name] += 1
+            if np.shape(values) != shapes[name][1:] or not np.isrealobj(values):
+                raise InputError(
+                    f"{who} gave {name!r} as {np.asarray(values).dtype} of shape {np.shape(values)}, "
+                    f"but 'fields' declares real values of shape {shapes[name][1:]} per step."
+                )
+            if counts[name] > shapes[name][0]:
+                raise InputError(f"{who} gave more than the {shapes[name][0]} declared steps of {name!r}.")
+            if not np.isfinite(values).all():
+                raise SolveError(f"the {name} is not finite")
+        yield state
+    for name, count in counts.items():
+        if count < shapes[name][0]:
+            raise InputError(
+                f"{who} gave {count} steps of {name!r}, but 'fields' declares {shapes[name][0]}."
+            )

@@ -1,0 +1,199 @@
+"""The driver's side of the EI greedy: sweep, extend the basis on the worst snapshots, and repeat."""
+
+import inspect
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from itertools import count, takewhile
+from pathlib import Path
+
+import numpy as np
+
+from osmoscale.engine import checkpoints, sweeps
+from osmoscale.engine.checkpoints import digest, read_sealed, write_sealed
+from osmoscale.engine.greedy import StoredBasis
+from osmoscale.engine.interface import is_plain_name
+from osmoscale.engine.session import Session
+from osmoscale.engine.snapshots import Snapshots
+from osmoscale.errors import InputError, OsmoscaleWarning
+
+MAX_POOL = 400
+ROUND_OFF = 1e-13
+OVERSHOOT = 0.9  # of the tolerance, for the pool, so that its neighbours end up within tolerance too
+SCOUT_ABOVE = 10  # times the tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolant:
+    """f ≈ basis.T @ solve(matrix, f[points]), with a lower triangular `matrix`; so is any leading part.
+
+    `errors[i]` is the largest sup-norm error of the first `sizes[i]` points over all training
+    snapshots, relative to their largest sup norm. The last entry is the whole interpolant's.
+    """
+
+    _stored: StoredBasis
+    points: np.ndarray
+    matrix: np.ndarray
+    sizes: np.ndarray
+    errors: np.ndarray
+    sweeps: int
+
+    @property
+    def basis(self) -> np.ndarray:
+        """(M, size), mapped from a checkpoint that lasts until the next greedy under this name."""
+        return checkpoints.mapped(self._stored.path, self._stored.size)
+
+
+@dataclass
+class _State:
+    """All that one function's greedy needs to go on. `measured` pairs sizes with absolute errors."""
+
+    key: str
+    file: str
+    size: int
+    scouting: bool
+    points: list[int] = field(default_factory=list)
+    measured: list[tuple[int, float]] = field(default_factory=list)
+    scale: float = 0.0
+    sweeps: int = 0
+    done: bool = False
+
+    def levels(self) -> list[int]:
+        """The shorter bases whose error is not known yet. The empty one gives the scale."""
+        if self.scouting:
+            return [0]
+        ladder = takewhile(lambda size: size < len(self.points), (round(2 * k**1.6) for k in count()))
+        return [size for size in ladder if size not in dict(self.measured)]
+
+
+def ei_greedy(
+    session: Session,
+    snapshots: Snapshots,
+    functions: Mapping[str, sweeps.Function],
+    tolerance: float,
+    *,
+    points_per_sweep: int | None = None,
+    warm_start: bool = False,
+) -> dict[str, Interpolant]:
+    """An empirical interpolant of each function, within `tolerance` on every stored time step.
+
+    A function takes `States` and returns an array with one row per step. `points_per_sweep=1` is
+    the textbook greedy. `warm_start` extends the folder's last interpolant of that name.
+    """
+    if not isinstance(functions, Mapping) or not all(
+        is_plain_name(n) and callable(f) for n, f in functions.items()
+    ):
+        raise InputError("functions must map names (letters, digits and _) to functions, as in {'f': f}.")
+    if not 0 < tolerance < 1 or (points_per_sweep is not None and points_per_sweep < 1):
+        raise InputError("The EI tolerance must lie between 0 and 1, and points_per_sweep must be positive.")
+    store, rows = snapshots._store, snapshots.rows
+    folder = session.folder / "checkpoints" / store.path.stem / "interpolation"
+    with session.stage("interpolation"):
+        probes = list(
+            session.map(sweeps.probe, (store, functions), [rows[0], rows[len(rows) // 2], rows[-1]])
+        )
+        inputs = digest(checkpoints.VERSION, snapshots._digests, tolerance, points_per_sweep, warm_start)
+        states = {}
+        for name, function in functions.items():
+            key = digest(inputs, _source(function), [probe[name] for probe in probes])
+            fresh = _State(key, "empty", probes[0][name][0], scouting=points_per_sweep is None)
+            states[name] = _resume(folder / name, fresh, warm_start)
+        bases = {
+            name: StoredBasis.open(folder / name / s.file, s.size, s.points) for name, s in states.items()
+        }
+        block = min(
+            store.slab, _rows_in(session.memory / 12, max((s.size for s in states.values()), default=1))
+        )
+
+        numbers = count(1)
+        while unfinished := {name: state for name, state in states.items() if not state.done}:
+            scouting = any(state.scouting for state in unfinished.values())
+            active = {name: state for name, state in unfinished.items() if state.scouting == scouting}
+            levels = {name: state.levels() for name, state in active.items()}
+            sweep = sweeps.Sweep(
+                store, functions, {name: bases[name] for name in active}, levels, block, scouting
+            )
+            label = f"EI sweep {next(numbers)} ({', '.join(active) if len(active) < len(states) else 'all'})"
+            offers = list(session.map(sweeps.measure, sweep, rows, label, batch=32))
+            jobs = []
+            for name, state in active.items():
+                errors, steps, level_errors = (np.array(part) for part in zip(*(o[name] for o in offers)))
+                if (target := _digest_sweep(state, errors, level_errors.max(axis=0), tolerance)) is not None:
+                    room = min(MAX_POOL, max(4, _rows_in(session.memory / 6, state.size)))
+                    index, landmark = _pool(errors, target, room)
+                    pool = np.column_stack([np.array(rows)[index], steps[index, landmark]])
+                    path = folder / name / digest(state.key, state.file, state.sweeps)
+                    jobs.append(sweeps.Extension(name, pool, target, points_per_sweep or room, path))
+            jobs.sort(key=lambda job: -states[job.name].size * len(job.pool))
+            for job, basis in zip(
+                jobs, session.map(sweeps.extend, sweep, jobs, f"{label}, new points"), strict=True
+            ):
+                state = states[job.name]
+                state.done = not scouting and len(basis.points) == len(state.points)
+                bases[job.name], state.file, state.points = basis, job.path.name, basis.points.tolist()
+            for name, state in active.items():
+                write_sealed(folder / name / "state.json", asdict(state))
+                checkpoints.prune(folder / name, {"state", state.file})
+    return {name: _result(name, state, bases[name], tolerance) for name, state in states.items()}
+
+
+def _rows_in(memory: float, size: int) -> int:
+    return max(1, int(memory / (8 * size)))
+
+
+def _source(function: sweeps.Function) -> str:
+    function = getattr(function, "func", function)
+    with suppress(OSError, TypeError):
+        return inspect.getsource(function if inspect.isroutine(function) else type(function))
+    return ""
+
+
+def _resume(folder: Path, fresh: _State, warm_start: bool) -> _State:
+    saved = read_sealed(folder / "state.json")
+    usable = saved.get("key") == fresh.key or (warm_start and saved.get("size") == fresh.size)
+    if not usable or not checkpoints.intact(folder / saved["file"]):
+        checkpoints.save(folder / fresh.file, [])
+    elif saved["key"] == fresh.key:
+        return _State(**saved)
+    else:
+        fresh.file, fresh.points = saved["file"], saved["points"]
+    return fresh
+
+
+def _digest_sweep(
+    state: _State, errors: np.ndarray, level_errors: np.ndarray, tolerance: float
+) -> float | None:
+    """Note what a sweep found. Returns the error to which the pool is to be brought, if there is work."""
+    worst, found = float(errors.max()), dict(zip(state.levels(), level_errors.tolist()))
+    state.sweeps += 1
+    state.scale = max(state.scale, found.get(0, worst if not state.points else 0.0))
+    allowed = max(tolerance, ROUND_OFF) * state.scale
+    if state.scouting:
+        state.scouting = worst > SCOUT_ABOVE * allowed
+    else:
+        state.measured = sorted({**dict(state.measured), **found, len(state.points): worst}.items())
+        state.done = worst <= allowed
+    # A pool speaks for the whole set only so far below the error at which it was chosen.
+    return None if worst <= allowed else max(OVERSHOOT * allowed, worst / 100)
+
+
+def _pool(errors: np.ndarray, target: float, room: int) -> tuple[np.ndarray, ...]:
+    """Places in `errors`, in index order: the worst ones, and an even spread of the others above `target`."""
+    ranked = np.argsort(-errors, axis=None, kind="stable")[: np.count_nonzero(errors > target / 2)]
+    if len(ranked) > room:
+        half = room // 2
+        spread = np.linspace(half, len(ranked) - 1, room - half).round().astype(int)
+        ranked = np.concatenate([ranked[:half], ranked[spread]])
+    return np.unravel_index(np.sort(ranked), errors.shape)
+
+
+def _result(name: str, state: _State, basis: StoredBasis, tolerance: float) -> Interpolant:
+    sizes, errors = (np.array(column) for column in zip(*state.measured))
+    errors = errors / (state.scale or 1)
+    if errors[-1] > tolerance:
+        message = (
+            f"The EI of {name} stopped at round-off, with error {errors[-1]:.1e}. Use a larger tolerance."
+        )
+        warnings.warn(message, OsmoscaleWarning, stacklevel=3)
+    return Interpolant(basis, basis.points, basis.matrix, sizes, errors, state.sweeps)

@@ -1,0 +1,56 @@
+"""Parameter sets in a box."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from osmoscale.errors import InputError, suggestion
+
+METHODS = ("grid", "sobol", "lhs", "random")
+MAX_TRAJECTORIES = 100_000
+
+
+def sample(box: ArrayLike, method: str, count: int, *, seed: int = 0, corners: bool = True) -> np.ndarray:
+    """Points (n, parameters) in `box` (parameters, 2).
+
+    For "grid", `count` is per axis. Otherwise it is the total, and begins with the box's corners
+    unless `corners` is false. A longer "sobol" or "random" set begins with the shorter one.
+    """
+    low, high = np.asarray(box, dtype=float).reshape(-1, 2).T
+    dimension = len(low)
+    if method not in METHODS:
+        raise InputError(f"Unknown sampling {method!r}. {suggestion(method, METHODS)}")
+    if dimension == 0:
+        return np.empty((1, 0))
+    total = count**dimension if method == "grid" else count
+    if not 1 <= total <= MAX_TRAJECTORIES:
+        asked = f"{count} points on each of {dimension} axes" if method == "grid" else f"count = {count}"
+        raise InputError(
+            f"The limit is 1 to {MAX_TRAJECTORIES:,} trajectories, and {asked} would make {total:,}. "
+            'Ask for fewer; in many dimensions use sampling = "sobol".'
+        )
+    if method == "grid":
+        unit = _grid(dimension, count)
+    elif corners and count < 2**dimension:
+        raise InputError(
+            f"count = {count} cannot hold the box's {2**dimension} corners. Raise count, or set corners = false."
+        )
+    else:
+        first = _grid(dimension, 2) if corners else np.empty((0, dimension))
+        unit = np.vstack([first, _scattered(method, dimension, count - len(first), seed)])
+    return (1 - unit) * low + unit * high  # exact at both ends
+
+
+def _grid(dimension: int, points: int) -> np.ndarray:
+    axis = np.linspace(0, 1, points) if points > 1 else np.array([0.5])
+    return axis[np.indices((points,) * dimension).reshape(dimension, -1).T]
+
+
+def _scattered(method: str, dimension: int, count: int, seed: int) -> np.ndarray:
+    rng = np.random.default_rng(seed)
+    if method == "random" or count == 0:
+        return rng.random((count, dimension))
+    from scipy.stats import qmc  # takes half a second, which no worker should pay
+
+    if method == "lhs":
+        return qmc.LatinHypercube(dimension, rng=rng).random(count)
+    return qmc.Sobol(dimension, rng=rng).random_base2((count - 1).bit_length())[:count]

@@ -1,0 +1,180 @@
+"""Checked workers on a Dask client, and a map over them that bounds the tasks in flight."""
+
+import queue
+import tempfile
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from math import ceil
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+from distributed import KilledWorker
+
+from osmoscale import progress
+from osmoscale.engine import task
+from osmoscale.engine.checkpoints import digest
+from osmoscale.engine.clusters import connect
+from osmoscale.engine.clusters.connection import Connection
+from osmoscale.engine.gate import Gate
+from osmoscale.errors import OsmoscaleError
+
+DEFAULT_MEMORY = 2**32  # assumed for workers without a limit, and the most that sizes are drawn from
+RESUBMISSIONS = 3  # each after Dask has itself seen the task die with several workers
+TASKS_PER_WORKER = 4
+
+
+class Workers:
+    def __init__(self, connection: Connection, channel: str, topic: str, say: Callable[[str], None]) -> None:
+        self._connection, self._client = connection, connection.client
+        self._channel, self._topic, self._say = channel, topic, say
+        self.count = 0
+        self.reports: dict[str, dict[str, Any]] = {}
+        self.peak_memory = 0
+        self._watched = self._said = time.monotonic()
+
+    @property
+    def memory(self) -> int:
+        """The smallest memory limit among the workers."""
+        return min(
+            [DEFAULT_MEMORY, *(report["memory"] or DEFAULT_MEMORY for report in self.reports.values())]
+        )
+
+    def wait(self) -> None:
+        """Until the expected workers have joined and passed the checks."""
+        self.watch()
+        while len(self.reports) < max(self._connection.expected, self.count) or not self.count:
+            time.sleep(0.05 if time.monotonic() - self._said < 5 else 0.5)
+            self.watch()
+
+    def watch(self) -> None:
+        """Count the workers, stop if one has failed its checks, and let the cluster replace lost ones."""
+        self._watched = time.monotonic()
+        try:
+            self.count = len(self._client.nthreads())
+            self.reports |= {report["address"]: report for _, report in self._client.get_events(self._topic)}
+        except Exception as error:
+            raise OsmoscaleError(
+                "The scheduler is gone. Restart it and run the same command again."
+            ) from error
+        if problems := [report["problem"] for report in self.reports.values() if report["problem"]]:
+            raise OsmoscaleError("\n".join(problems[:10]))
+        state = self._connection.tend(len(self.reports))
+        if not self.count and self._watched - self._said > 10:
+            self._said = self._watched + 20
+            self._say(f"Waiting for workers: {state}.")
+
+    def map(
+        self,
+        function: Callable[[Any, Any], Any],
+        context: Any,
+        items: Sequence[Any],
+        batch: int,
+        advance: Callable[[int], None],
+    ) -> Iterator[Any]:
+        """`function(context, item)` for all items, in their order, whichever finishes first."""
+        if not items:
+            return
+        token, client = uuid.uuid4().hex, self._client
+        client.set_metadata(self._channel, {token: cloudpickle.dumps((function, context))})
+        batch = min(batch, ceil(len(items) / (TASKS_PER_WORKER * max(1, self.count))))
+        batches = [items[start : start + batch] for start in range(0, len(items), batch)]
+        running: dict[Any, tuple[int, int]] = {}
+        arrived: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        finished: dict[int, list[Any]] = {}
+        submitted = delivered = 0
+
+        def submit(index: int, attempt: int) -> None:
+            key = f"{function.__name__.strip('_')}-{token}-{index}-{attempt}"
+            # Wrapped, because Dask would search a list for keys and tasks.
+            future = client.submit(task.run, self._channel, token, _Items(batches[index]), key=key)
+            running[future] = index, attempt
+            future.add_done_callback(arrived.put)
+
+        try:
+            while delivered < len(batches):
+                while submitted < len(batches) and len(running) < TASKS_PER_WORKER * max(1, self.count):
+                    submit(submitted, 0)
+                    submitted += 1
+                with suppress(queue.Empty):
+                    ready = [arrived.get(timeout=0.5)]
+                    while not arrived.empty():
+                        ready.append(arrived.get())
+                    for future, outcome in zip(ready, self._collect(ready)):
+                        index, attempt = running.pop(future)
+                        future.release()
+                        if not isinstance(outcome, BaseException):
+                            finished[index], peak = outcome
+                            self.peak_memory = max(self.peak_memory, peak)
+                            advance(len(finished[index]))
+                        else:
+                            self._give_up_unless_lost(outcome, attempt)
+                            submit(index, attempt + 1)
+                if time.monotonic() - self._watched > 1:
+                    self.watch()
+                    advance(0)
+                while delivered in finished:
+                    delivered += 1
+                    yield from finished.pop(delivered - 1)
+        finally:
+            for future in running:
+                future.release()
+
+    def _collect(self, futures: list[Any]) -> list[Any]:
+        outcomes: list[Any] = []
+        for future in futures:
+            try:
+                outcomes.append(future.result(timeout=5))
+            except Exception as error:
+                outcomes.append(error)
+        return outcomes
+
+    def _give_up_unless_lost(self, error: BaseException, attempt: int) -> None:
+        self.watch()  # a failed check or a lost scheduler explains more than the error does
+        if not isinstance(error, KilledWorker | TimeoutError):
+            raise error
+        if attempt >= RESUBMISSIONS:
+            raise OsmoscaleError(
+                "Workers keep dying on one task. They may run out of memory or walltime, or the solver "
+                "crashes: see the workers' logs, raise the limits, and run the same command again."
+            )
+
+
+class _Items(tuple):
+    pass
+
+
+@contextmanager
+def checked_workers(
+    connection: Connection, folder: Path, check: Callable[[], str | None] | None, say: Callable[[str], None]
+) -> Iterator[Workers]:
+    # Named after the folder, so that what a killed driver left on a shared scheduler is replaced.
+    channel, topic = f"osmoscale-{digest(str(folder))}", f"osmoscale-{uuid.uuid4().hex}"
+    marker, client = folder / f".{topic}.partial", connection.client
+    marker.touch()
+    try:
+        with suppress(OSError):  # a worker died meanwhile; the scheduler keeps the plugin all the same
+            client.register_plugin(Gate(topic, marker, check), name=channel)
+        workers = Workers(connection, channel, topic, say)
+        workers.wait()
+        yield workers
+    finally:
+        marker.unlink(missing_ok=True)
+        if connection.shared and client.status == "running":
+            with suppress(Exception):
+                client.set_metadata(channel, None)
+                client.unregister_worker_plugin(channel)
+
+
+def examine(cluster: Any, folder: Path, check: Callable[[], str | None]) -> list[dict[str, Any]]:
+    """Start or join a cluster just to check its workers. It needs no lock, and leaves `folder` as it was."""
+    parent = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.is_dir())
+    with (
+        connect(cluster) as start,
+        tempfile.TemporaryDirectory(prefix=".doctor-", dir=parent, ignore_cleanup_errors=True) as scratch,
+        start(Path(scratch)) as connection,
+        checked_workers(connection, Path(scratch), check, progress.say) as workers,
+    ):
+        return list(workers.reports.values())

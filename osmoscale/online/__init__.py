@@ -1,0 +1,1 @@
+"""The reduced model and its file. NumPy is the only package that loading and solving import."""

@@ -1,0 +1,55 @@
+"""Outputs of a ROM over many parameters, streamed to CSV."""
+
+import csv
+from collections.abc import Callable
+from typing import TextIO
+
+import numpy as np
+
+from osmoscale.errors import InputError
+from osmoscale.online.rom import BATCH, ReducedModel
+
+OUTPUTS = ("mass", "volume", "mean", "variance")
+
+
+def steps_at(rom: ReducedModel, times: list[float]) -> np.ndarray:
+    """The steps at exactly these times."""
+    step = rom.times[1]
+    for time in times:
+        if not 0 <= time <= rom.times[-1] * (1 + 1e-9) or abs(time / step - round(time / step)) > 1e-3:
+            raise InputError(
+                f"No step is at time {time:g}. Use multiples of {step:.6g} from 0 to {rom.times[-1]:g}."
+            )
+    return np.rint(np.array(times) / step).astype(int)
+
+
+def sweep(
+    rom: ReducedModel,
+    table: np.ndarray,
+    steps: np.ndarray,
+    file: TextIO,
+    advance: Callable[[int], None],
+    *,
+    conservative: bool = True,
+    keep: str | None = None,
+) -> tuple[int, np.ndarray]:
+    """Write a line per row and time. Returns the number of diverged rows, and the output `keep` (rows, times)."""
+    table = rom._checked(table)
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow([*rom.parameter_names, "time", *OUTPUTS, "status"])
+    times = [f"{time:.12g}" for time in rom.times[steps]]
+    diverged, kept = 0, np.empty((len(table) if keep else 0, len(steps)))
+    for start in range(0, len(table), BATCH):
+        rows = table[start : start + BATCH]
+        solutions = rom._solve(rows, conservative, allow_diverged=True)
+        outputs = np.stack([getattr(solutions, name)[:, steps] for name in OUTPUTS], axis=2)
+        outputs[solutions.diverged] = np.nan  # the steps before a divergence deserve no trust either
+        for row, values, failed in zip(rows.tolist(), outputs.tolist(), solutions.diverged):
+            writer.writerows(
+                [*row, time, *line, "diverged" if failed else "ok"] for time, line in zip(times, values)
+            )
+        if keep:
+            kept[start : start + BATCH] = outputs[:, :, OUTPUTS.index(keep)]
+        diverged += int(solutions.diverged.sum())
+        advance(len(rows))
+    return diverged, kept

@@ -1,0 +1,139 @@
+"""The report's plots."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from osmoscale import drawing
+from osmoscale.online.operators import Operators
+from osmoscale.report.series import Series
+from osmoscale.training.comparison import Comparison
+
+ERROR_LABELS = ("concentration u", "transformation Ψ")
+MAX_MARKERS = 1000
+
+
+def _chart(xlabel: str, ylabel: str, yscale: str = "log") -> tuple[Figure, Any]:
+    figure = Figure(figsize=(5.2, 3.6), layout="constrained")
+    axes = figure.add_subplot(xlabel=xlabel, ylabel=ylabel, yscale=yscale)
+    axes.grid(alpha=0.25)
+    axes.set_axisbelow(True)
+    return figure, axes
+
+
+def _positive(values: Any) -> np.ndarray:
+    """Round-off, zeros and divergence as gaps, which a logarithmic axis can show."""
+    values = np.array(values, dtype=float)
+    return np.where(np.isfinite(values) & (values > 1e-14), values, np.nan)
+
+
+def evolution(full: Series, reduced: Series | None) -> list[Figure]:
+    """One figure per time: full order, ROM and their difference side by side, on common scales."""
+    steps = np.unique(np.round(np.array([0, 0.1, 0.4, 1]) * (len(full.times) - 1)).astype(int))
+    exact = full.frames(steps)
+    scale = drawing.colours(exact.shown)
+    columns = [("full order", exact, scale)]
+    if reduced:
+        approximate = reduced.frames(steps)
+        difference = replace(exact, values=approximate.values - exact.values)
+        columns += [
+            ("ROM", approximate, scale),
+            ("difference", difference, drawing.colours(difference.shown, signed=True)),
+        ]
+    figures = []
+    for index, time in enumerate(exact.times):
+        figure = Figure(figsize=(10.4, 2.9), layout="constrained")
+        for axes, (title, frames, colours) in zip(drawing.panels(figure, exact, len(columns)), columns):
+            drawing.draw(axes, frames, index, colours)
+            axes.set_title(f"{title}, t = {time:.3g}")
+            label = "concentration u" if colours is scale else "u: ROM − full order"
+            figure.colorbar(
+                colours, ax=axes, label=label, shrink=0.8, pad=0.03 if exact.dimension == 2 else 0.1
+            )
+        figures.append(figure)
+    return figures
+
+
+def singular_values(operators: Operators, tolerance: float) -> Figure:
+    figure, axes = _chart("mode k", "singular value σₖ / σ₁")
+    for name, space in operators.spaces.items():
+        values = space.singular_values
+        label = f"{name.replace('_', ' ')} ({len(space.significance)} kept)"
+        axes.plot(np.arange(1, len(values) + 1), values / values[:1].sum(), label=label)
+    axes.axhline(tolerance, color="grey", linestyle="--", label="tolerance")
+    axes.legend()
+    return figure
+
+
+def interpolation_decay(operators: Operators, tolerance: float) -> Figure:
+    figure, axes = _chart("interpolation points", "largest relative training error")
+    for name, form in operators.forms.items():
+        axes.plot(form.sizes, _positive(form.errors), ".-", label=f"{name} ({len(form.matrix)})")
+    axes.axhline(tolerance, color="grey", linestyle="--", label="tolerance")
+    axes.legend(ncols=2)
+    return figure
+
+
+def error_over_time(comparison: Comparison, times: np.ndarray) -> Figure:
+    figure, axes = _chart("time t", "relative H¹ error")
+    for errors, label in zip(comparison.errors.swapaxes(0, 1), ERROR_LABELS):
+        (line,) = axes.plot(times, _positive(errors.max(axis=0)), label=f"{label}, largest")
+        axes.plot(times, _positive(np.median(errors, axis=0)), "--", color=line.get_color(), label="median")
+    axes.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return figure
+
+
+def error_over_parameters(comparison: Comparison, names: tuple[str, ...]) -> list[Figure]:
+    errors = comparison.errors.max(axis=2)
+    ranked = np.argsort(-errors.max(axis=1))
+    shown = ranked[:: -(-len(ranked) // MAX_MARKERS)]  # an even share, and always the worst
+    figures = []
+    for name, values in zip(names, comparison.parameters.T):
+        figure, axes = _chart(name, "largest relative H¹ error")
+        for column, label, marker in zip(errors.T, ERROR_LABELS, "os"):
+            axes.plot(values[shown], _positive(column[shown]), marker, markersize=4, alpha=0.7, label=label)
+        axes.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+        figures.append(figure)
+    return figures
+
+
+def rounds(adaptive: dict[str, Any]) -> Figure:
+    figure, axes = _chart("full-order training solves", "largest relative H¹ error")
+    kinds = {
+        "steering_error": ("worst-ranked", "o-"),
+        "training_error": ("training", "s:"),
+        "unseen_error": ("unseen", "*"),
+    }
+    for key, (label, style) in kinds.items():
+        entries = [entry for entry in adaptive["rounds"] if key in entry]
+        axes.plot(
+            [e["solves"] for e in entries],
+            _positive([e[key] for e in entries]),
+            style,
+            label=f"at {label} parameters",
+        )
+    axes.axhline(adaptive["target_error"], color="grey", linestyle="--", label="target")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.legend()
+    return figure
+
+
+def stage_times(seconds: dict[str, float]) -> Figure:
+    figure, axes = _chart("wall time (s)", "stage", "linear")
+    axes.bar_label(axes.barh(list(seconds), list(seconds.values())), fmt="%.1f", padding=3)
+    axes.invert_yaxis()
+    axes.margins(x=0.12)
+    return figure
+
+
+def stage_memory(peaks: dict[str, dict[str, int]]) -> Figure:
+    figure, axes = _chart("peak memory by the end of the stage (MB)", "stage", "linear")
+    places = np.arange(len(peaks))
+    for shift, who, label in ((-0.2, "driver", "driver"), (0.2, "worker", "largest worker")):
+        axes.barh(places + shift, [peak[who] / 1e6 for peak in peaks.values()], 0.4, label=label)
+    axes.set_yticks(places, list(peaks))
+    axes.invert_yaxis()
+    axes.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return figure

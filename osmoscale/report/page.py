@@ -1,0 +1,107 @@
+"""`report.html`: one page that needs nothing but itself."""
+
+import base64
+import io
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from osmoscale.engine.store import Store
+from osmoscale.errors import DamageError, FormatError
+from osmoscale.files import replacing
+from osmoscale.online.rom import ReducedModel, load_rom
+from osmoscale.progress import duration, size
+from osmoscale.report import figures
+from osmoscale.report.series import reduced_series, stored_series
+from osmoscale.training.comparison import Comparison
+from osmoscale.training.summary import read_summary
+from osmoscale.training.validation import load_comparison, verdict
+
+MAX_FAILURES = 50
+
+
+def write_report(folder: Path) -> Path:
+    rom, summary = load_rom(folder / "rom.npz"), read_summary(folder)
+    comparison, operators = load_comparison(folder, rom), rom._operators
+    failures = [{"store": "training", **failure} for failure in rom.info["skipped"]] + _validation_failures(
+        folder, rom
+    )
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("osmoscale.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters.update(image=_image, size=size, duration=duration, plain=_plain)
+    environment.filters["error"] = lambda value: "diverged" if value is None else f"{value:.1e}"
+    with warnings.catch_warnings(action="ignore"):  # matplotlib's, about axes with no positive value
+        page = environment.get_template("page.html").render(
+            name=folder.resolve().name,
+            rom=rom,
+            file_size=(folder / "rom.npz").stat().st_size,
+            summary=summary,
+            verdict=verdict(comparison) if comparison else None,
+            evolution=_evolution(folder, rom, comparison),
+            singular_values=figures.singular_values(operators, rom.info["pod_tolerance"]),
+            interpolation=figures.interpolation_decay(operators, rom.info["ei_tolerance"]),
+            comparison=comparison,
+            figures=figures,
+            failures=failures[:MAX_FAILURES],
+            failure_count=len(failures),
+        )
+    with replacing(folder / "report.html") as file:
+        file.write(page.encode(errors="replace"))
+    return folder / "report.html"
+
+
+def _evolution(folder: Path, rom: ReducedModel, comparison: Comparison | None) -> dict[str, Any] | None:
+    """The worst unseen trajectory; without validation, the last of the store. None if it cannot be read."""
+    path = folder / ("validation.zarr" if comparison else "snapshots.zarr")
+    try:
+        if comparison:
+            row = int(comparison.rows[comparison.errors.max(axis=(1, 2)).argmax()])
+        else:
+            row = max(
+                (row for row, record in Store.open(path).records().items() if "checksums" in record),
+                default=0,
+            )
+        full, parameters = stored_series(path, row)
+        solution = rom._solve(parameters[None], True, allow_diverged=True)[0]
+        pictures = figures.evolution(full, None if solution.diverged else reduced_series(rom, solution))
+    except (DamageError, FormatError):
+        return None
+    return {
+        "parameters": rom._problem.space.describe(parameters),
+        "pictures": pictures,
+        "diverged": solution.diverged,
+    }
+
+
+def _validation_failures(folder: Path, rom: ReducedModel) -> list[dict[str, Any]]:
+    try:
+        records = Store.open(folder / "validation.zarr").records()
+    except FormatError:
+        return []
+    return [
+        {
+            **record,
+            "store": "validation",
+            "trajectory": row,
+            "parameters": dict(zip(rom.parameter_names, record["parameters"])),
+        }
+        for row, record in records.items()
+        if "cause" in record
+    ]
+
+
+def _image(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _plain(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)

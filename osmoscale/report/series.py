@@ -1,0 +1,58 @@
+"""A ROM solution and a stored trajectory, behind one way of reading them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from osmoscale.drawing import Frames
+from osmoscale.errors import InputError
+from osmoscale.extras import needs
+from osmoscale.online.rom import ReducedModel
+from osmoscale.online.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The two functions take an array of steps, so a long series need never be held whole."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    times: np.ndarray
+    concentration: Callable[[np.ndarray], np.ndarray]
+    displacement: Callable[[np.ndarray], np.ndarray]
+
+    def frames(self, steps: np.ndarray) -> Frames:
+        return Frames(
+            self.cells, self.times[steps], self.points + self.displacement(steps), self.concentration(steps)
+        )
+
+
+def reduced_series(rom: ReducedModel, solution: Solution) -> Series:
+    return Series(rom.points, rom.cells, rom.times, solution.concentration, solution.displacement)
+
+
+def stored_series(path: Path, row: int) -> tuple[Series, np.ndarray]:
+    """A trajectory of a store, and its parameters."""
+    with needs("train"):
+        import zarr
+
+        from osmoscale.engine.store import Store
+        from osmoscale.engine.trajectory import Trajectory, read_chunk
+
+    store = Store.open(path)
+    if not 0 <= row < len(store):
+        raise InputError(f"{path} has the trajectories 0 to {len(store) - 1}, not {row}.")
+    for name in ("points/c.0.0", "cells/c.0.0", "time/c.0"):
+        read_chunk(path / name)  # Zarr would read a missing chunk as its fill value
+    group, trajectory = zarr.open_group(path, mode="r"), Trajectory(store, row)
+    points, cells, times = (np.asarray(group[name]) for name in ("points", "cells", "time"))
+    series = Series(
+        points,
+        cells,
+        times,
+        lambda steps: trajectory.read("concentration", steps),
+        lambda steps: trajectory.read("displacement", steps),
+    )
+    return series, trajectory.parameters

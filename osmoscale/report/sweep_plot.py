@@ -1,0 +1,40 @@
+"""A picture of a sweep: curves over one parameter, maps over a grid in two, and scatter plots otherwise."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from osmoscale.files import replacing
+
+
+def plot_sweep(
+    path: Path, parameters: dict[str, np.ndarray], times: np.ndarray, name: str, values: np.ndarray
+) -> None:
+    """`values` is (rows, times) of the output `name`."""
+    swept = {key: column for key, column in parameters.items() if np.ptp(column) > 0}
+    axes_values = [np.unique(column) for column in swept.values()]
+    shown = np.unique(np.linspace(0, len(times) - 1, 6).round().astype(int))
+    is_map = len(swept) == 2 and len(axes_values[0]) * len(axes_values[1]) == len(values)
+    count = len(shown) if is_map else max(1, len(swept))
+    figure = Figure(figsize=(3.8 * count + 1.2, 3.7), layout="constrained")
+    panels = figure.subplots(1, count, squeeze=False, sharey=True)[0]
+    if is_map:
+        (x, first), (y, second) = swept.items()
+        finite = values[:, shown][np.isfinite(values[:, shown])]
+        limits = {"vmin": finite.min(), "vmax": finite.max()} if finite.size else {}
+        for axes, index in zip(panels, shown):
+            grid = values[np.lexsort((first, second)), index].reshape(len(axes_values[1]), -1)
+            image = axes.pcolormesh(*axes_values, grid, **limits)
+            axes.set(xlabel=x, ylabel=y, title=f"t = {times[index]:.3g}")
+        figure.colorbar(image, ax=panels, label=name)
+    else:
+        for axes, (key, column) in zip(panels, (swept or {"row": np.arange(len(values))}).items()):
+            order = np.argsort(column)
+            for index in shown:
+                style = ".-" if len(swept) == 1 else "."
+                axes.plot(column[order], values[order, index], style, label=f"t = {times[index]:.3g}")
+            axes.set(xlabel=key, ylabel=name)
+        panels[0].legend()
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)

@@ -1,0 +1,1 @@
+"""The osmosis campaign: configuration, reduction, validation and adaptive training."""

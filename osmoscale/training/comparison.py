@@ -1,0 +1,131 @@
+"""A ROM against stored full-order trajectories, on the workers."""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from osmoscale import engine
+from osmoscale.model.quadrature import Quadrature
+from osmoscale.online.rom import ReducedModel
+from osmoscale.online.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Per trajectory. Errors are relative in H¹, for u and Ψ, and infinite where the ROM diverged."""
+
+    parameters: np.ndarray  # (n, varying)
+    rows: np.ndarray  # (n,) in the store
+    errors: np.ndarray  # (n, 2, steps + 1)
+    gaps: np.ndarray  # (n, 2), of the error indicator
+    mass_drift: np.ndarray  # (n,), integrated from the reconstructed fields
+    rom_seconds: np.ndarray
+    full_order_seconds: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Context:
+    rom: ReducedModel
+    snapshots: engine.Snapshots
+    conservative: bool = True
+    tolerances: tuple[tuple[float, float], ...] = ()
+
+    @cached_property
+    def rule(self) -> Quadrature:
+        return Quadrature(self.rom._problem.mesh)
+
+    @cached_property
+    def product(self) -> Any:
+        return self.rule.h1_product()
+
+    @cached_property
+    def truncations(self) -> list[ReducedModel]:
+        rom = self.rom
+        return [
+            ReducedModel(rom._problem, rom._operators.truncated(*pair), rom.info) for pair in self.tolerances
+        ]
+
+
+def compare(
+    session: engine.Session, rom: ReducedModel, snapshots: engine.Snapshots, *, conservative: bool = True
+) -> Comparison:
+    context, indices = _Context(rom, snapshots, conservative), range(len(snapshots))
+    columns = zip(*session.map(_compare, context, indices, "comparing with the ROM", batch=8))
+    errors, gaps, drift, seconds = map(np.array, columns)
+    return Comparison(
+        snapshots.parameters, np.array(snapshots.rows), errors, gaps, drift, seconds, snapshots.seconds
+    )
+
+
+def truncation_errors(
+    session: engine.Session,
+    rom: ReducedModel,
+    snapshots: engine.Snapshots,
+    tolerances: list[tuple[float, float]],
+) -> np.ndarray:
+    """The largest errors over time of the ROM cut to each (POD, EI) tolerance: (n, tolerances, 2)."""
+    context = _Context(rom, snapshots, tolerances=tuple(tolerances))
+    return np.array(
+        list(session.map(_truncation_errors, context, range(len(snapshots)), "measuring errors", batch=8))
+    )
+
+
+def _compare(context: _Context, index: int) -> tuple[np.ndarray, np.ndarray, float, float]:
+    rom, table = context.rom, context.snapshots.parameters[index : index + 1]
+    gaps = rom._indicator(table)[0]  # first, so that setting up the ROM is not timed
+    start = time.perf_counter()
+    solution = rom._solve(table, context.conservative, allow_diverged=True)[0]
+    seconds = time.perf_counter() - start
+    return _errors(context, index, [solution])[0], gaps, _mass_drift(context, solution), seconds
+
+
+def _truncation_errors(context: _Context, index: int) -> np.ndarray:
+    table = context.snapshots.parameters[index : index + 1]
+    solutions = [rom._solve(table, True, allow_diverged=True)[0] for rom in context.truncations]
+    return _errors(context, index, solutions).max(axis=2)
+
+
+def _errors(context: _Context, index: int, solutions: list[Solution]) -> np.ndarray:
+    """(solutions, 2, steps + 1), for solutions in the ROM's spaces or leading parts of them.
+
+    The error splits into the part outside the spaces and a difference of coordinates, so the
+    mesh is visited once for all solutions.
+    """
+    operators, points, product = context.rom._operators, context.rom.points, context.product
+    errors = np.empty((len(solutions), 2, len(context.rom.times)))
+
+    def weighted(fields: np.ndarray) -> np.ndarray:
+        return (product @ fields.reshape(len(points), -1)).reshape(fields.shape)
+
+    for which, (name, shift) in enumerate([("concentration", 0), ("displacement", points.reshape(-1, 1))]):
+        for states in context.snapshots.blocks(index):
+            fields = np.ascontiguousarray(states[name].reshape(len(states.steps), -1).T)
+            modes = getattr(operators, f"{name}_modes").reshape(-1, len(fields))
+            best = modes @ weighted(fields)
+            outside, whole = (
+                np.einsum("it,it->t", part, weighted(part))
+                for part in (fields - modes.T @ best, fields + shift)
+            )
+            for error, solution in zip(errors, solutions):
+                reduced, difference = solution._reduced[which][states.steps].T, best.copy()
+                difference[: len(reduced)] -= reduced
+                squared = np.abs(outside) + (difference**2).sum(axis=0)
+                error[which, states.steps] = np.sqrt(squared / np.maximum(whole, 1e-300))
+    return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+
+
+def _mass_drift(context: _Context, solution: Solution) -> float:
+    if solution.diverged:
+        return np.inf
+    rule, points = context.rule, context.rom.points
+    masses = np.empty(len(solution.times))
+    width = max(1, 2**17 // rule.sites)
+    for start in range(0, len(masses), width):
+        steps = slice(start, start + width)
+        jacobian = rule.jacobian(np.moveaxis(points + solution.displacement(steps), 0, -1))
+        integrals = np.einsum("sp,pst->st", rule.weights, rule.evaluate(solution.concentration(steps).T))
+        masses[steps] = np.ascontiguousarray((integrals * jacobian).T).sum(axis=1)  # pairwise, for accuracy
+    return float(np.abs(masses - masses[0]).max() / max(abs(masses[0]), 1e-300))

@@ -1,0 +1,197 @@
+"""The keys of a campaign file, their defaults and their limits."""
+
+import math
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from osmoscale.engine.sampling import MAX_TRAJECTORIES, METHODS
+from osmoscale.errors import InputError, suggestion
+from osmoscale.model.formulas import Formula
+from osmoscale.model.parameters import PHYSICAL
+from osmoscale.settings import Section, lower_keys, read_toml, validated
+
+MAX_NODES = 2_000_000
+MAX_STEPS = 100_000
+PAPER_PARAMETERS = {"alpha": [0.1, 1.0], "beta": [0.001, 0.1], "gamma": 0.1, "u_ext": 0.0, "u_init": 1.0}
+PAPER_SHAPES = {"delta_1": "exp(-theta**2)", "delta_2": "0.1 * sin(10 * theta)"}
+# Keywords of `solve` and columns of a sweep.
+RESERVED = (*PHYSICAL, "conservative", "time", "mass", "volume", "mean", "variance", "status")
+# Keys that exclude each other: none on the left goes with one on the right.
+ALTERNATIVES = {
+    "mesh": (["file"], ["shape", "nodes"]),
+    "training": (["file"], ["sampling", "points", "count", "seed", "corners"]),
+    "reduction": (["target_error"], ["pod_tolerance", "ei_tolerance"]),
+}
+
+
+def _one_of(*choices: str) -> AfterValidator:
+    def check(value: str) -> str:
+        if (choice := value.strip().lower()) not in choices:
+            raise ValueError(f"unknown value {value!r}. {suggestion(value, choices)}")
+        return choice
+
+    return AfterValidator(check)
+
+
+def _limit(most: int) -> AfterValidator:
+    def check(value: int) -> int:
+        if value > most:
+            raise ValueError(f"{value:,} is over the limit of {most:,}. Ask for fewer.")
+        return value
+
+    return AfterValidator(check)
+
+
+def _range(value: Any) -> float | list[float]:
+    numbers = value if isinstance(value, list) else [value]
+    if not all(type(n) in (int, float) and abs(n) < 1e300 and math.isfinite(n) for n in numbers) or (
+        isinstance(value, list) and len(value) != 2
+    ):
+        raise ValueError(
+            f"must be a number or [low, high], with decimal points and no quotes; not {value!r:.60}."
+        )
+    if isinstance(value, list) and not value[0] < value[1]:
+        raise ValueError(f"needs low < high, not {value}. To fix the parameter, give one number.")
+    return [float(n) for n in value] if isinstance(value, list) else float(value)
+
+
+Tolerance = Annotated[float, Field(gt=0, lt=1)]
+Count = Annotated[int, _limit(MAX_TRAJECTORIES)]
+
+
+class MeshSection(Section):
+    shape: Annotated[str, _one_of("disk", "ball")] = "disk"
+    nodes: Annotated[int, Field(ge=4), _limit(MAX_NODES)] = 3988
+    file: str | None = None
+    degree: int = Field(1, ge=1, le=2)
+
+
+class TimeSection(Section):
+    end: float = Field(1.0, gt=0)
+    steps: Annotated[int, Field(ge=1), _limit(MAX_STEPS)] = 100
+
+
+class TrainingSection(Section):
+    sampling: Annotated[str, _one_of(*METHODS)] = "grid"
+    points: Count = Field(3, ge=1)
+    count: Count = Field(81, ge=1)
+    seed: int = Field(0, ge=0)
+    corners: bool = True
+    file: str | None = None
+    max_trajectories: Count = Field(200, ge=1)
+
+    @model_validator(mode="after")
+    def _size_fits_sampling(self) -> Self:
+        given = self.model_fields_set
+        if self.sampling == "grid" and "count" in given:
+            raise ValueError('a grid takes points (per axis), not count. For count, set sampling = "sobol".')
+        if self.sampling != "grid" and "points" in given and "count" not in given:
+            raise ValueError(f'sampling = "{self.sampling}" takes count (in all), not points.')
+        return self
+
+
+class ReductionSection(Section):
+    pod_tolerance: Tolerance = 1e-3
+    ei_tolerance: Tolerance = 1e-3
+    target_error: Tolerance | None = None
+
+
+class ValidationSection(Section):
+    count: Count = Field(20, ge=0)
+    seed: int = Field(0, ge=0)
+
+
+class Config(Section):
+    mesh: MeshSection = MeshSection()
+    time: TimeSection = TimeSection()
+    parameters: dict[str, Annotated[Any, BeforeValidator(_range)]] = Field(default_factory=dict)
+    shapes: dict[str, str] = Field(default_factory=lambda: dict(PAPER_SHAPES))
+    training: TrainingSection = TrainingSection()
+    reduction: ReductionSection = ReductionSection()
+    validation: ValidationSection = ValidationSection()
+
+    @property
+    def ranges(self) -> dict[str, Any]:
+        return {**PAPER_PARAMETERS, **{name: [0.0, 1.0] for name in self.shapes}, **self.parameters}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for section, groups in ALTERNATIVES.items():
+            left, right = (
+                [key for key in group if key in getattr(self, section).model_fields_set] for group in groups
+            )
+            if left and right:
+                raise ValueError(f"{section}.{left[0]} replaces {section}.{right[0]}. Remove one of them.")
+        for name, text in self.shapes.items():
+            if not re.fullmatch(r"[a-z][a-z0-9_]*", name) or name in RESERVED:
+                raise ValueError(f"shapes: {name!r} cannot name a shape. Use a name such as delta_3.")
+            Formula(text, f"shapes.{name}")
+        for name, value in self.parameters.items():
+            if name not in (known := [*PHYSICAL, *self.shapes]):
+                hint = " A new shape needs a formula under [shapes]." if name.startswith("delta") else ""
+                raise ValueError(f"parameters: unknown key {name!r}. {suggestion(name, known)}{hint}")
+            if name in ("alpha", "beta", "gamma") and (value[0] if isinstance(value, list) else value) < 0:
+                raise ValueError(f"parameters.{name}: must not be negative, but is {value}.")
+        return self
+
+    def as_used(self) -> dict[str, Any]:
+        """The settings in force, with the defaults filled in and without those that another replaces."""
+        used = {**self.model_dump(exclude_none=True), "parameters": self.ranges}
+        for section, ((key,), replaced) in ALTERNATIVES.items():
+            if key in used[section]:
+                used[section] = {name: value for name, value in used[section].items() if name not in replaced}
+        unused = ["count", "seed", "corners"] if self.training.sampling == "grid" else ["points"]
+        if not self.reduction.target_error:
+            unused.append("max_trajectories")
+        elif not self.training.model_fields_set & {"sampling", "points"}:
+            unused = ["sampling", "points", "count", "corners"]
+        used["training"] = {name: value for name, value in used["training"].items() if name not in unused}
+        return used
+
+
+def read_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
+    """A campaign file, or the defaults, changed by `overrides` of the form section.key=value."""
+    data = lower_keys(read_toml(path)) if path else {}
+    data = {name: lower_keys(table) if isinstance(table, dict) else table for name, table in data.items()}
+    for table in data.values():
+        if path and isinstance(table, dict) and isinstance(table.get("file"), str):
+            table["file"] = str(path.parent / table["file"].replace("\\", "/"))
+    changes: dict[str, dict[str, Any]] = {}
+    for override in overrides:
+        if not (match := re.fullmatch(r"\s*(\w+)\.(\w+)\s*=(.*)", override, re.DOTALL)):
+            raise InputError(
+                f"Cannot read --set {override!r}. Write section.key=value, as in training.points=5."
+            )
+        section, key = match[1].lower(), match[2].lower()
+        changes.setdefault(section, {})[key] = _value(
+            match[3].strip(), is_text=section == "shapes" or key == "file"
+        )
+    for section, table in changes.items():
+        old = data.get(section, PAPER_SHAPES if section == "shapes" else {})
+        if isinstance(old, dict):
+            data[section] = {
+                key: value for key, value in old.items() if key not in _displaced(section, table)
+            } | table
+    return validated(
+        Config, data, " with ".join(filter(None, [str(path or ""), "--set" if overrides else ""]))
+    )
+
+
+def _value(text: str, is_text: bool) -> Any:
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return text
+    return text if is_text and not isinstance(value, str) else value
+
+
+def _displaced(section: str, changes: dict[str, Any]) -> list[str]:
+    """The keys of the file that give way to an override."""
+    left, right = ALTERNATIVES.get(section, ([], []))
+    displaced = right if changes.keys() & left else left if changes.keys() & right else []
+    return [*displaced, "count"] if changes.get("sampling") == "grid" else displaced

@@ -1,0 +1,111 @@
+"""The osmosis problem as a model for the engine."""
+
+import os
+import shlex
+import shutil
+import sysconfig
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from osmoscale.engine.checkpoints import digest
+from osmoscale.model.formulas import Formula
+from osmoscale.model.problem import Problem
+from osmoscale.model.quadrature import Quadrature
+
+if TYPE_CHECKING:
+    from osmoscale.fom.solver import Solver
+
+_solvers: dict[str, "Solver"] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class OsmosisModel:
+    problem: Problem
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self.problem.space.names
+
+    @property
+    def fields(self) -> dict[str, dict[str, int]]:
+        mesh, steps = self.problem.mesh, self.problem.steps
+        nodal = {"time": steps + 1, "node": len(mesh.points)}
+        on_boundary = {"step": steps, "boundary_node": len(mesh.boundary_nodes)}
+        return {
+            "concentration": nodal,
+            "displacement": {**nodal, "component": mesh.dimension},
+            "boundary_velocity": {**on_boundary, "component": mesh.dimension},
+        }
+
+    @property
+    def arrays(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        mesh = self.problem.mesh
+        return {
+            "points": (("node", "component"), mesh.points),
+            "cells": (("cell", "cell_node"), mesh.cells),
+            "time": (("time",), self.problem.times),
+            "boundary_node": (("boundary_node",), mesh.boundary_nodes),
+        }
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        problem, mesh = self.problem, self.problem.mesh
+        # Rounded, because the built-in meshes may differ in the last bit between machines.
+        unit = 10.0 ** (np.ceil(np.log10(np.abs(mesh.points).max()) - 1e-9) - 9)
+        mark = digest(
+            np.rint(mesh.points / unit).astype(np.int64), np.sort(mesh.cells, axis=1), f"{unit:.0e}"
+        )
+        kind = ("disk", "ball")[mesh.dimension - 2] if problem.is_round else "file"
+        return {
+            "mesh": f"{kind} with {len(mesh.points)} nodes ({mark[:10]})",
+            "mesh.degree": mesh.degree,
+            "time.end": problem.end,
+            "time.steps": problem.steps,
+            **{
+                f"parameters.{name}": problem.space.fixed.get(name, "varying")
+                for name in problem.space.ranges
+            },
+            **{f"shapes.{name}": Formula(text).canonical for name, text in problem.shapes.items()},
+        }
+
+    def solver(self) -> "Solver":
+        """The same one for all stages in a process."""
+        from osmoscale.fom.solver import Solver
+
+        if (key := digest(list(self.settings.items()))) not in _solvers:
+            _solvers.clear()
+            _solvers[key] = Solver(self.problem)
+        return _solvers[key]
+
+
+def inner_products(problem: Problem) -> dict[str, sparse.csr_array]:
+    """H¹, (H¹)^d and (L²(Γ))^d on the reference mesh, for the flattened fields."""
+    mesh = problem.mesh
+    h1, components = Quadrature(mesh).h1_product(), sparse.eye_array(mesh.dimension)
+    return {
+        "concentration": h1,
+        "displacement": sparse.kron(h1, components, format="csr"),
+        "boundary_velocity": sparse.kron(Quadrature(mesh.boundary).l2_product(), components, format="csr"),
+    }
+
+
+def check_worker() -> str | None:
+    """What this process lacks for full-order solves, if anything."""
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    if not shutil.which(compiler):
+        return (
+            f"the C compiler {compiler!r} is missing, and DOLFINx needs one. Install or load it, or set CC."
+        )
+    try:
+        from osmoscale.fom import scalar_type
+
+        scalar = scalar_type()
+    except (ImportError, RuntimeError) as error:
+        return f'DOLFINx cannot be imported ({error}). Install it with pip install ".[train]".'
+    if scalar != np.float64:
+        return f"its DOLFINx and PETSc compute in {scalar}. Use a real-valued build in double precision."
+    return None

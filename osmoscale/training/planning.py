@@ -1,0 +1,64 @@
+"""What a campaign will cost, from its sizes and one probe solve."""
+
+import tempfile
+import time
+from itertools import islice
+from math import ceil
+from pathlib import Path
+from typing import Any
+
+from osmoscale import engine
+from osmoscale.engine.interpolation import MAX_POOL
+from osmoscale.engine.snapshots import free_space
+from osmoscale.training.campaign import Campaign
+from osmoscale.training.osmosis import OsmosisModel, check_worker
+from osmoscale.training.sampled_coefficients import SampledCoefficients
+from osmoscale.training.tangling import check_initial_meshes
+
+PROBE_STEPS = 100
+REDUCTION_SHARE = 0.8  # of the solver's time, as measured on the paper's case at tolerances 1e-3
+
+
+def plan(campaign: Campaign, folder: Path | None, workers: int) -> dict[str, Any]:
+    """With `folder`, trajectories that are there already count as done. Nothing is written to it."""
+    problem, model, count = campaign.problem, OsmosisModel(campaign.problem), len(campaign.table)
+    with tempfile.TemporaryDirectory(prefix="osmoscale-plan-") as scratch:
+        footprint = campaign.footprint(folder or Path(scratch))
+        with (
+            engine.Session(scratch, engine.Cluster(workers=1), check=check_worker) as session,
+            session.stage("probe"),
+        ):
+            check_initial_meshes(session, model, only_warn=True)
+            (seconds,) = session.map(_probe, model, [None], "probe solve")
+    solver_memory = session.peaks["probe"]["worker"]
+    row = 8 * max(SampledCoefficients(problem).sizes.values())
+    return {
+        "nodes": len(problem.mesh.points),
+        "trajectories": count,
+        "snapshots": count * (problem.steps + 1),
+        "validation_trajectories": campaign.validation_count,
+        "to_solve": footprint.new_trajectories,
+        "max_trajectories": campaign.config.training.max_trajectories
+        if campaign.config.reduction.target_error
+        else None,
+        "disk_bytes": footprint.bytes,
+        "free_disk_bytes": free_space(folder or Path()),
+        "files": footprint.files,
+        "solver_memory_bytes": solver_memory,
+        # The EI pool and its new vectors shrink to a third of the limit, so twice the solver's need serves.
+        "worker_memory_bytes": 2 * solver_memory + min(2 * MAX_POOL * row, 2**30),
+        "seconds_per_trajectory": seconds,
+        "workers": workers,
+        "seconds": seconds
+        * (ceil(footprint.new_trajectories / workers) + REDUCTION_SHARE * ceil(count / workers)),
+    }
+
+
+def _probe(model: OsmosisModel, _: None) -> float:
+    """The seconds for one trajectory at the centre of the box; a long one is extrapolated."""
+    problem = model.problem
+    states, steps = model.solver()(problem.space.box.mean(axis=1)), min(PROBE_STEPS, problem.steps)
+    start = time.perf_counter()
+    for _state in islice(states, steps + 1):
+        pass
+    return (time.perf_counter() - start) * problem.steps / steps

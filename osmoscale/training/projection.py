@@ -1,0 +1,86 @@
+"""Reduced forms, assembled straight from the interpolation bases at the quadrature points."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from osmoscale.engine import Interpolant
+from osmoscale.model.coefficients import ON_BOUNDARY, SYMMETRIC
+from osmoscale.online.operators import SPACES, Form
+from osmoscale.training.sampled_coefficients import SampledCoefficients
+
+
+@dataclass(frozen=True)
+class Projection:
+    """`modes` are (nodes, components, K). A task works in blocks of `block_bytes`."""
+
+    coefficients: SampledCoefficients
+    modes: dict[str, np.ndarray]
+    interpolants: dict[str, Interpolant]
+    block_bytes: int
+
+    @property
+    def extended_modes(self) -> np.ndarray:
+        """The identity, then the displacement modes: (nodes, d, 1 + K_Ψ)."""
+        points = self.coefficients.problem.mesh.points
+        return np.concatenate([points[:, :, None], self.modes["displacement"]], axis=2)
+
+
+def project_form(projection: Projection, name: str) -> Form:
+    interpolant, coefficients = projection.interpolants[name], projection.coefficients
+    rule, shape = coefficients.quadrature(name), coefficients.shape(name)
+    component, point, site = np.unravel_index(interpolant.points, shape)
+    nodes = coefficients.problem.mesh.boundary_nodes if name in ON_BOUNDARY else slice(None)
+    tangents = rule.gradient(projection.extended_modes[nodes], site).swapaxes(1, 2)
+    values = np.empty((0, len(site), 0))
+    if name in ("c4", "c7"):
+        modes = projection.modes["displacement" if name == "c4" else "concentration"][nodes]
+        values = rule.evaluate(modes, site)[point, np.arange(len(site))].swapaxes(0, 1)
+    tensor = _tensor(projection, name)
+    if name in ("c4", "c5"):
+        tensor[:, 0] = 0  # the constant's gradient, without round-off
+    return Form(
+        tensor, interpolant.matrix, component, tangents, values, interpolant.sizes, interpolant.errors
+    )
+
+
+def _tensor(projection: Projection, name: str) -> np.ndarray:
+    """The form for each vector of the interpolation basis: (M, test, trial) or (M, test)."""
+    interpolant, modes = projection.interpolants[name], projection.modes[SPACES[name]]
+    rule, shape = projection.coefficients.quadrature(name), projection.coefficients.shape(name)
+    count, size = len(interpolant.points), modes.shape[2]
+    tensor = np.zeros((count, size) if name in ("c6", "c7") else (count, size, size))
+    if not tensor.size:
+        return tensor
+    width = max(1, projection.block_bytes // (8 * prod(shape[:2]) * (tensor[0].size + count)))
+    for start in range(0, rule.sites, width):
+        sites = slice(start, start + width)
+        local = _integrands(
+            name, rule.weights[sites].T, rule.evaluate(modes, sites), rule.gradient(modes, sites)
+        )
+        basis = interpolant.basis.reshape(count, *shape)[..., sites].reshape(count, -1)
+        tensor += (basis @ local.reshape(basis.shape[1], -1)).reshape(tensor.shape)
+    return tensor
+
+
+def _integrands(name: str, weights: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """What multiplies each entry of the coefficient, in the coefficient's order.
+
+    Axes: p point of a site, s site, j direction, c component, k test function, l trial function.
+    """
+    weighted, weighted_slopes = weights[..., None, None] * values, weights.sum(axis=0)[:, None, None] * slopes
+    match name:
+        case "c1" | "c3":
+            return np.einsum("psck,pscl->skl", weighted, values, optimize=True)
+        case "c2" | "c5":
+            pairs = [([i], [j]) if i == j else ([i, j], [j, i]) for i, j in SYMMETRIC[len(slopes)]]
+            return np.array(
+                [np.einsum("jsck,jscl->skl", weighted_slopes[i], slopes[j], optimize=True) for i, j in pairs]
+            )
+        case "c4":
+            return np.einsum("jsk,psl->jpskl", slopes[:, :, 0], weighted[:, :, 0], order="C")
+        case "c6":
+            return np.einsum("jsck->jcsk", weighted_slopes)
+        case _:
+            return np.einsum("psck->cpsk", weighted)

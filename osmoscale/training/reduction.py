@@ -1,0 +1,152 @@
+"""From snapshots to a reduced model: POD, empirical interpolation, projection."""
+
+from contextlib import suppress
+from datetime import UTC, datetime
+from importlib import metadata
+from platform import python_version
+from typing import Any
+
+import numpy as np
+
+from osmoscale import engine
+from osmoscale.engine.checkpoints import digest
+from osmoscale.errors import InputError
+from osmoscale.model.coefficients import NAMES
+from osmoscale.online.operators import FIELDS, Operators, Space
+from osmoscale.online.rom import ReducedModel, load_rom
+from osmoscale.training.campaign import Campaign
+from osmoscale.training.mass_row import exact_mass_row
+from osmoscale.training.osmosis import OsmosisModel, inner_products
+from osmoscale.training.projection import Projection, project_form
+from osmoscale.training.sampled_coefficients import SampledCoefficients
+from osmoscale.version import VERSION
+
+PACKAGES = ("numpy", "scipy", "distributed", "zarr", "dolfinx-solver-real", "fenics-dolfinx", "fenics-ffcx")
+
+
+def reduce(
+    session: engine.Session,
+    campaign: Campaign,
+    snapshots: engine.Snapshots,
+    pod_tolerance: float,
+    ei_tolerance: float,
+    *,
+    warm_start: bool = False,
+) -> ReducedModel:
+    problem, coefficients = campaign.problem, SampledCoefficients(campaign.problem)
+    with session.stage("pod"):
+        products = inner_products(problem)
+        bases = {
+            field: engine.pod(session, snapshots, field, pod_tolerance, products[field]) for field in FIELDS
+        }
+    interpolants = engine.ei_greedy(
+        session, snapshots, coefficients.functions(), ei_tolerance, warm_start=warm_start
+    )
+    with session.stage("projection"):
+        inputs = digest(
+            VERSION,
+            OsmosisModel(problem).settings,
+            *(array for basis in bases.values() for array in (basis.modes, basis.singular_values)),
+            *(array for each in interpolants.values() for array in (each.points, each.matrix, each.errors)),
+        )
+        operators = _saved_operators(session, inputs) or _project(
+            session, coefficients, products, bases, interpolants, pod_tolerance
+        )
+    info = {
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": _versions(),
+        "configuration": campaign.config.as_used(),
+        "inputs": inputs,
+        "trajectories": len(snapshots),
+        "skipped": snapshots.failures,
+        "pod_tolerance": pod_tolerance,
+        "ei_tolerance": ei_tolerance,
+        "validation": None,
+        "calibration": None,
+    }
+    return ReducedModel(problem, operators, info)
+
+
+def _saved_operators(session: engine.Session, inputs: str) -> Operators | None:
+    with suppress(InputError):
+        if (rom := load_rom(session.folder)).info.get("inputs") == inputs:
+            return rom._operators
+    return None
+
+
+def _project(
+    session: engine.Session,
+    coefficients: SampledCoefficients,
+    products: dict[str, Any],
+    bases: dict[str, engine.Basis],
+    interpolants: dict[str, engine.Interpolant],
+    tolerance: float,
+) -> Operators:
+    problem = coefficients.problem
+    modes = {field: basis.modes for field, basis in bases.items()}
+    # A mode that the POD kept on its error bound alone belongs to this tolerance too.
+    significance = {
+        field: np.maximum(
+            basis.singular_values[: len(basis.modes)] / basis.singular_values[:1].sum(), tolerance
+        )
+        for field, basis in bases.items()
+    }
+    modes["concentration"], kept = _constant_first(modes["concentration"], products["concentration"])
+    significance["concentration"] = np.append(1.0, significance["concentration"])[kept]
+
+    by_node = {
+        field: np.ascontiguousarray(np.moveaxis(np.atleast_3d(m), 0, -1)) for field, m in modes.items()
+    }
+    projection = Projection(coefficients, by_node, interpolants, min(2**25, session.memory // 40))
+    largest_first = sorted(NAMES, key=lambda name: -coefficients.sizes[name])
+    forms = dict(
+        zip(largest_first, session.map(project_form, projection, largest_first, "projection"), strict=True)
+    )
+    monomials, mass_row = exact_mass_row(session, projection)
+
+    identity = problem.mesh.points.ravel()
+    product, displacement = products["displacement"], modes["displacement"].reshape(-1, identity.size)
+    fields = np.concatenate([problem.boundary_shapes(), modes["boundary_velocity"]])
+    extended = np.array(
+        list(session.map(_extend, (OsmosisModel(problem), product, displacement), list(fields), batch=16))
+    )
+    shapes = 1 + len(problem.shapes)
+    return Operators(
+        concentration_modes=modes["concentration"],
+        displacement_modes=modes["displacement"],
+        identity_products=np.vstack([identity, displacement]) @ (product @ identity),
+        initial_displacement=extended[:shapes],
+        extension=extended[shapes:].T,
+        monomials=monomials,
+        mass_row=mass_row,
+        spaces={field: Space(significance[field], bases[field].singular_values) for field in FIELDS},
+        forms={name: forms[name] for name in NAMES},
+    )
+
+
+def _constant_first(modes: np.ndarray, product: Any) -> tuple[np.ndarray, list[int]]:
+    """Gram-Schmidt on the constant and then the modes, and which of them added a direction."""
+    basis, kept = np.empty((len(modes) + 1, modes.shape[1])), list[int]()
+    for index, vector in enumerate([np.ones(modes.shape[1]), *modes]):
+        earlier = basis[: len(kept)]
+        for _ in range(2):
+            vector = vector - earlier @ (product @ vector) @ earlier
+        norm = np.sqrt(max(vector @ (product @ vector), 0))
+        if not kept or norm > 1e-9:
+            basis[len(kept)] = vector / norm
+            kept.append(index)
+    return basis[: len(kept)], kept
+
+
+def _extend(context: tuple[OsmosisModel, Any, np.ndarray], boundary_field: np.ndarray) -> np.ndarray:
+    """The coordinates of a boundary field's extension in the displacement modes."""
+    model, product, modes = context
+    return modes @ (product @ model.solver().extend(boundary_field[None]).ravel())
+
+
+def _versions() -> dict[str, str]:
+    versions = {"osmoscale": VERSION, "python": python_version()}
+    for package in PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
