@@ -51,14 +51,14 @@ class Volume:
         """c3 = J."""
         return [self.jacobian]
 
-    def transport(self, velocity: np.ndarray) -> Components:
-        """c4 = J F⁻¹ w."""
-        return [dot(row, velocity) for row in self.adjugate]
+    def transport(self, velocity: np.ndarray, points: slice = slice(None)) -> Components:
+        """c4 = J F⁻¹ w, at the `points` where `velocity` is given."""
+        return [dot([entry[points] for entry in row], velocity) for row in self.adjugate]
 
-    def stiffness(self) -> Components:
+    def stiffness(self, points: slice = slice(None)) -> Components:
         """c5 = J F⁻¹ F⁻ᵀ."""
-        rows = self.adjugate
-        return [dot(rows[i], rows[j]) / self.jacobian for i, j in SYMMETRIC[len(rows)]]
+        rows, scale = [[entry[points] for entry in row] for row in self.adjugate], 1 / self.jacobian[points]
+        return [dot(rows[i], rows[j]) * scale for i, j in SYMMETRIC[len(rows)]]
 
 
 class Surface:
@@ -90,6 +90,6 @@ class Surface:
         """c6 = J_Γ g⁻¹ ∂Ψ/∂τ, ordered as `tangents` is."""
         return [part for row in self.inverse_metric for part in dot(row, self.tangents)]
 
-    def pressure(self, excess: np.ndarray) -> Components:
-        """c7 = J_Γ (u - u_ext) n with the unit normal n, from `excess` = u - u_ext."""
-        return [excess * part for part in self.normal]
+    def pressure(self, excess: np.ndarray, points: slice = slice(None)) -> Components:
+        """c7 = J_Γ (u - u_ext) n with the unit normal n, at the `points` where `excess` = u - u_ext is given."""
+        return [excess * part[points] for part in self.normal]

@@ -16,7 +16,7 @@ from osmoscale.online.operators import Operators
 from osmoscale.online.solution import Solution
 from osmoscale.online.stepping import Stepper, Trajectories
 
-BATCH = 64  # parameters stepped together, which bounds the working memory
+BATCH = 128  # parameters stepped together, which bounds the working memory
 EI_TO_POD_RATIO = 30  # beyond which the paper finds the ROM unstable
 
 

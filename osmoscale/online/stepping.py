@@ -5,12 +5,19 @@ operators that stay in the cache: one evaluation for all boundary points and one
 points, and symmetric matrices stored once.
 """
 
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from osmoscale.model.coefficients import SYMMETRIC, Surface, Volume
 from osmoscale.online.operators import Form, Operators
+
+try:
+    # The kernel of np.linalg.solve: half the cost at these sizes, and NaN for one singular system of a batch.
+    from numpy.linalg._umath_linalg import solve as _solve
+except ImportError:
+    _solve = np.linalg.solve
 
 BLOW_UP = 1e6  # growth of the concentration's H¹ norm that counts as divergence
 
@@ -27,30 +34,37 @@ class Trajectories(NamedTuple):
 
 
 class _Points:
-    """The interpolation points of several coefficients, which are evaluated together."""
+    """The interpolation points of several coefficients, which share one deformation.
 
-    def __init__(self, forms: list[Form], widths: list[int]) -> None:
+    `widths` are the coefficients' numbers of components. The last `narrow` of them are evaluated at
+    their own points alone; for the others, slicing would cost more than it saves.
+    """
+
+    def __init__(self, forms: list[Form], widths: list[int], narrow: int) -> None:
         tangents = np.concatenate([form.tangents for form in forms], axis=2)
         self._shape = tangents.shape[:3]
         self._tangents = tangents.reshape(-1, tangents.shape[3])
-        self.count, ends = self._shape[2], np.cumsum([len(form.matrix) for form in forms])
+        self.count, ends = self._shape[2], np.cumsum([len(form.matrix) for form in forms]).tolist()
         self.parts = [slice(end - len(form.matrix), end) for form, end in zip(forms, ends)]
-        firsts = np.cumsum([0, *widths])
-        components = np.concatenate([first + form.components for first, form in zip(firsts, forms)])
-        self._picks = components * self.count + np.arange(self.count)
+        picks, offset = [], 0
+        for index, (form, width, part) in enumerate(zip(forms, widths, self.parts)):
+            first, length = (0, len(form.matrix)) if index >= len(forms) - narrow else (part.start, self.count)
+            picks.append(offset + form.components * length + first + np.arange(len(form.matrix)))
+            offset += width * length
+        self._picks = np.concatenate(picks)
 
     def tangents(self, psi: np.ndarray) -> np.ndarray:
-        return np.dot(self._tangents, psi).reshape(*self._shape, psi.shape[1])
+        return self._tangents.dot(psi).reshape(*self._shape, psi.shape[1])
 
     def pick(self, components: list[np.ndarray]) -> np.ndarray:
-        """Each point's own component, from all components at all points: (points, batch)."""
+        """Each point's own component, from all components of all coefficients: (points, batch)."""
         return np.concatenate(components).take(self._picks, axis=0)
 
 
 def _nodal(form: Form, symmetric: bool = False) -> np.ndarray:
     """The form as (M, entries), to be weighted by the coefficient's values at the points."""
     tensor = form.tensor[:, *np.triu_indices(form.tensor.shape[1])] if symmetric else form.tensor
-    return np.linalg.solve(form.matrix.T, tensor.reshape(len(tensor), np.prod(tensor.shape[1:])))
+    return np.linalg.solve(form.matrix.T, tensor.reshape(len(tensor), prod(tensor.shape[1:])))
 
 
 def _unpacking(size: int) -> np.ndarray:
@@ -60,23 +74,13 @@ def _unpacking(size: int) -> np.ndarray:
     return np.maximum(index, index.T)
 
 
-def _solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """(batch, K, K) and (batch, K, 1). A singular system gives NaN, and spares the others."""
-    try:
-        return np.linalg.solve(matrices, right)
-    except np.linalg.LinAlgError:
-        if len(right) == 1:
-            return np.full_like(right, np.nan)
-        return np.concatenate([_solve(matrix[None], vector[None]) for matrix, vector in zip(matrices, right)])
-
-
 class Stepper:
     def __init__(self, operators: Operators, time_step: float, steps: int) -> None:
         self._dt, self._steps, self._constant = time_step, steps, operators.constant
         c1, c2, c3, c4, c5, c6, c7 = (operators.forms[f"c{i}"] for i in range(1, 8))
         d = operators.monomials.shape[1]
-        self._surface = _Points([c1, c2, c6, c7], [1, len(SYMMETRIC[d - 1]), d * (d - 1), d])
-        self._volume = _Points([c3, c5, c4], [1, len(SYMMETRIC[d]), d])
+        self._surface = _Points([c1, c2, c6, c7], [1, len(SYMMETRIC[d - 1]), d * (d - 1), d], narrow=1)
+        self._volume = _Points([c3, c5, c4], [1, len(SYMMETRIC[d]), d], narrow=2)
         self._boundary_matrix = np.vstack([_nodal(c1, True), _nodal(c2, True)])
         self._boundary_load = np.vstack([_nodal(c6), _nodal(c7)])
         self._mass, self._stiffness = _nodal(c3, True), _nodal(c5, True)
@@ -96,9 +100,8 @@ class Stepper:
         (_, p2, p6, p7), (p3, p5, p4) = surface.parts, volume.parts
         surface_weights = np.ones((surface.count, batch))
         surface_weights[p2], surface_weights[p6], surface_weights[p7] = beta * dt, -beta, gamma
-        excess = np.zeros((surface.count, batch))
         d, size = len(self._factors), self._mass_row.shape[1]
-        velocity_at = np.zeros((d, volume.count, batch))
+        velocity_at, diffusion = np.zeros((d, p4.stop - p4.start, batch)), alpha * dt
 
         psi = np.ones((1 + self._initial.shape[1], batch))
         psi[1:] = self._initial[0, :, None] + self._initial[1:].T @ parameters.T[5:]
@@ -113,39 +116,35 @@ class Stepper:
             for step in range(states):
                 if step:
                     at = Surface(surface.tangents(psi))
-                    np.subtract(np.dot(self._concentration_at, u[:, :, 0].T), u_ext, out=excess[p7])
-                    theta = surface.pick(at.mass() + at.stiffness() + at.curvature() + at.pressure(excess))
+                    excess = self._concentration_at.dot(u[:, :, 0].T) - u_ext
+                    theta = surface.pick(at.mass() + at.stiffness() + at.curvature() + at.pressure(excess, p7))
                     theta *= surface_weights
-                    matrix = np.dot(theta[: p2.stop].T, self._boundary_matrix).take(self._unpack_w, axis=1)
-                    w = _solve(matrix, np.dot(theta[p2.stop :].T, self._boundary_load)[:, :, None])
-                    velocity = np.dot(self._extension, w[:, :, 0].T)
+                    matrix = theta[: p2.stop].T.dot(self._boundary_matrix).take(self._unpack_w, axis=1)
+                    w = _solve(matrix, theta[p2.stop :].T.dot(self._boundary_load)[:, :, None])
+                    velocity = self._extension.dot(w[:, :, 0].T)
                     psi[1:] += dt * velocity
-                    velocity_at[:, p4] = np.dot(self._velocity_at, velocity).reshape(d, -1, batch)
+                    velocity_at = self._velocity_at.dot(velocity).reshape(velocity_at.shape)
 
                 inside = Volume(volume.tangents(psi))
-                theta = volume.pick(inside.mass() + inside.stiffness() + inside.transport(velocity_at))
-                mass = np.dot(theta[p3].T, self._mass).take(self._unpack_u, axis=1)
+                theta = volume.pick(inside.mass() + inside.stiffness(p5) + inside.transport(velocity_at, p4))
+                mass = theta[p3].T.dot(self._mass).take(self._unpack_u, axis=1)
                 monomials = psi.take(self._factors[0], axis=0)
                 for factor in self._factors[1:]:
                     monomials *= psi.take(factor, axis=0)
-                exact_row = np.dot(monomials.T, self._mass_row, out=exact_rows[step])
+                exact_row = monomials.T.dot(self._mass_row, out=exact_rows[step])
                 if conservative:
                     mass[:, 0] = exact_row
                 if step:
-                    matrix = np.dot((theta[p5] * (alpha * dt)).T, self._stiffness).take(
+                    matrix = (theta[p5] * diffusion).T.dot(self._stiffness).take(
                         self._unpack_u, axis=1
                     )
-                    matrix += np.dot(theta[p4].T, self._transport).reshape(matrix.shape)
+                    matrix += theta[p4].T.dot(self._transport).reshape(matrix.shape)
                     matrix += mass
                     u = _solve(matrix, load)
                 load = mass @ u
-                us[step], loads[step], first_columns[step], psis[step] = (
-                    u[:, :, 0],
-                    load[:, :, 0],
-                    mass[:, :, 0],
-                    psi,
-                )
-                inside.jacobian.min(axis=0, initial=np.inf, out=jacobians[step])
+                us[step], psis[step] = u[:, :, 0], psi
+                loads[step], first_columns[step] = load[:, :, 0], mass[:, :, 0]
+                np.minimum.reduce(inside.jacobian, initial=np.inf, out=jacobians[step])
             outputs = self._outputs(us, loads, exact_rows, first_columns)
             norms = np.linalg.norm(us, axis=2)
             sound = (
