@@ -11,7 +11,7 @@ from osmoscale.fom.domain import Domain
 from osmoscale.fom.linear import LinearSolver, petsc_matrix
 from osmoscale.model.mesh import Mesh
 
-DIRECT_LIMIT_3D = 40_000  # unknowns; beyond this the factor's memory grows too quickly
+DIRECT_LIMIT_3D = 100_000  # unknowns; the factor takes about 1 GB here, and grows faster than the mesh
 
 
 class Extension:
@@ -39,9 +39,15 @@ class Extension:
         operator = petsc_matrix(block)
         operator.setBlockSize(d)
         operator.setOption(PETSc.Mat.Option.SPD, True)
-        if d == 2 or len(inner) <= DIRECT_LIMIT_3D:
+        if d == 2:
             self.solver = LinearSolver("extension", operator, "preonly", "cholesky")
             self.solver.ksp.getPC().setFactorOrdering("nd")
+        elif len(inner) <= DIRECT_LIMIT_3D and PETSc.Sys.hasExternalPackage("mumps"):
+            self.solver = LinearSolver("extension", operator, "preonly", "cholesky")
+            self.solver.ksp.getPC().setFactorSolverType("mumps")
+            self.solver.ksp.getPC().setFactorSetUpSolverType()
+            # METIS; the ordering that MUMPS picks itself can differ from run to run.
+            self.solver.ksp.getPC().getFactorMatrix().setMumpsIcntl(7, 5)
         else:
             self.solver = LinearSolver("extension", operator, "cg", "gamg")
 

@@ -67,7 +67,8 @@ class ReducedModel:
         """Estimates of the relative H¹ errors in "concentration" and "transformation". They are no bounds."""
         if not (calibration := self.info.get("calibration")):
             raise InputError("This ROM has no validation solves to calibrate on. Run: osmoscale validate DIR")
-        gaps = self._indicator(self._checked([self._problem.space.row(parameters)]))[0]
+        table = self._checked([self._problem.space.row(parameters)])
+        gaps = self._indicator(self._solve(table, True, allow_diverged=True), table)[0]
         return {
             name: indicator.calibrated(gap, calibration[name]) for name, gap in zip(indicator.ERRORS, gaps)
         }
@@ -103,10 +104,10 @@ class ReducedModel:
         operators = indicator.coarser(self._operators, self.info["pod_tolerance"], self.info["ei_tolerance"])
         return ReducedModel(self._problem, operators, self.info)
 
-    def _indicator(self, table: np.ndarray) -> np.ndarray:
+    def _indicator(self, solutions: Solution, table: np.ndarray) -> np.ndarray:
         """(n, 2), in the order of `indicator.ERRORS`; infinite where a solve diverges."""
-        fine, coarse = (rom._solve(table, True, True)._reduced for rom in (self, self._coarser))
-        return indicator.gaps(self._operators, fine, coarse)
+        coarse = self._coarser._solve(table, True, allow_diverged=True)
+        return indicator.gaps(self._operators, solutions._reduced, coarse._reduced)
 
     def _checked(self, table: ArrayLike) -> np.ndarray:
         space, names = self._problem.space, self.parameter_names

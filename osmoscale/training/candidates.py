@@ -21,7 +21,7 @@ def worst_candidates(
     unit = np.unique(np.vstack([unit.clip(0, 1), unit[::4].clip(0, 1).round()]), axis=0)
     table = (1 - unit) * low + unit * high
     parts = np.array_split(table, -(-len(table) // PER_TASK))
-    gaps = np.vstack(list(session.map(ReducedModel._indicator, rom, parts, "ranking candidates")))
+    gaps = np.vstack(list(session.map(_gaps, rom, parts, "ranking candidates")))
     score = np.minimum(gaps.max(axis=1), 1e3) + 1e-300
 
     def distance(points: np.ndarray) -> np.ndarray:
@@ -33,3 +33,7 @@ def worst_candidates(
         chosen.append(int(np.argmax(score * nearest)))
         nearest = np.minimum(nearest, distance(unit[chosen[-1:]]))
     return table[chosen]
+
+
+def _gaps(rom: ReducedModel, table: np.ndarray) -> np.ndarray:
+    return rom._indicator(rom._solve(table, True, allow_diverged=True), table)

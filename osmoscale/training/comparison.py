@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from osmoscale import engine
 from osmoscale.model.quadrature import Quadrature
 from osmoscale.online.rom import ReducedModel
 from osmoscale.online.solution import Solution
+
+BATCH = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +25,7 @@ class Comparison:
     errors: np.ndarray  # (n, 2, steps + 1)
     gaps: np.ndarray  # (n, 2), of the error indicator
     mass_drift: np.ndarray  # (n,), integrated from the reconstructed fields
-    rom_seconds: np.ndarray
+    rom_seconds: np.ndarray  # of some single solves
     full_order_seconds: np.ndarray
 
 
@@ -41,51 +44,47 @@ class _Context:
     def product(self) -> Any:
         return self.rule.h1_product()
 
-    @cached_property
-    def truncations(self) -> list[ReducedModel]:
-        rom = self.rom
-        return [
-            ReducedModel(rom._problem, rom._operators.truncated(*pair), rom.info) for pair in self.tolerances
-        ]
-
 
 def compare(
     session: engine.Session, rom: ReducedModel, snapshots: engine.Snapshots, *, conservative: bool = True
 ) -> Comparison:
-    context, indices = _Context(rom, snapshots, conservative), range(len(snapshots))
-    columns = zip(*session.map(_compare, context, indices, "comparing with the ROM", batch=8))
-    errors, gaps, drift, seconds = map(np.array, columns)
-    return Comparison(
-        snapshots.parameters, np.array(snapshots.rows), errors, gaps, drift, seconds, snapshots.seconds
-    )
+    parts = _map(session, _compare, _Context(rom, snapshots, conservative), "comparing with the ROM")
+    errors, gaps, drift, seconds = map(np.concatenate, zip(*parts))
+    return Comparison(snapshots.parameters, np.array(snapshots.rows), errors, gaps, drift, seconds, snapshots.seconds)
 
 
 def truncation_errors(
-    session: engine.Session,
-    rom: ReducedModel,
-    snapshots: engine.Snapshots,
-    tolerances: list[tuple[float, float]],
+    session: engine.Session, rom: ReducedModel, snapshots: engine.Snapshots, tolerances: list[tuple[float, float]]
 ) -> np.ndarray:
     """The largest errors over time of the ROM cut to each (POD, EI) tolerance: (n, tolerances, 2)."""
     context = _Context(rom, snapshots, tolerances=tuple(tolerances))
-    return np.array(
-        list(session.map(_truncation_errors, context, range(len(snapshots)), "measuring errors", batch=8))
-    )
+    return np.concatenate(_map(session, _truncation_errors, context, "measuring errors"))
 
 
-def _compare(context: _Context, index: int) -> tuple[np.ndarray, np.ndarray, float, float]:
-    rom, table = context.rom, context.snapshots.parameters[index : index + 1]
-    gaps = rom._indicator(table)[0]  # first, so that setting up the ROM is not timed
+def _map(session: engine.Session, function: Any, context: _Context, label: str) -> list[Any]:
+    """Over batches of trajectories, since the ROM solves a batch several times faster than its rows."""
+    count, workers = len(context.snapshots), max(1, session.workers)
+    batches = np.array_split(np.arange(count), min(count, workers * ceil(count / (BATCH * workers))))
+    return list(session.map(function, context, batches, label))
+
+
+def _compare(context: _Context, indices: np.ndarray) -> tuple[Any, ...]:
+    rom, table = context.rom, context.snapshots.parameters[indices]
+    solutions = rom._solve(table, context.conservative, allow_diverged=True)
     start = time.perf_counter()
-    solution = rom._solve(table, context.conservative, allow_diverged=True)[0]
+    rom._solve(table[:1], context.conservative, allow_diverged=True)
     seconds = time.perf_counter() - start
-    return _errors(context, index, [solution])[0], gaps, _mass_drift(context, solution), seconds
+    errors = [_errors(context, index, [solutions[row]])[0] for row, index in enumerate(indices)]
+    drift = [_mass_drift(context, solutions[row]) for row in range(len(table))]
+    return errors, rom._indicator(solutions, table), drift, [seconds]
 
 
-def _truncation_errors(context: _Context, index: int) -> np.ndarray:
-    table = context.snapshots.parameters[index : index + 1]
-    solutions = [rom._solve(table, True, allow_diverged=True)[0] for rom in context.truncations]
-    return _errors(context, index, solutions).max(axis=2)
+def _truncation_errors(context: _Context, indices: np.ndarray) -> list[np.ndarray]:
+    rom, table = context.rom, context.snapshots.parameters[indices]
+    # One at a time, because each holds a copy of the operators while it solves.
+    smaller = (ReducedModel(rom._problem, rom._operators.truncated(*pair), rom.info) for pair in context.tolerances)
+    solutions = [small._solve(table, True, allow_diverged=True) for small in smaller]
+    return [_errors(context, index, [each[row] for each in solutions]).max(axis=2) for row, index in enumerate(indices)]
 
 
 def _errors(context: _Context, index: int, solutions: list[Solution]) -> np.ndarray:

@@ -1,0 +1,156 @@
+"""What several test modules share: small campaigns, a toy model, and independent integrals."""
+
+import json
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from math import factorial
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from osmoscale import SolveError
+from osmoscale.model.parameters import ParameterSpace
+from osmoscale.model.problem import Problem
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+POINT = {"alpha": 0.3, "beta": 0.06, "delta_1": 0.7, "delta_2": 0.4}
+SMALL = """
+[mesh]
+nodes = 220
+[time]
+steps = 20
+[training]
+sampling = "sobol"
+count = 24
+[validation]
+count = 6
+"""
+TINY = """
+[mesh]
+nodes = 60
+[time]
+steps = 8
+[training]
+points = 2
+[validation]
+count = 0
+"""
+# Long enough to be interrupted in the snapshot stage.
+SLOW = TINY.replace("steps = 8", "steps = 500")
+
+
+def toml(folder, text):
+    path = folder / "campaign.toml"
+    path.write_text(text)
+    return path
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def fingerprint(folder):
+    return {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in folder.rglob("*") if path.is_file()}
+
+
+def problem(mesh, shapes=None, steps=100, end=1.0, is_round=False):
+    """All parameters vary: alpha, beta, gamma, u_ext, u_init, then the shapes."""
+    shapes = shapes or {}
+    names = ["alpha", "beta", "gamma", "u_ext", "u_init", *shapes]
+    return Problem(mesh, end, steps, ParameterSpace({name: [0.0, 1.0] for name in names}), shapes, is_round)
+
+
+def trajectory(solver, parameters):
+    states = list(solver(np.array(parameters, dtype=float)))
+    return tuple(np.array([state[field] for state in states]) for field in ("concentration", "displacement"))
+
+
+def volumes(positions, cells):
+    """Of straight simplices, for positions (..., nodes, d)."""
+    corners = positions[..., cells, :]
+    return np.linalg.det(corners[..., 1:, :] - corners[..., :1, :]) / factorial(positions.shape[-1])
+
+
+def integral(positions, cells, values):
+    """Of a function of degree 1."""
+    return (volumes(positions, cells) * values[..., cells].mean(axis=-1)).sum(axis=-1)
+
+
+def variance(positions, cells, values):
+    sizes, n = volumes(positions, cells), cells.shape[1]
+    centred = (values - (integral(positions, cells, values) / sizes.sum(axis=-1))[..., None])[..., cells]
+    squares = ((centred**2).sum(axis=-1) + centred.sum(axis=-1) ** 2) / (n * (n + 1))
+    return (sizes * squares).sum(axis=-1) / sizes.sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Waves:
+    """A model with known, unsymmetric solutions. It fails at step 3 where `speed` is negative."""
+
+    steps: int = 30
+    nodes: int = 200
+    parameter_names = ("speed", "width")
+
+    @property
+    def fields(self):
+        return {"u": {"time": self.steps, "node": self.nodes}}
+
+    def exact(self, speed, width):
+        x, t = np.linspace(0, 1, self.nodes) ** 1.1, np.linspace(0, 1, self.steps)[:, None]
+        return width * np.exp(-(((x - 0.13 - speed * t) / (0.1 + width)) ** 2)) * (1 + 0.3 * x + t)
+
+    def solver(self):
+        def solve(parameters):
+            for step, u in enumerate(self.exact(*parameters)):
+                if parameters[0] < 0 and step == 3:
+                    raise SolveError("it went backwards")
+                yield {"u": u}
+
+        return solve
+
+
+def start(*arguments, **options):
+    command = [sys.executable, str(ROOT / "workflows" / "train_campaign.py"), *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
+
+
+def finish(process, status=0, timeout=240):
+    try:
+        output, _ = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert process.returncode == status, output
+    assert "Traceback" not in output, output
+    return output
+
+
+def wait_for(condition, timeout=120):
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+    return result
+
+
+def records(folder):
+    return list(folder.glob("snapshots.zarr/records/*.json"))
+
+
+def alive(processes):
+    def lives(process):
+        try:
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    return list(filter(lives, processes))
+
+
+def listening(processes):
+    """The addresses of the sockets on which `processes` accept anything."""
+    sockets = [each for process in alive(processes) for each in process.net_connections("inet")]
+    return [each.laddr for each in sockets if not each.raddr]

@@ -1,0 +1,145 @@
+"""Real processes: local workers, signals, shared schedulers and MPI."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client
+from distributed.security import Security
+from support import POINT, ROOT, SLOW, TINY, Waves, alive, finish, listening, records, start, summary, toml, wait_for
+
+import osmoscale
+from osmoscale import OsmoscaleError, engine
+from osmoscale.engine.clusters.connection import LOOPBACK, own_scheduler
+from osmoscale.engine.clusters.network import private_keys, worker_arguments
+from osmoscale.training.osmosis import check_worker
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Start `python -m ...` for the length of the test."""
+    with ExitStack() as stack:
+
+        def spawn(module, *arguments, **environment):
+            process = subprocess.Popen(
+                [sys.executable, "-m", module, *map(str, arguments)],
+                env=os.environ | environment,
+                cwd=tmp_path,
+                stderr=subprocess.DEVNULL,
+            )
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+
+        yield spawn
+
+
+def worker(spawn, address, *arguments, keys=None, **environment):
+    spawn("distributed.cli.dask_worker", address, "--no-nanny", *worker_arguments(address, None, keys), *arguments, **environment)
+
+
+def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_signals(tmp_path, cli):
+    arguments, out = [toml(tmp_path, SLOW), "--out", tmp_path / "run", "--workers", 2], tmp_path / "run"
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
+        done = len(records(out))
+        driver = start(*arguments, start_new_session=True)
+        wait_for(lambda: len(records(out)) > done)  # noqa: B023
+        family = [psutil.Process(driver.pid), *psutil.Process(driver.pid).children(recursive=True)]
+        if number == signal.SIGINT:
+            assert {address.ip for address in listening(family)} == {LOOPBACK}
+            assert "snapshots: " in cli("status", out)[1]
+            status, _, err = cli("train", *arguments)
+            assert status == 1 and f"Another driver (process {driver.pid}" in err
+        os.killpg(driver.pid, number)
+        if number == signal.SIGKILL:
+            finish(driver, -number)
+        else:
+            assert "run the same command again" in finish(driver, 1, timeout=20)
+        wait_for(lambda: not alive(family), timeout=10)  # noqa: B023
+        assert json.loads(cli("status", out, "--json")[1])["state"] == ("killed" if number == signal.SIGKILL else "interrupted")
+    done = len(records(out))
+    finish(start(*arguments))
+    assert summary(out)["trajectories"] == {"total": 16, "solved": 16 - done, "reused": done, "failed": 0}
+    assert (out / "log.txt").read_text().count("Interrupted.") == 2
+
+
+def test_a_scheduler_file_with_tls_and_a_many_threaded_worker(tmp_path, spawn, client, no_report):
+    with private_keys(tmp_path) as (_, keys):
+        certificate, key, file = keys / "certificate.pem", keys / "key.pem", tmp_path / "scheduler.json"
+        tls = ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
+        spawn("distributed.cli.dask_scheduler", "--host", LOOPBACK, "--port", 0, "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0", "--scheduler-file", file, *tls)
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+        worker(spawn, json.loads(file.read_text())["address"], "--nthreads", 4, keys=keys)
+        settings = {"CA_FILE": certificate, "CLIENT__CERT": certificate, "CLIENT__KEY": key}
+        environment = os.environ | {f"DASK_DISTRIBUTED__COMM__TLS__{name}": str(path) for name, path in settings.items()}
+        finish(start(toml(tmp_path, TINY), "--out", tmp_path / "run", "--scheduler-file", file, env=environment))
+    expected = osmoscale.train(toml(tmp_path, TINY), tmp_path / "local", client).solve(**POINT)
+    np.testing.assert_allclose(osmoscale.load_rom(tmp_path / "run").solve(**POINT).variance, expected.variance, atol=1e-12)
+
+
+def test_a_client_without_the_key_is_refused(tmp_path):
+    with private_keys(tmp_path) as (security, keys), own_scheduler(LOOPBACK, security) as client:
+        assert {path.stat().st_mode & 0o077 for path in (keys, *keys.iterdir())} == {0}
+        address = client.scheduler.address
+        for target, credentials in [(address, Security.temporary()), (address.replace("tls", "tcp"), None)]:
+            with pytest.raises(OSError):
+                Client(target, security=credentials, timeout=1, set_as_default=False)
+        with Client(address, security=security, set_as_default=False) as friend:
+            assert friend.nthreads() == {}
+    assert not list(tmp_path.iterdir())
+
+
+def test_doctor(client, cli, tmp_path, spawn):
+    status, out, _ = cli("doctor", "--scheduler", client.scheduler.address, "--out", tmp_path)
+    assert status == 0 and out.count("ok:") == 2 and not list(tmp_path.iterdir())
+    with own_scheduler(LOOPBACK) as other:
+        worker(spawn, other.scheduler.address, "--name", "bare", CC="no-such-compiler")
+        status, _, err = cli("doctor", "--scheduler", other.scheduler.address, "--out", tmp_path)
+    assert status == 1 and "Worker bare" in err and "no-such-compiler" in err
+
+
+@pytest.mark.parametrize("cause", ["its osmoscale is", "cannot see"])
+def test_a_late_joiner_is_checked_too(cause, tmp_path, spawn):
+    with own_scheduler(LOOPBACK) as client:
+        worker(spawn, client.scheduler.address, PYTHONPATH=str(ROOT / "tests"))
+        with pytest.raises(OsmoscaleError, match=f"Worker late .*{cause}"), engine.Session(tmp_path / "run", client, check=check_worker) as session:
+            if cause == "cannot see":
+                next(session.folder.glob(".osmoscale-*")).unlink()
+            else:
+                copy = shutil.copytree(ROOT / "osmoscale", tmp_path / "osmoscale")
+                (copy / "version.py").write_text('VERSION = "0.0.1"')
+            worker(spawn, client.scheduler.address, "--name", "late")
+            wait_for(lambda: not engine.run_solver(session, Waves(), [[0.1, 0.1]]), timeout=60)
+
+
+def test_mpi(tmp_path):
+    launcher = Path(sys.executable).with_name("mpiexec.gforker")  # unlike mpiexec, it opens no port
+    if not launcher.exists():
+        pytest.skip("this MPI has no mpiexec.gforker")
+    command = [launcher, "-n", "4", sys.executable, ROOT / "workflows" / "train_campaign.py", toml(tmp_path, TINY)]
+    process = subprocess.Popen(
+        [*command, "--out", tmp_path / "run", "--mpi", "--interface", "lo"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=os.environ | {"UCX_TLS": "self,sm"},
+    )
+    wait_for(lambda: records(tmp_path / "run") or process.poll() is not None)
+    family = psutil.Process(process.pid).children(recursive=True)
+    addresses = listening(family)
+    assert finish(process).count("Trajectories") == 1
+    assert summary(tmp_path / "run")["workers"] == 2 and {address.ip for address in addresses} == {LOOPBACK}
+    wait_for(lambda: not alive(family), timeout=10)
+
+
+def test_kills_lose_nothing(tmp_path):
+    script = [sys.executable, ROOT / "benchmarks" / "faults.py", "--kills", "2", "--folder", tmp_path]
+    result = subprocess.run(script, capture_output=True, text=True, timeout=600)
+    assert result.returncode == 0 and "2 kills" in result.stdout, result.stdout + result.stderr

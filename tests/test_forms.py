@@ -1,0 +1,64 @@
+"""The NumPy coefficients on the reference mesh against DOLFINx's forms on the moved mesh."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from support import problem
+
+from osmoscale.fom.solver import Solver
+from osmoscale.model.round_meshes import round_mesh
+from osmoscale.training.osmosis import inner_products
+from osmoscale.training.projection import Projection, project_form
+from osmoscale.training.sampled_coefficients import SampledCoefficients
+
+
+class OneState(dict):
+    steps = (1,)
+    __hash__ = object.__hash__
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_coefficients_reproduce_the_assembled_forms(dimension, degree):
+    from dolfinx import fem
+
+    mesh = round_mesh(dimension, 50) if degree == 1 else round_mesh(dimension, 50).quadratic()
+    case, rng, boundary = problem(mesh, steps=10), np.random.default_rng(0), mesh.boundary_nodes
+    alpha, beta, gamma, u_ext, _ = parameters = [0.7, 0.3, 0.4, 0.2, 1.0]
+    displacement = 0.2 * np.sin(mesh.points @ rng.normal(size=(dimension, dimension)))
+    velocity, u = rng.normal(size=mesh.points.shape), rng.normal(size=len(mesh.points))
+    states = OneState(displacement=displacement[None], concentration=u[None])
+    states.parameters, states.previous = parameters, lambda _: (displacement - 0.1 * velocity)[None]
+
+    coefficients = SampledCoefficients(case)
+    scalars, vectors = rng.normal(size=(len(u), 1, 4)), rng.normal(size=(len(boundary), dimension, 4))
+    scalars[..., 0] = 1
+    modes = {"concentration": scalars, "boundary_velocity": vectors, "displacement": velocity[..., None]}
+    a = {}
+    for name, function in coefficients.functions().items():
+        only = SimpleNamespace(basis=function(states), points=np.array([0]), matrix=None, sizes=None, errors=None)
+        a[name] = project_form(Projection(coefficients, modes, {name: only}, 2**14), name).tensor[0]
+
+    solver = Solver(case)
+    inside, membrane = solver.concentration, solver.boundary_velocity
+    inside.alpha.value, membrane.beta.value, membrane.gamma.value = alpha, beta, gamma
+    inside(u, mesh.points + displacement, velocity)
+    membrane((mesh.points + displacement)[boundary], u[boundary] - u_ext)
+    v, s = scalars[inside.domain.nodes, 0], vectors[membrane.domain.nodes]
+    load = fem.assemble_vector(membrane.load).array.reshape(-1, dimension)
+    pairs = [
+        (a["c3"] + 0.1 * a["c4"] + 0.1 * alpha * a["c5"], v.T @ inside.solver.assembled.to_dense() @ v),
+        (a["c1"] + 0.1 * beta * a["c2"], np.einsum("ick,ij,jcl->kl", s, membrane.solver.assembled.to_dense(), s)),
+        (gamma * a["c7"] - beta * a["c6"], np.einsum("ick,ic->k", s, load)),
+    ]
+    for ours, theirs in pairs:
+        np.testing.assert_allclose(ours, theirs, atol=1e-12 * np.abs(theirs).max())
+
+
+def test_inner_products_have_their_values_on_the_unit_disk():
+    mesh = round_mesh(2, 4000)
+    products, x = inner_products(problem(mesh)), mesh.points
+    fields = {"concentration": x[:, 0], "displacement": x, "boundary_velocity": x[mesh.boundary_nodes]}
+    norms = [field.ravel() @ products[name] @ field.ravel() for name, field in fields.items()]
+    np.testing.assert_allclose(norms, np.pi * np.array([1.25, 2.5, 2]), rtol=1e-3)

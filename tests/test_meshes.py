@@ -1,0 +1,112 @@
+import meshio
+import numpy as np
+import pytest
+from support import problem, trajectory, volumes
+
+from osmoscale import InputError
+from osmoscale.fom.solver import Solver
+from osmoscale.model.mesh import EDGES
+from osmoscale.model.mesh_files import read_mesh
+from osmoscale.model.round_meshes import round_mesh
+
+FORMATS = {
+    "2.2-text.msh": {"file_format": "gmsh22", "binary": False},
+    "2.2-binary.msh": {"file_format": "gmsh22", "binary": True},
+    "4.1-text.msh": {"file_format": "gmsh", "binary": False},
+    "4.1-binary.msh": {"file_format": "gmsh", "binary": True},
+    "mesh.xdmf": {},
+    "mesh.vtu": {},
+}
+DISK, BALL = round_mesh(2, 60), round_mesh(3, 55)
+
+
+def write(path, points, blocks, **options):
+    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    mesh = meshio.Mesh(points, blocks)
+    if path.suffix == ".msh":
+        tags = [np.full(len(block), index + 1) for index, block in enumerate(mesh.cells)]
+        mesh.cell_data = {"gmsh:physical": tags, "gmsh:geometrical": tags}
+        # Format 4.1 lists nodes by entity; each block needs one, and the order of the nodes is kept.
+        entities = [(block.dim, index + 1) for index, block in enumerate(mesh.cells)]
+        entities += entities[-1:] * (len(points) - len(entities))
+        mesh.point_data = {"gmsh:dim_tags": np.array(entities)} if options.get("file_format") == "gmsh" else {}
+    meshio.write(path, mesh, **options)
+    return path
+
+
+@pytest.mark.parametrize(("dimension", "nodes"), [(2, 300), (2, 3988), (2, 40000), (3, 3000), (3, 6500)])
+def test_built_in_meshes_are_round_well_shaped_and_of_about_the_asked_size(dimension, nodes):
+    mesh = round_mesh(dimension, nodes)
+    assert abs(len(mesh.points) / nodes - 1) < 0.1
+    np.testing.assert_allclose(np.linalg.norm(mesh.boundary.points, axis=1), 1)
+    sizes = volumes(mesh.points, mesh.cells)
+    assert sizes.sum() == pytest.approx({2: np.pi, 3: 4 * np.pi / 3}[dimension], rel=0.01)
+    regular = {2: np.sqrt(3) / 4, 3: np.sqrt(2) / 12}[dimension]
+    assert (sizes / mesh.diameters() ** dimension).min() > 0.25 * regular
+    assert mesh.facets()[1].max() == 2
+
+
+@pytest.mark.parametrize("mesh", [DISK, BALL], ids=["disk", "ball"])
+def test_quadratic_nodes_are_vertices_then_midpoints_of_sorted_edges(mesh):
+    quadratic = mesh.quadratic()
+    edges = sorted({tuple(sorted(cell[list(edge)])) for cell in mesh.cells for edge in EDGES[mesh.corners]})
+    np.testing.assert_array_equal(quadratic.points, np.vstack([mesh.points, mesh.points[np.array(edges)].mean(1)]))
+    for place, edge in enumerate(EDGES[mesh.corners], start=mesh.corners):
+        np.testing.assert_allclose(quadratic.points[quadratic.cells[:, place]], mesh.points[mesh.cells[:, edge]].mean(1))
+
+
+@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("clean", [DISK, BALL], ids=["disk", "ball"])
+def test_untidy_files_give_the_result_of_the_clean_mesh(clean, name, tmp_path):
+    rng, count = np.random.default_rng(1), len(clean.points)
+    place = rng.permutation(count + 5)[:count]  # any order, among unused nodes
+    points = rng.normal(size=(count + 5, clean.dimension))
+    points[place] = clean.points
+    cells, kind = rng.permuted(place[clean.cells], axis=1), {2: "triangle", 3: "tetra"}[clean.dimension]
+    blocks = [("line", cells[:7, :2]), (kind, cells[:30]), (kind, cells[30:])]
+    if name.endswith((".msh", ".vtu")):
+        blocks.insert(0, ("vertex", cells[:1, :1]))
+    mesh = read_mesh(write(tmp_path / name, points, blocks, **FORMATS[name]))
+
+    order = np.argsort(place)
+    np.testing.assert_allclose(mesh.points, clean.points[order], atol=1e-15)
+    parameters = [0.3, 0.05, 0.1, 0, 1, 0.5]
+    ours, expected = (trajectory(Solver(problem(m, {"d": "x * y"}, steps=3)), parameters) for m in (mesh, clean))
+    for field, clean_field in zip(ours, expected):
+        np.testing.assert_allclose(field, clean_field[:, order], atol=1e-11)
+
+
+def test_clockwise_and_repeated_cells_are_mended(tmp_path):
+    mesh = read_mesh(write(tmp_path / "m.vtu", DISK.points, [("triangle", DISK.cells[:, ::-1])] * 2))
+    np.testing.assert_allclose(volumes(mesh.points, mesh.cells), volumes(DISK.points, DISK.cells))
+
+
+SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
+BAD = {
+    "quadrilateral": (SQUARE, [("quad", [[0, 1, 2, 3]])]),
+    "no triangles": (SQUARE, [("line", [[0, 1], [1, 2]])]),
+    "closed surface": (BALL.boundary.points, [("triangle", BALL.boundary.cells)]),
+    "not planar": (np.c_[DISK.points, DISK.points[:, 0] ** 2], [("triangle", DISK.cells)]),
+    "flat": (np.vstack([SQUARE, [2, 0]]), [("triangle", [[0, 1, 2], [0, 2, 3], [0, 4, 1]])]),
+    "doubled nodes": (np.vstack([SQUARE, [1, 1]]), [("triangle", [[0, 1, 2], [0, 4, 3]])]),
+    "overlapping": (SQUARE, [("triangle", [[0, 1, 2], [0, 1, 3]])]),
+    "separate pieces": (np.vstack([SQUARE, SQUARE + 2]), [("triangle", [[0, 1, 2], [4, 5, 6]])]),
+}
+
+
+@pytest.mark.parametrize("cause", BAD)
+def test_unusable_meshes_are_refused_with_their_cause(cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        read_mesh(write(tmp_path / "m.vtu", *BAD[cause]))
+
+
+@pytest.mark.parametrize("name", [*FORMATS, "mesh.txt"])
+def test_cut_files_are_refused_quietly(name, tmp_path, capsys):
+    path = write(tmp_path / name, DISK.points, [("triangle", DISK.cells)], **FORMATS.get(name, {"file_format": "vtu"}))
+    whole = path.read_bytes()
+    capsys.readouterr()
+    for fraction in (0, 0.3, 0.6, 0.8):
+        path.write_bytes(whole[: int(fraction * len(whole))])
+        with pytest.raises(InputError, match="Cannot read"):
+            read_mesh(path)
+    assert capsys.readouterr() == ("", "")

@@ -1,0 +1,121 @@
+"""The engine's POD and EI against independent answers."""
+
+import numpy as np
+import pytest
+from support import Waves, fingerprint
+
+from osmoscale import InputError, OsmoscaleWarning, engine
+from osmoscale.engine import store
+
+MODEL = Waves()
+TABLE = engine.sample([[0, 0.7], [0.0, 0.3]], "sobol", 70)  # two of these trajectories are all zero
+ALL = np.vstack([MODEL.exact(*row) for row in TABLE])
+
+
+def cube(states):
+    return states["u"] ** 3
+
+
+def interpolation_errors(interpolant, data, size):
+    weights = np.linalg.solve(interpolant.matrix[:size, :size], data[:, interpolant.points[:size]].T)
+    return np.abs(data - weights.T @ interpolant.basis[:size]).max() / np.abs(data).max()
+
+
+@pytest.mark.parametrize(("tolerance", "cramped"), [(1e-2, False), (1e-4, False), (1e-3, True)])
+def test_pod_agrees_with_a_direct_svd(session, tolerance, cramped, monkeypatch):
+    if cramped:  # several slabs per trajectory, and room for few vectors per node
+        monkeypatch.setattr(store, "SLAB_BYTES", 8 * 200 * 7)
+        monkeypatch.setattr(engine.Session, "memory", 5 * 8 * 200 * 25)
+    product = np.diag(np.linspace(2, 3, 200)) - 0.9 * (np.eye(200, k=1) + np.eye(200, k=-1))
+    factor = np.linalg.cholesky(product)
+    _, values, vectors = np.linalg.svd(ALL @ factor, full_matrices=False)
+    count = np.count_nonzero(values >= tolerance * values[0])
+
+    basis = engine.pod(session, engine.run_solver(session, MODEL, TABLE), "u", tolerance, product)
+    assert len(basis.modes) == count
+    np.testing.assert_allclose(basis.singular_values[:count], values[:count], rtol=1e-6)
+    np.testing.assert_allclose(basis.modes @ product @ basis.modes.T, np.eye(count), atol=1e-13)
+    np.testing.assert_allclose(np.abs(np.sum(basis.modes @ factor * vectors[:count], axis=1)), 1, atol=1e-6)
+    lost = values[: len(basis.singular_values)] ** 2 - basis.singular_values**2
+    assert lost.max() <= basis.error_bound + 1e-14 * values[0] ** 2
+
+
+def test_pod_says_what_it_cannot_resolve(session):
+    with pytest.warns(OsmoscaleWarning, match="cannot resolve"):
+        modes = engine.pod(session, engine.run_solver(session, MODEL, TABLE[:9]), "u", 1e-12).modes
+    np.testing.assert_allclose(modes @ modes.T, np.eye(len(modes)), atol=1e-13)
+
+
+def test_all_zero_snapshots_give_empty_results(session):
+    snapshots = engine.run_solver(session, MODEL, [[0.5, 0.0]])
+    assert engine.pod(session, snapshots, "u", 1e-3).modes.shape == (0, 200)
+    assert engine.ei_greedy(session, snapshots, {"f": cube}, 1e-3)["f"].basis.shape == (0, 200)
+
+
+def test_one_point_per_sweep_picks_the_points_of_pymor(session):
+    from pymor.algorithms.ei import ei_greedy
+    from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+    snapshots = engine.run_solver(session, MODEL, TABLE[4:14])
+    ours = engine.ei_greedy(session, snapshots, {"f": cube}, 1e-3, points_per_sweep=1)["f"]
+    data = NumpyVectorSpace.from_numpy(np.asfortranarray(ALL[4 * 30 : 14 * 30].T ** 3))
+    points, basis, _ = ei_greedy(data, error_norm="sup", rtol=1e-3)
+    assert len(points) > 8
+    np.testing.assert_array_equal(ours.points, points)
+    np.testing.assert_allclose(ours.basis, basis.to_numpy().T, atol=1e-9)
+
+
+@pytest.mark.parametrize("cramped", [False, True])
+def test_the_reported_errors_are_those_of_all_snapshots(session, cramped, monkeypatch):
+    if cramped:  # a pool of 8, and 4 steps at a time
+        monkeypatch.setattr(store, "SLAB_BYTES", 8 * 200 * 7)
+        monkeypatch.setattr(engine.Session, "memory", 12 * 8 * 200 * 4)
+    functions = {"f": cube, "g": lambda states: (states["u"] - states.previous("u")) * states.parameters[0]}
+    found = engine.ei_greedy(session, engine.run_solver(session, MODEL, TABLE[:30]), functions, 1e-4)
+    u = ALL[:900].reshape(30, 30, 200)
+    changes = np.diff(u, axis=1, prepend=u[:, :1]) * TABLE[:30, :1, None]
+    for name, data in {"f": u**3, "g": changes}.items():
+        interpolant = found[name]
+        errors = [interpolation_errors(interpolant, data.reshape(900, 200), size) for size in interpolant.sizes]
+        np.testing.assert_allclose(interpolant.errors, errors, rtol=1e-7)
+        assert errors[-1] <= 1e-4 and interpolant.sizes[-1] == len(interpolant.points)
+
+
+def test_the_greedy_stops_at_round_off(session):
+    snapshots = engine.run_solver(session, MODEL, TABLE[4:8])
+    with pytest.warns(OsmoscaleWarning, match="round-off"):
+        points = engine.ei_greedy(session, snapshots, {"f": cube}, 1e-20)["f"].points
+    assert len(set(points)) == len(points)
+
+
+def test_checkpoints_are_reused_only_for_the_same_inputs_and_only_if_whole(session):
+    def reduce(table, function=cube):
+        snapshots = engine.run_solver(session, MODEL, table)
+        interpolant = engine.ei_greedy(session, snapshots, {"f": function}, 1e-3)["f"]
+        return engine.pod(session, snapshots, "u", 1e-3).modes, np.array(interpolant.basis)
+
+    first, checkpoints = reduce(TABLE[:12]), session.folder / "checkpoints"
+    before = fingerprint(checkpoints)
+    reduce(TABLE[:12])
+    assert fingerprint(checkpoints) == before
+    for path in checkpoints.rglob("*.f64"):
+        path.write_bytes(b"\1" + path.read_bytes()[1:-8])
+    np.testing.assert_equal(reduce(TABLE[:12]), first)
+    assert not np.array_equal(reduce(TABLE[:12], lambda states: states["u"])[1], first[1])
+    assert not any(map(np.array_equal, reduce(TABLE[5:20]), first))
+
+
+def test_a_warm_start_extends_the_last_interpolant(session):
+    first = engine.ei_greedy(session, engine.run_solver(session, MODEL, TABLE[:6]), {"f": cube}, 1e-2)["f"].points
+    snapshots = engine.run_solver(session, MODEL, TABLE)
+    second = engine.ei_greedy(session, snapshots, {"f": cube}, 1e-3, warm_start=True)["f"]
+    np.testing.assert_array_equal(second.points[: len(first)], first)
+    assert interpolation_errors(second, ALL**3, len(second.points)) <= 1e-3
+
+
+@pytest.mark.parametrize(
+    ("function", "words"), [(lambda s: s["v"], "no field 'v'"), (lambda s: s["u"][0], "one row per step"), (lambda s: s["u"] + np.inf, "not finite")]
+)
+def test_a_bad_function_is_named(session, function, words):
+    with pytest.raises(InputError, match=words):
+        engine.ei_greedy(session, engine.run_solver(session, MODEL, TABLE[:5]), {"f": function}, 1e-3)
