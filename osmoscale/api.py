@@ -39,14 +39,8 @@ def train(
         _report(session)
         if (adaptive := read_summary(session.folder).get("adaptive")) and not adaptive["reached"]:
             last = adaptive["rounds"][-1]
-            reached = (
-                f"an error of {last['unseen_error']:.2e}" if last["unseen_error"] else "a ROM that diverges"
-            )
-            fix = (
-                "Raise training.max_trajectories"
-                if last["lacks"] == "data"
-                else "No tolerance is tight enough"
-            )
+            reached = f"an error of {last['unseen_error']:.2e}" if last["unseen_error"] else "a ROM that diverges"
+            fix = "Raise training.max_trajectories" if last["lacks"] == "data" else "No tolerance is tight enough"
             raise OsmoscaleError(
                 f"target_error = {adaptive['target_error']:g} was not reached: {last['solves']} solves gave "
                 f"{reached} at unseen parameters. The best ROM is kept in {Path(out) / 'rom.npz'}. "
@@ -81,9 +75,7 @@ def validate(
     with Session(folder, client, check=check_worker) as session:
         tested = rom or load_rom(folder)  # again, now that no other driver can replace it
         if rom or not conservative:
-            return validation.verdict(
-                validation.measure(session, tested, parameters, conservative=conservative)
-            )
+            return validation.verdict(validation.measure(session, tested, parameters, conservative=conservative))
         verdict = pipeline.validate_further(session, tested, parameters)
         _report(session)
     return verdict

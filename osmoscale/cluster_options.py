@@ -29,17 +29,11 @@ class Cluster:
         if self.workers is not None and not 1 <= self.workers <= 4096:
             raise InputError(f"--workers must be between 1 and 4096, not {self.workers}.")
         if sum(map(bool, [*elsewhere, self.workers, self.allocation, self.mpi])) > 1:
-            raise InputError(
-                "Give one of --workers, --scheduler, --scheduler-file, --cluster, --allocation, --mpi."
-            )
+            raise InputError("Give one of --workers, --scheduler, --scheduler-file, --cluster, --allocation, --mpi.")
         if self.memory_limit and any(elsewhere):
-            raise InputError(
-                "--memory-limit cannot change these workers. Set the memory where they are started."
-            )
+            raise InputError("--memory-limit cannot change these workers. Set the memory where they are started.")
         if self.interface and not (self.allocation or self.mpi):
-            raise InputError(
-                "--interface goes with --allocation or --mpi. For --cluster, set it in that file."
-            )
+            raise InputError("--interface goes with --allocation or --mpi. For --cluster, set it in that file.")
 
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,7 +14,21 @@ import psutil
 import pytest
 from distributed import Client
 from distributed.security import Security
-from support import POINT, ROOT, SLOW, TINY, Waves, alive, finish, listening, records, start, summary, toml, wait_for
+from support import (
+    POINT,
+    ROOT,
+    SLOW,
+    TINY,
+    Waves,
+    alive,
+    finish,
+    listening,
+    records,
+    start,
+    summary,
+    toml,
+    wait_for,
+)
 
 import osmoscale
 from osmoscale import OsmoscaleError, engine
@@ -42,7 +56,14 @@ def spawn(tmp_path):
 
 
 def worker(spawn, address, *arguments, keys=None, **environment):
-    spawn("distributed.cli.dask_worker", address, "--no-nanny", *worker_arguments(address, None, keys), *arguments, **environment)
+    spawn(
+        "distributed.cli.dask_worker",
+        address,
+        "--no-nanny",
+        *worker_arguments(address, None, keys),
+        *arguments,
+        **environment,
+    )
 
 
 def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_signals(tmp_path, cli):
@@ -63,7 +84,9 @@ def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_sign
         else:
             assert "run the same command again" in finish(driver, 1, timeout=20)
         wait_for(lambda: not alive(family), timeout=10)  # noqa: B023
-        assert json.loads(cli("status", out, "--json")[1])["state"] == ("killed" if number == signal.SIGKILL else "interrupted")
+        assert json.loads(cli("status", out, "--json")[1])["state"] == (
+            "killed" if number == signal.SIGKILL else "interrupted"
+        )
     done = len(records(out))
     finish(start(*arguments))
     assert summary(out)["trajectories"] == {"total": 16, "solved": 16 - done, "reused": done, "failed": 0}
@@ -74,14 +97,30 @@ def test_a_scheduler_file_with_tls_and_a_many_threaded_worker(tmp_path, spawn, c
     with private_keys(tmp_path) as (_, keys):
         certificate, key, file = keys / "certificate.pem", keys / "key.pem", tmp_path / "scheduler.json"
         tls = ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
-        spawn("distributed.cli.dask_scheduler", "--host", LOOPBACK, "--port", 0, "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0", "--scheduler-file", file, *tls)
+        spawn(
+            "distributed.cli.dask_scheduler",
+            "--host",
+            LOOPBACK,
+            "--port",
+            0,
+            "--no-dashboard",
+            "--dashboard-address",
+            f"{LOOPBACK}:0",
+            "--scheduler-file",
+            file,
+            *tls,
+        )
         wait_for(lambda: file.exists() and file.read_text().endswith("}"))
         worker(spawn, json.loads(file.read_text())["address"], "--nthreads", 4, keys=keys)
         settings = {"CA_FILE": certificate, "CLIENT__CERT": certificate, "CLIENT__KEY": key}
-        environment = os.environ | {f"DASK_DISTRIBUTED__COMM__TLS__{name}": str(path) for name, path in settings.items()}
+        environment = os.environ | {
+            f"DASK_DISTRIBUTED__COMM__TLS__{name}": str(path) for name, path in settings.items()
+        }
         finish(start(toml(tmp_path, TINY), "--out", tmp_path / "run", "--scheduler-file", file, env=environment))
     expected = osmoscale.train(toml(tmp_path, TINY), tmp_path / "local", client).solve(**POINT)
-    np.testing.assert_allclose(osmoscale.load_rom(tmp_path / "run").solve(**POINT).variance, expected.variance, atol=1e-12)
+    np.testing.assert_allclose(
+        osmoscale.load_rom(tmp_path / "run").solve(**POINT).variance, expected.variance, atol=1e-12
+    )
 
 
 def test_a_client_without_the_key_is_refused(tmp_path):
@@ -109,7 +148,10 @@ def test_doctor(client, cli, tmp_path, spawn):
 def test_a_late_joiner_is_checked_too(cause, tmp_path, spawn):
     with own_scheduler(LOOPBACK) as client:
         worker(spawn, client.scheduler.address, PYTHONPATH=str(ROOT / "tests"))
-        with pytest.raises(OsmoscaleError, match=f"Worker late .*{cause}"), engine.Session(tmp_path / "run", client, check=check_worker) as session:
+        with (
+            pytest.raises(OsmoscaleError, match=f"Worker late .*{cause}"),
+            engine.Session(tmp_path / "run", client, check=check_worker) as session,
+        ):
             if cause == "cannot see":
                 next(session.folder.glob(".osmoscale-*")).unlink()
             else:
@@ -123,7 +165,14 @@ def test_mpi(tmp_path):
     launcher = Path(sys.executable).with_name("mpiexec.gforker")  # unlike mpiexec, it opens no port
     if not launcher.exists():
         pytest.skip("this MPI has no mpiexec.gforker")
-    command = [launcher, "-n", "4", sys.executable, ROOT / "workflows" / "train_campaign.py", toml(tmp_path, TINY)]
+    command = [
+        launcher,
+        "-n",
+        "4",
+        sys.executable,
+        ROOT / "workflows" / "train_campaign.py",
+        toml(tmp_path, TINY),
+    ]
     process = subprocess.Popen(
         [*command, "--out", tmp_path / "run", "--mpi", "--interface", "lo"],
         stdout=subprocess.PIPE,
@@ -139,7 +188,7 @@ def test_mpi(tmp_path):
     wait_for(lambda: not alive(family), timeout=10)
 
 
-def test_kills_lose_nothing(tmp_path):
-    script = [sys.executable, ROOT / "benchmarks" / "faults.py", "--kills", "2", "--folder", tmp_path]
+def test_kills_lose_nothing():
+    script = [sys.executable, ROOT / "benchmarks" / "faults.py", "--kills", "2"]
     result = subprocess.run(script, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0 and "2 kills" in result.stdout, result.stdout + result.stderr

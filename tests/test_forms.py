@@ -49,7 +49,10 @@ def test_coefficients_reproduce_the_assembled_forms(dimension, degree):
     load = fem.assemble_vector(membrane.load).array.reshape(-1, dimension)
     pairs = [
         (a["c3"] + 0.1 * a["c4"] + 0.1 * alpha * a["c5"], v.T @ inside.solver.assembled.to_dense() @ v),
-        (a["c1"] + 0.1 * beta * a["c2"], np.einsum("ick,ij,jcl->kl", s, membrane.solver.assembled.to_dense(), s)),
+        (
+            a["c1"] + 0.1 * beta * a["c2"],
+            np.einsum("ick,ij,jcl->kl", s, membrane.solver.assembled.to_dense(), s),
+        ),
         (gamma * a["c7"] - beta * a["c6"], np.einsum("ick,ic->k", s, load)),
     ]
     for ours, theirs in pairs:

@@ -13,15 +13,31 @@ X, Y, Z = 0.3, -0.4, 1.2
 AT = np.array([[X, Y, Z]])
 NAMES = {"x": X, "y": Y, "z": Z, "pi": math.pi, "theta": math.atan2(Y, X), "phi": math.acos(Z / 1.3)}
 BINARY = {"+": operator.add, "-": operator.sub, "*": operator.mul}
-UNARY = {"sin": math.sin, "cos": math.cos, "tanh": math.tanh, "abs": abs, "atan": math.atan, "-": operator.neg}
+UNARY = {
+    "sin": math.sin,
+    "cos": math.cos,
+    "tanh": math.tanh,
+    "abs": abs,
+    "atan": math.atan,
+    "-": operator.neg,
+}
 
 # Pairs of a text and its value, built side by side.
 expressions = st.recursive(
     st.sampled_from(sorted(NAMES.items())) | st.floats(0, 3).map(lambda value: (repr(value), value)),
     lambda inner: st.one_of(
-        st.builds(lambda o, a, b: (f"({a[0]} {o} {b[0]})", BINARY[o](a[1], b[1])), st.sampled_from(sorted(BINARY)), inner, inner),
+        st.builds(
+            lambda o, a, b: (f"({a[0]} {o} {b[0]})", BINARY[o](a[1], b[1])),
+            st.sampled_from(sorted(BINARY)),
+            inner,
+            inner,
+        ),
         st.builds(lambda f, a: (f"({f}({a[0]}))", UNARY[f](a[1])), st.sampled_from(sorted(UNARY)), inner),
-        st.builds(lambda sign, a: (f"(cos({a[0]}){sign}2)", math.cos(a[1]) ** 2), st.sampled_from(["^", "**"]), inner),
+        st.builds(
+            lambda sign, a: (f"(cos({a[0]}){sign}2)", math.cos(a[1]) ** 2),
+            st.sampled_from(["^", "**"]),
+            inner,
+        ),
     ),
     max_leaves=8,
 )

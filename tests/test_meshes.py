@@ -52,7 +52,9 @@ def test_quadratic_nodes_are_vertices_then_midpoints_of_sorted_edges(mesh):
     edges = sorted({tuple(sorted(cell[list(edge)])) for cell in mesh.cells for edge in EDGES[mesh.corners]})
     np.testing.assert_array_equal(quadratic.points, np.vstack([mesh.points, mesh.points[np.array(edges)].mean(1)]))
     for place, edge in enumerate(EDGES[mesh.corners], start=mesh.corners):
-        np.testing.assert_allclose(quadratic.points[quadratic.cells[:, place]], mesh.points[mesh.cells[:, edge]].mean(1))
+        np.testing.assert_allclose(
+            quadratic.points[quadratic.cells[:, place]], mesh.points[mesh.cells[:, edge]].mean(1)
+        )
 
 
 @pytest.mark.parametrize("name", FORMATS)

@@ -114,7 +114,12 @@ def test_a_warm_start_extends_the_last_interpolant(session):
 
 
 @pytest.mark.parametrize(
-    ("function", "words"), [(lambda s: s["v"], "no field 'v'"), (lambda s: s["u"][0], "one row per step"), (lambda s: s["u"] + np.inf, "not finite")]
+    ("function", "words"),
+    [
+        (lambda s: s["v"], "no field 'v'"),
+        (lambda s: s["u"][0], "one row per step"),
+        (lambda s: s["u"] + np.inf, "not finite"),
+    ],
 )
 def test_a_bad_function_is_named(session, function, words):
     with pytest.raises(InputError, match=words):

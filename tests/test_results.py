@@ -30,7 +30,10 @@ def test_solve_prints_the_outputs(campaign, rom, cli):
 
 def test_a_sweep_over_a_grid(campaign, rom, cli, tmp_path):
     grid = ["alpha=0.3", "beta=0.06", "delta_1=0:1:3", "delta_2=0:1:4", "--times", "0.25,1"]
-    assert cli("sweep", campaign, *grid, "--out", tmp_path / "s.csv", "--plot", tmp_path / "s.png")[:2] == (0, "")
+    assert cli("sweep", campaign, *grid, "--out", tmp_path / "s.csv", "--plot", tmp_path / "s.png")[:2] == (
+        0,
+        "",
+    )
     rows = rows_of((tmp_path / "s.csv").read_text())
     assert len(rows) == 24 and Image.open(tmp_path / "s.png").width > 500
     for row in rows[::5]:
@@ -43,7 +46,12 @@ def test_a_sweep_marks_a_diverged_row_and_goes_on(campaign, rom, cli, tmp_path):
     (tmp_path / "t.csv").write_text("Beta;Alpha;delta_1;delta_2\n0,06;0,3;-3;0\n0,06;0,3;0,7;0,4\n", encoding="utf-16")
     status, out, err = cli("sweep", campaign, "--table", tmp_path / "t.csv", "--plot", tmp_path / "s.svg")
     bad, good = rows_of(out)
-    assert (status, bad["status"], bad["mass"], good["status"]) == (0, "diverged", "nan", "ok") and "1 of 2" in err
+    assert (status, bad["status"], bad["mass"], good["status"]) == (
+        0,
+        "diverged",
+        "nan",
+        "ok",
+    ) and "1 of 2" in err
     assert float(good["mean"]) == pytest.approx(rom.solve(**POINT).mean[-1])
 
 
@@ -76,7 +84,9 @@ def read_with_vtk(path):
         integrals.SetInputConnection(reader.GetOutputPort())
         integrals.Update()
         grid = reader.GetOutput()
-        u, mass = (vtk_to_numpy(data.GetPointData().GetArray("concentration")) for data in (grid, integrals.GetOutput()))
+        u, mass = (
+            vtk_to_numpy(data.GetPointData().GetArray("concentration")) for data in (grid, integrals.GetOutput())
+        )
         yield float(entry.get("timestep")), vtk_to_numpy(grid.GetPoints().GetData()), u, mass[0]
 
 
@@ -96,7 +106,13 @@ def test_vtk_reads_an_exported_solution_and_a_stored_trajectory(campaign, rom, c
 
 
 def test_a_quadratic_ball_has_a_report_and_exports(client, cli, tmp_path):
-    overrides = ["mesh.shape=ball", "mesh.degree=2", "shapes.delta_1=0.2*x^2", "parameters.delta_2=0", "parameters.beta=0.1"]
+    overrides = [
+        "mesh.shape=ball",
+        "mesh.degree=2",
+        "shapes.delta_1=0.2*x^2",
+        "parameters.delta_2=0",
+        "parameters.beta=0.1",
+    ]
     rom = osmoscale.train(toml(tmp_path, TINY), tmp_path / "run", client, overrides=overrides)
     assert (tmp_path / "run" / "report.html").read_text().count("data:image/png") >= 8
     outputs = [argument for name in ("a.pvd", "a.png", "a.gif") for argument in ("--out", tmp_path / name)]
@@ -109,11 +125,24 @@ def test_a_quadratic_ball_has_a_report_and_exports(client, cli, tmp_path):
 
 
 def test_pictures(campaign, rom, cli, tmp_path):
-    cli("export", campaign, *VALUES, "--times", "0,0.5,1", "--out", tmp_path / "a.png", "--out", tmp_path / "a.gif")
+    cli(
+        "export",
+        campaign,
+        *VALUES,
+        "--times",
+        "0,0.5,1",
+        "--out",
+        tmp_path / "a.png",
+        "--out",
+        tmp_path / "a.gif",
+    )
     assert Image.open(tmp_path / "a.gif").n_frames == 3
     assert len(Image.open(tmp_path / "a.png").getcolors(10**6)) > 200
     *panels, bar = rom.solve(**POINT).plot(times=[0, 1]).axes
-    assert [axes.get_title() for axes in panels] == ["t = 0", "t = 1"] and bar.get_ylabel() == "concentration u"
+    assert [axes.get_title() for axes in panels] == [
+        "t = 0",
+        "t = 1",
+    ] and bar.get_ylabel() == "concentration u"
 
 
 def test_the_report_opens_with_the_verdict_fetches_nothing_and_escapes_names(campaign, rom):

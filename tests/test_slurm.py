@@ -29,7 +29,9 @@ def submit(folder, slurm, campaign, settings):
 
 
 def test_dry_run_prints_the_job_script_and_writes_nothing(folder, cli):
-    status, script, _ = cli("train", "--out", folder / "a run", "--cluster", ROOT / "cluster" / "slurm.toml", "--dry-run")
+    status, script, _ = cli(
+        "train", "--out", folder / "a run", "--cluster", ROOT / "cluster" / "slurm.toml", "--dry-run"
+    )
     assert status == 0 and "#SBATCH -t " in script and not list(folder.iterdir())
     command = shlex.split(script.strip().splitlines()[-1])
     assert command[command.index("--tls-key") + 1].startswith(str(folder / "a run"))
@@ -64,7 +66,15 @@ def test_jobs_that_die_or_are_rejected_stop_the_run_with_the_reason(folder, slur
 
 def test_sbatch_over_two_nodes_requeues_itself(folder, slurm):
     out, size = folder / "a run", ["--nodes=2", "--ntasks-per-node=1"]
-    command = ["sbatch", "--parsable", *size, ROOT / "cluster" / "train.sbatch", toml(folder, SLOW), "--out", out]
+    command = [
+        "sbatch",
+        "--parsable",
+        *size,
+        ROOT / "cluster" / "train.sbatch",
+        toml(folder, SLOW),
+        "--out",
+        out,
+    ]
     job = subprocess.check_output(command, env=slurm | {"PYTHON": sys.executable}, cwd=folder, text=True).strip()
     wait_for(lambda: records(out) or not queue(slurm))
     subprocess.run(["scancel", "--batch", "--signal=USR1", job], env=slurm, check=True)  # as before the walltime

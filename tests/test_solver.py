@@ -24,7 +24,13 @@ def test_agrees_with_the_ngsolve_reference_and_conserves_mass(name, iterative, m
     mesh, reference = read_mesh(DATA / f"{name}.msh"), np.load(DATA / f"{name}.npz")
     solver = Solver(problem(mesh, SHAPES[name]))
     for index, run in enumerate(json.loads((DATA / f"{name}.json").read_text())):
-        physical = [run["alpha"], run["beta"], run.get("gamma", 0.1), run.get("u_ext", 0), run.get("u_init", 1)]
+        physical = [
+            run["alpha"],
+            run["beta"],
+            run.get("gamma", 0.1),
+            run.get("u_ext", 0),
+            run.get("u_init", 1),
+        ]
         u, displacement = trajectory(solver, physical + run["delta"])
         assert np.abs(u[reference["steps"]] - reference["concentration"][index]).max() < 1e-9
         assert np.abs(displacement[reference["steps"]] - reference["displacement"][index]).max() < 1e-9
@@ -86,7 +92,10 @@ def test_initial_midpoints_lie_on_the_true_shape(dimension):
 
 
 def test_a_trajectory_does_not_depend_on_the_one_before_even_if_that_tangled():
-    solver, parameters = Solver(problem(round_mesh(2, 200), PAPER_SHAPES, steps=30)), [0.2, 0.05, 0.1, 0, 1, 1, 1]
+    solver, parameters = (
+        Solver(problem(round_mesh(2, 200), PAPER_SHAPES, steps=30)),
+        [0.2, 0.05, 0.1, 0, 1, 1, 1],
+    )
     first = trajectory(solver, parameters)
     with pytest.raises(SolveError, match="tangled"):
         trajectory(solver, [1, 0.1, 5, 20, 1, 1, 1])

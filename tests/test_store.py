@@ -129,7 +129,11 @@ def yielding(*states):
     return lambda: lambda parameters: iter(states)
 
 
-GOOD = {"parameter_names": ["a"], "fields": {"u": {"time": 1, "node": 2}}, "solver": yielding({"u": np.ones(2)})}
+GOOD = {
+    "parameter_names": ["a"],
+    "fields": {"u": {"time": 1, "node": 2}},
+    "solver": yielding({"u": np.ones(2)}),
+}
 
 
 @pytest.mark.parametrize(

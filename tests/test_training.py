@@ -20,7 +20,11 @@ def test_the_summary_gives_the_errors_of_the_stored_unseen_trajectories(campaign
     many, products = rom.solve_many(unseen.parameters), inner_products(rom._problem)
     pairs = {
         "concentration": (unseen.concentration.values, many.concentration(), products["concentration"]),
-        "transformation": (rom.points + unseen.displacement.values, rom.points + many.displacement(), products["displacement"]),
+        "transformation": (
+            rom.points + unseen.displacement.values,
+            rom.points + many.displacement(),
+            products["displacement"],
+        ),
     }
     for name, (exact, reduced, product) in pairs.items():
         exact, error = exact.reshape(6 * 21, -1), (exact - reduced).reshape(6 * 21, -1)
@@ -43,7 +47,9 @@ def test_the_store_holds_the_reference_trajectory_in_the_order_of_the_mesh_file(
 
 
 def test_one_worker_and_two_give_the_same_rom(rom, tmp_path):
-    alone = osmoscale.train(toml(tmp_path, SMALL), tmp_path / "run", Cluster(workers=1), overrides=["validation.count=0"])
+    alone = osmoscale.train(
+        toml(tmp_path, SMALL), tmp_path / "run", Cluster(workers=1), overrides=["validation.count=0"]
+    )
     assert alone.interpolation_points == rom.interpolation_points
     np.testing.assert_allclose(alone.solve(**POINT).concentration(), rom.solve(**POINT).concentration(), atol=1e-12)
 
@@ -61,7 +67,9 @@ def test_rerunning_growing_and_changing(client, tmp_path):
     looser, counts = train("reduction.pod_tolerance=1e-2")
     assert counts == (0, 16) and fingerprint(out / "checkpoints/snapshots/interpolation") == interpolation
     truncated = first.truncate(pod_tolerance=1e-2)
-    np.testing.assert_allclose(truncated.solve(**POINT).concentration(), looser.solve(**POINT).concentration(), atol=1e-6)
+    np.testing.assert_allclose(
+        truncated.solve(**POINT).concentration(), looser.solve(**POINT).concentration(), atol=1e-6
+    )
     train()
     pod = fingerprint(out / "checkpoints/snapshots/pod")
     assert train("reduction.ei_tolerance=1e-2", "shapes.delta_1=exp(-theta ^ 2)")[1] == (0, 16)
@@ -69,7 +77,14 @@ def test_rerunning_growing_and_changing(client, tmp_path):
     assert train("training.points=3")[1] == (65, 16)
 
     before = fingerprint(out)
-    for change in ("mesh.nodes=99", "time.steps=9", "time.end=2", "parameters.gamma=0.2", "shapes.delta_2=x", "parameters.beta=0.1"):
+    for change in (
+        "mesh.nodes=99",
+        "time.steps=9",
+        "time.end=2",
+        "parameters.gamma=0.2",
+        "shapes.delta_2=x",
+        "parameters.beta=0.1",
+    ):
         with pytest.raises(InputError, match=change.partition("=")[0].removesuffix(".nodes") + " was"):
             train(change)
     assert fingerprint(out) == before
@@ -84,7 +99,9 @@ SCATTERED = ["training.sampling=lhs", "training.count=16", "training.corners=fal
 
 
 @pytest.mark.parametrize(
-    "overrides", [["mesh.degree=2"], BALL, [*BALL, "mesh.degree=2", "mesh.nodes=13"], FIVE_SHAPES], ids=["degree 2", "ball", "ball of degree 2", "five shapes"]
+    "overrides",
+    [["mesh.degree=2"], BALL, [*BALL, "mesh.degree=2", "mesh.nodes=13"], FIVE_SHAPES],
+    ids=["degree 2", "ball", "ball of degree 2", "five shapes"],
 )
 def test_other_cells_train_and_conserve_mass(overrides, client, tmp_path):
     tight = ["reduction.pod_tolerance=1e-4", "reduction.ei_tolerance=1e-4"]
@@ -129,7 +146,9 @@ def test_failed_solves_stop_the_command_or_are_skipped_and_recorded(client, tmp_
 
 def test_validating_further_reuses_solves_and_keeps_out_of_the_training_set(client, tmp_path):
     out = tmp_path / "run"
-    rom = osmoscale.train(toml(tmp_path, TINY), out, client, overrides=["training.sampling=random", "training.count=20"])
+    rom = osmoscale.train(
+        toml(tmp_path, TINY), out, client, overrides=["training.sampling=random", "training.count=20"]
+    )
     with pytest.raises(InputError, match="osmoscale validate"):
         rom.estimate_error(**POINT)
     training = fingerprint(out / "snapshots.zarr")
@@ -147,7 +166,9 @@ def test_validating_further_reuses_solves_and_keeps_out_of_the_training_set(clie
 
 
 def test_a_campaign_that_cannot_fit_the_disk_is_refused_at_once(tmp_path, cli):
-    status, _, err = cli("train", "--out", tmp_path / "run", "--set", "training.points=17", "--set", "time.steps=100000")
+    status, _, err = cli(
+        "train", "--out", tmp_path / "run", "--set", "training.points=17", "--set", "time.steps=100000"
+    )
     assert status == 2 and "free" in err and not (tmp_path / "run").exists()
 
 
@@ -161,7 +182,10 @@ def test_the_plan_foresees_the_store(campaign, tmp_path, cli):
 
 
 def test_training_to_a_target_reaches_it_or_says_how_far_it_came(client, tmp_path):
-    path, out = toml(tmp_path, "[mesh]\nnodes = 60\n[time]\nsteps = 8\n[reduction]\ntarget_error = 1e-3"), tmp_path / "run"
+    path, out = (
+        toml(tmp_path, "[mesh]\nnodes = 60\n[time]\nsteps = 8\n[reduction]\ntarget_error = 1e-3"),
+        tmp_path / "run",
+    )
     with pytest.raises(OsmoscaleError, match=r"not reached: 3 solves .* max_trajectories"):
         osmoscale.train(path, tmp_path / "short", client, overrides=["training.max_trajectories=3"])
     assert osmoscale.load_rom(tmp_path / "short").info["trajectories"] == 3
@@ -178,8 +202,15 @@ def test_training_to_a_target_reaches_it_or_says_how_far_it_came(client, tmp_pat
 
 
 def test_the_error_estimate_is_within_a_factor_of_five(campaign, rom, client, tmp_path):
-    osmoscale.train(toml(tmp_path, SMALL), tmp_path / "run", client, overrides=["validation.count=30", "validation.seed=5"])
+    osmoscale.train(
+        toml(tmp_path, SMALL),
+        tmp_path / "run",
+        client,
+        overrides=["validation.count=30", "validation.seed=5"],
+    )
     fresh = np.load(tmp_path / "run" / "validation.npz")
-    estimates = [list(rom.estimate_error(**dict(zip(rom.parameter_names, row))).values()) for row in fresh["parameters"]]
+    estimates = [
+        list(rom.estimate_error(**dict(zip(rom.parameter_names, row))).values()) for row in fresh["parameters"]
+    ]
     within = np.abs(np.log(estimates / fresh["errors"].max(axis=2))) < np.log(5)
     assert within.mean(axis=0).min() >= 0.9

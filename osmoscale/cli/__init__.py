@@ -41,17 +41,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parse(arguments: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        prog="osmoscale", description="Train and use reduced models of an osmotic cell."
-    )
+    parser = argparse.ArgumentParser(prog="osmoscale", description="Train and use reduced models of an osmotic cell.")
     parser.add_argument("--version", action="version", version=f"osmoscale {VERSION}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(run: Any) -> argparse.ArgumentParser:
         # No abbreviations: a new flag would break the scripts that use them.
-        sub = subparsers.add_parser(
-            run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False
-        )
+        sub = subparsers.add_parser(run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
         sub.set_defaults(run=run)
         return sub
 
@@ -68,6 +64,4 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-    say(
-        f"Warning: {message}" if issubclass(category, OsmoscaleWarning) else f"{category.__name__}: {message}"
-    )
+    say(f"Warning: {message}" if issubclass(category, OsmoscaleWarning) else f"{category.__name__}: {message}")

@@ -33,9 +33,7 @@ def register(command: Command) -> None:
     add("--count", type=int, default=100, help="random parameters, stored ones included (default: 100)")
     add("--seed", type=int, default=0)
     add("--table", "--file", type=Path, metavar="FILE.csv", help="these parameters instead of random ones")
-    parsers[doctor].add_argument(
-        "--out", type=Path, default=Path(), metavar="DIR", help="the folder workers must see"
-    )
+    parsers[doctor].add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the folder workers must see")
     for run, parser in parsers.items():
         add_json(parser)
         if run is not plan:
@@ -50,16 +48,10 @@ def train(options: argparse.Namespace) -> None:
     rom = api.train(options.campaign, out, cluster, overrides=options.set, skip_failed=options.skip_failed)
     summary = read_json(out / "summary.json")
     lines = {
-        "Trajectories": "{total}: {solved} solved, {reused} reused, {failed} failed".format(
-            **summary["trajectories"]
-        ),
-        "Dimensions": ", ".join(
-            f"{name.replace('_', ' ')} {count}" for name, count in rom.dimensions.items()
-        ),
+        "Trajectories": "{total}: {solved} solved, {reused} reused, {failed} failed".format(**summary["trajectories"]),
+        "Dimensions": ", ".join(f"{name.replace('_', ' ')} {count}" for name, count in rom.dimensions.items()),
         "EI points": ", ".join(f"{name} {count}" for name, count in rom.interpolation_points.items()),
-        "Time": ", ".join(
-            f"{stage} {duration(seconds)}" for stage, seconds in summary["seconds"].items() if seconds
-        ),
+        "Time": ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in summary["seconds"].items() if seconds),
         **verdict_lines(summary["validation"]),
         "ROM": f"{out / 'rom.npz'} ({size((out / 'rom.npz').stat().st_size)})",
         "Report": str(out / "report.html"),
@@ -77,9 +69,7 @@ def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
     if cluster.slurm:
         print(slurm.job_script(slurm.read_settings(Path(cluster.slurm)), options.out.absolute()))
     else:
-        print(
-            f"The input is valid, with {footprint.new_trajectories} trajectories to solve. Only --cluster has a job script."
-        )
+        print(f"Valid, with {footprint.new_trajectories} trajectories to solve. Only --cluster has a job script.")
 
 
 def plan(options: argparse.Namespace) -> None:
@@ -91,9 +81,7 @@ def plan(options: argparse.Namespace) -> None:
         from osmoscale.training.config import read_config
 
     workers, _ = local_size(Cluster(workers=options.workers))
-    cost = planning.plan(
-        Campaign.from_config(read_config(options.campaign, options.set)), options.out, workers
-    )
+    cost = planning.plan(Campaign.from_config(read_config(options.campaign, options.set)), options.out, workers)
     fits = "" if cost["disk_bytes"] <= cost["free_disk_bytes"] else ": it does not fit"
     lines = {
         "Trajectories": "{trajectories:,} for training and {validation_trajectories:,} for validation; "
@@ -101,22 +89,20 @@ def plan(options: argparse.Namespace) -> None:
         "Snapshots": "{snapshots:,} of {nodes:,} nodes".format(**cost),
         "Disk": f"about {size(cost['disk_bytes'])} more, with {size(cost['free_disk_bytes'])} free{fits}",
         "Files": f"about {cost['files']:,} more",
-        "Memory": f"give each worker {size(cost['worker_memory_bytes'])}; the solver took {size(cost['solver_memory_bytes'])}",
-        "Time": f"about {duration(cost['seconds'])} on {workers} worker(s), at {cost['seconds_per_trajectory']:.3g} s a solve",
+        "Memory": f"give each worker {size(cost['worker_memory_bytes'])}; "
+        f"the solver took {size(cost['solver_memory_bytes'])}",
+        "Time": f"about {duration(cost['seconds'])} on {workers} worker(s), "
+        f"at {cost['seconds_per_trajectory']:.3g} s a solve",
     }
     if cost["max_trajectories"]:
-        lines["Rounds"] = (
-            f"this is the first; target_error may go on to {cost['max_trajectories']:,} trajectories"
-        )
+        lines["Rounds"] = f"this is the first; target_error may go on to {cost['max_trajectories']:,} trajectories"
     show(options, cost, lines)
 
 
 def validate(options: argparse.Namespace) -> None:
     """Measure a campaign's ROM at more unseen parameters."""
     cluster = Cluster.from_arguments(options)
-    verdict = api.validate(
-        options.folder, cluster, count=options.count, seed=options.seed, table=options.table
-    )
+    verdict = api.validate(options.folder, cluster, count=options.count, seed=options.seed, table=options.table)
     show(options, verdict, verdict_lines(verdict))
 
 

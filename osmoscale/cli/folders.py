@@ -40,9 +40,7 @@ def status(options: argparse.Namespace) -> None:
     lines["Failures"] = "\n".join([str(now["failed"]), *map(describe_failure, now["failures"][:20])])
     if now["message"] and not now["failed"]:
         lines["Message"] = now["message"]
-    lines["Updated"] = (
-        f"{duration(max(0, time.time() - now['updated']))} ago; the log is {options.folder / 'log.txt'}"
-    )
+    lines["Updated"] = f"{duration(max(0, time.time() - now['updated']))} ago; the log is {options.folder / 'log.txt'}"
     show(options, now, lines)
 
 
@@ -64,15 +62,11 @@ def verify(options: argparse.Namespace) -> int:
         )]  # fmt: skip
         for entry in found["damaged"]:
             text.append(
-                entry["cause"]
-                if entry["trajectory"] is None
-                else "trajectory {trajectory}: {cause}".format(**entry)
+                entry["cause"] if entry["trajectory"] is None else "trajectory {trajectory}: {cause}".format(**entry)
             )
         for kind in ("unfinished", "failed"):
             if rows := found[kind]:
-                text.append(
-                    f"{kind}: trajectory {', '.join(map(str, rows[:20]))}{', ...' if rows[20:] else ''}"
-                )
+                text.append(f"{kind}: trajectory {', '.join(map(str, rows[:20]))}{', ...' if rows[20:] else ''}")
         lines[store.path.name] = "\n".join(text)
     if damaged := any(found["damaged"] for found in results.values()):
         lines["Repair"] = "run the same training command again"

@@ -25,9 +25,7 @@ def verdict_lines(verdict: dict[str, Any] | None) -> dict[str, str]:
     if not verdict:
         return {"Errors": "not measured; osmoscale validate does that"}
     lines = (
-        {"Diverged": f"at {verdict['diverged']} of {verdict['count']} unseen parameters"}
-        if verdict["diverged"]
-        else {}
+        {"Diverged": f"at {verdict['diverged']} of {verdict['count']} unseen parameters"} if verdict["diverged"] else {}
     )
     if verdict["concentration"] is None:
         return lines

@@ -105,16 +105,10 @@ def sweep(options: argparse.Namespace) -> None:
     if options.table and (options.values or options.points):
         raise InputError("Give either --table or a grid, not both.")
     for written in filter(None, (options.out, options.plot)):
-        if written.is_dir() or written.resolve() in (
-            path.resolve() for path in (options.rom, options.table) if path
-        ):
-            raise InputError(
-                f"Cannot write to {written}, which is a folder or an input. Choose another name."
-            )
+        if written.is_dir() or written.resolve() in (path.resolve() for path in (options.rom, options.table) if path):
+            raise InputError(f"Cannot write to {written}, which is a folder or an input. Choose another name.")
     table = (
-        read_table(options.table, rom._problem.space)
-        if options.table
-        else _grid(rom, options.values, options.points)
+        read_table(options.table, rom._problem.space) if options.table else _grid(rom, options.values, options.points)
     )
     steps = sweeping.steps_at(rom, options.times or [rom.times[-1]])
     if options.plot:
@@ -134,18 +128,12 @@ def sweep(options: argparse.Namespace) -> None:
     if diverged:
         say(f"Warning: the ROM diverged for {diverged} of {len(table)} rows; the status column marks them.")
     if options.plot:
-        plot_sweep(
-            options.plot, dict(zip(rom.parameter_names, table.T)), rom.times[steps], options.plot_output, kept
-        )
+        plot_sweep(options.plot, dict(zip(rom.parameter_names, table.T)), rom.times[steps], options.plot_output, kept)
 
 
 def _grid(rom: ReducedModel, values: list[str], points: int | None) -> np.ndarray:
     space = rom._problem.space
-    named = {
-        name: f"{low}:{high}:{points}"
-        for name, (low, high) in rom.parameter_ranges.items()
-        if points is not None
-    }
+    named = {name: f"{low}:{high}:{points}" for name, (low, high) in rom.parameter_ranges.items() if points is not None}
     named |= _named(values)
     for name in named.keys() - space.ranges.keys():
         raise InputError(f"Unknown parameter {name!r}. {suggestion(name, space.names)}")
@@ -155,9 +143,7 @@ def _grid(rom: ReducedModel, values: list[str], points: int | None) -> np.ndarra
             low, high, count = text.split(":") if ":" in text else (text, text, "1")
             specifications[name] = float(low), float(high), int(count)
         except ValueError:
-            raise InputError(
-                f"Cannot read {name}={text}. Write {name}=0.5 or {name}=LOW:HIGH:COUNT."
-            ) from None
+            raise InputError(f"Cannot read {name}={text}. Write {name}=0.5 or {name}=LOW:HIGH:COUNT.") from None
     for end in (0, 1):
         space.row({name: specification[end] for name, specification in specifications.items()})
     counts = [specifications[name][2] for name in space.names]
@@ -177,9 +163,7 @@ def export(options: argparse.Namespace) -> None:
 
     if options.trajectory is None:
         rom = load_rom(options.rom)
-        series = reduced_series(
-            rom, rom.solve(**_row(rom, options.values), conservative=not options.no_conservative)
-        )
+        series = reduced_series(rom, rom.solve(**_row(rom, options.values), conservative=not options.no_conservative))
     elif options.values:
         raise InputError("Give either parameters or --trajectory, not both.")
     else:

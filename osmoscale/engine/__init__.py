@@ -1,9 +1,9 @@
 """Snapshot campaigns for any time-dependent model. These names are public; the modules are not."""
 
 from osmoscale.engine.clusters import Cluster
+from osmoscale.engine.decomposition import Basis, pod
 from osmoscale.engine.interface import Model, check_model
 from osmoscale.engine.interpolation import Interpolant, ei_greedy
-from osmoscale.engine.decomposition import Basis, pod
 from osmoscale.engine.sampling import sample
 from osmoscale.engine.session import Session
 from osmoscale.engine.snapshots import Snapshots, run_solver

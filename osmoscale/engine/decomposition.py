@@ -108,9 +108,7 @@ def _checked(product: Any, size: int) -> sparse.csr_array:
         raise InputError(f"The inner product must be a dense or sparse matrix of shape ({size}, {size}).")
     matrix = sparse.csr_array(product, dtype=float).sorted_indices()
     if not abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max() or matrix.diagonal().min() < 0:
-        raise InputError(
-            "The inner product's matrix must be symmetric and positive. Check how it is assembled."
-        )
+        raise InputError("The inner product's matrix must be symmetric and positive. Check how it is assembled.")
     return matrix
 
 
@@ -128,9 +126,7 @@ def _reduce_node(tree: _Tree, node: tuple[str, list[Any]]) -> None:
         waiting.append(vectors)
         discarded += lost
     modes, values, dropped = _compress(tree, waiting)
-    checkpoints.save(
-        tree.folder / name, [modes], singular_values=values.tolist(), discarded=discarded + dropped
-    )
+    checkpoints.save(tree.folder / name, [modes], singular_values=values.tolist(), discarded=discarded + dropped)
 
 
 def _inputs(tree: _Tree, children: list[Any]) -> Iterator[tuple[np.ndarray, float]]:

@@ -65,9 +65,7 @@ def errors(basis: StoredBasis, values: np.ndarray, levels: Sequence[int]) -> tup
     return each, largest
 
 
-def extend(
-    basis: StoredBasis, pool: np.ndarray, target: float, limit: int
-) -> tuple[list[np.ndarray], list[int]]:
+def extend(basis: StoredBasis, pool: np.ndarray, target: float, limit: int) -> tuple[list[np.ndarray], list[int]]:
     """New vectors and points, at most `limit`, that bring the rows of `pool` within `target`. Overwrites `pool`.
 
     The textbook greedy passes over the pool once per point. This one updates it after every few,

@@ -54,9 +54,7 @@ def check_model(model: Model, parameters: ArrayLike | None = None) -> None:
     if not isinstance(names, list | tuple) or len({n for n in names if isinstance(n, str)}) != len(names):
         refuse(f"'parameter_names' must be a list or tuple of distinct strings, not {names!r}.")
     if not isinstance(model.fields, Mapping) or not model.fields:
-        refuse(
-            "'fields' must map at least one name to its dimensions, as in {'u': {'time': 51, 'node': 900}}."
-        )
+        refuse("'fields' must map at least one name to its dimensions, as in {'u': {'time': 51, 'node': 900}}.")
     shapes = list(model.fields.items())
     for name, entry in getattr(model, "arrays", {}).items():
         if not isinstance(entry, tuple) or len(entry) != 2 or len(entry[0]) != np.ndim(entry[1]):
@@ -70,9 +68,7 @@ def check_model(model: Model, parameters: ArrayLike | None = None) -> None:
             refuse(f"field {name!r} must map dimension names to sizes, as in {{'time': 51, 'node': 900}}.")
         for label in (name, *shape):
             if not is_plain_name(label) or label in RESERVED:
-                refuse(
-                    f"{label!r} cannot name a field or dimension. Use letters, digits and _, and not {RESERVED}."
-                )
+                refuse(f"{label!r} cannot name a field or dimension. Use letters, digits and _, and not {RESERVED}.")
         for dimension, size in shape.items():
             if not isinstance(size, int | np.integer) or size < 1:
                 refuse(f"the size of {dimension!r} in {name!r} must be a positive integer, not {size!r}.")
@@ -123,6 +119,4 @@ def checked_states(model: Model, solve: Solve, parameters: np.ndarray) -> Iterat
         yield state
     for name, count in counts.items():
         if count < shapes[name][0]:
-            raise InputError(
-                f"{who} gave {count} steps of {name!r}, but 'fields' declares {shapes[name][0]}."
-            )
+            raise InputError(f"{who} gave {count} steps of {name!r}, but 'fields' declares {shapes[name][0]}.")

@@ -81,39 +81,29 @@ def ei_greedy(
     A function takes `States` and returns an array with one row per step. `points_per_sweep=1` is
     the textbook greedy. `warm_start` extends the folder's last interpolant of that name.
     """
-    if not isinstance(functions, Mapping) or not all(
-        is_plain_name(n) and callable(f) for n, f in functions.items()
-    ):
+    if not isinstance(functions, Mapping) or not all(is_plain_name(n) and callable(f) for n, f in functions.items()):
         raise InputError("functions must map names (letters, digits and _) to functions, as in {'f': f}.")
     if not 0 < tolerance < 1 or (points_per_sweep is not None and points_per_sweep < 1):
         raise InputError("The EI tolerance must lie between 0 and 1, and points_per_sweep must be positive.")
     store, rows = snapshots._store, snapshots.rows
     folder = session.folder / "checkpoints" / store.path.stem / "interpolation"
     with session.stage("interpolation"):
-        probes = list(
-            session.map(sweeps.probe, (store, functions), [rows[0], rows[len(rows) // 2], rows[-1]])
-        )
+        probes = list(session.map(sweeps.probe, (store, functions), [rows[0], rows[len(rows) // 2], rows[-1]]))
         inputs = digest(checkpoints.VERSION, snapshots._digests, tolerance, points_per_sweep, warm_start)
         states = {}
         for name, function in functions.items():
             key = digest(inputs, _source(function), [probe[name] for probe in probes])
             fresh = _State(key, "empty", probes[0][name][0], scouting=points_per_sweep is None)
             states[name] = _resume(folder / name, fresh, warm_start)
-        bases = {
-            name: StoredBasis.open(folder / name / s.file, s.size, s.points) for name, s in states.items()
-        }
-        block = min(
-            store.slab, _rows_in(session.memory / 12, max((s.size for s in states.values()), default=1))
-        )
+        bases = {name: StoredBasis.open(folder / name / s.file, s.size, s.points) for name, s in states.items()}
+        block = min(store.slab, _rows_in(session.memory / 12, max((s.size for s in states.values()), default=1)))
 
         numbers = count(1)
         while unfinished := {name: state for name, state in states.items() if not state.done}:
             scouting = any(state.scouting for state in unfinished.values())
             active = {name: state for name, state in unfinished.items() if state.scouting == scouting}
             levels = {name: state.levels() for name, state in active.items()}
-            sweep = sweeps.Sweep(
-                store, functions, {name: bases[name] for name in active}, levels, block, scouting
-            )
+            sweep = sweeps.Sweep(store, functions, {name: bases[name] for name in active}, levels, block, scouting)
             label = f"EI sweep {next(numbers)} ({', '.join(active) if len(active) < len(states) else 'all'})"
             offers = list(session.map(sweeps.measure, sweep, rows, label, batch=32))
             jobs = []
@@ -126,9 +116,7 @@ def ei_greedy(
                     path = folder / name / digest(state.key, state.file, state.sweeps)
                     jobs.append(sweeps.Extension(name, pool, target, points_per_sweep or room, path))
             jobs.sort(key=lambda job: -states[job.name].size * len(job.pool))
-            for job, basis in zip(
-                jobs, session.map(sweeps.extend, sweep, jobs, f"{label}, new points"), strict=True
-            ):
+            for job, basis in zip(jobs, session.map(sweeps.extend, sweep, jobs, f"{label}, new points"), strict=True):
                 state = states[job.name]
                 state.done = not scouting and len(basis.points) == len(state.points)
                 bases[job.name], state.file, state.points = basis, job.path.name, basis.points.tolist()
@@ -161,9 +149,7 @@ def _resume(folder: Path, fresh: _State, warm_start: bool) -> _State:
     return fresh
 
 
-def _digest_sweep(
-    state: _State, errors: np.ndarray, level_errors: np.ndarray, tolerance: float
-) -> float | None:
+def _digest_sweep(state: _State, errors: np.ndarray, level_errors: np.ndarray, tolerance: float) -> float | None:
     """Note what a sweep found. Returns the error to which the pool is to be brought, if there is work."""
     worst, found = float(errors.max()), dict(zip(state.levels(), level_errors.tolist()))
     state.sweeps += 1
@@ -192,8 +178,6 @@ def _result(name: str, state: _State, basis: StoredBasis, tolerance: float) -> I
     sizes, errors = (np.array(column) for column in zip(*state.measured))
     errors = errors / (state.scale or 1)
     if errors[-1] > tolerance:
-        message = (
-            f"The EI of {name} stopped at round-off, with error {errors[-1]:.1e}. Use a larger tolerance."
-        )
+        message = f"The EI of {name} stopped at round-off, with error {errors[-1]:.1e}. Use a larger tolerance."
         warnings.warn(message, OsmoscaleWarning, stacklevel=3)
     return Interpolant(basis, basis.points, basis.matrix, sizes, errors, state.sweeps)

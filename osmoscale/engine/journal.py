@@ -38,12 +38,7 @@ class Journal:
     def update(self, **changes: Any) -> None:
         """Mere counts are written at most once a second."""
         self._status |= changes
-        if (
-            "activity" in changes
-            or "state" in changes
-            or "stage" in changes
-            or time.time() - self._written > 1
-        ):
+        if "activity" in changes or "state" in changes or "stage" in changes or time.time() - self._written > 1:
             self._written = time.time()
             failures = list(self._failures.values())
             status = {
@@ -62,10 +57,6 @@ def read_status(folder: Path) -> dict[str, Any]:
         raise InputError(f"No campaign has run in {folder}. Give the folder that was passed as --out.")
     # Some file systems lock within one node only, so elsewhere a recent update counts as life.
     elsewhere = status["host"] != socket.gethostname() or locked is None
-    if (
-        status["state"] == "running"
-        and not locked
-        and not (elsewhere and time.time() - status["updated"] < 120)
-    ):
+    if status["state"] == "running" and not locked and not (elsewhere and time.time() - status["updated"] < 120):
         status["state"] = "killed"
     return status

@@ -17,9 +17,7 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         file = (folder / ".lock").open("a")
     except OSError as error:
-        raise InputError(
-            f"Cannot use {folder} as the output folder: {error.strerror}. Choose another."
-        ) from None
+        raise InputError(f"Cannot use {folder} as the output folder: {error.strerror}. Choose another.") from None
     with file:
         for attempts_left in (2, 1, 0):  # `is_locked` holds the lock for an instant
             try:

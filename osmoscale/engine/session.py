@@ -51,9 +51,7 @@ class Session:
             stack.enter_context(self._recording_the_end())
             self._remove_leftovers()
             connection = stack.enter_context(start(self.folder))
-            self._workers = stack.enter_context(
-                checked_workers(connection, self.folder, self._check, self.say)
-            )
+            self._workers = stack.enter_context(checked_workers(connection, self.folder, self._check, self.say))
             self.journal.log(f"osmoscale {VERSION} started with {self.workers} worker(s).")
             self._stack = stack.pop_all()
         return self
@@ -133,9 +131,7 @@ class Session:
             try:
                 yield
             except DamageError as error:
-                raise DamageError(
-                    f"{error}. Run the same command again to solve that trajectory anew."
-                ) from None
+                raise DamageError(f"{error}. Run the same command again to solve that trajectory anew.") from None
             except OSError as error:
                 if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                     raise

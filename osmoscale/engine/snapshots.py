@@ -107,17 +107,13 @@ def run_solver(
             f"{len(failures)} of {len(rows)} solves failed:{listed}{more}\n"
             f"Narrow the parameter ranges or take more time steps{advice}."
         )
-    digests = [
-        digest(store.identity, records[row]["parameters"], records[row]["checksums"]) for row in finished
-    ]
+    digests = [digest(store.identity, records[row]["parameters"], records[row]["checksums"]) for row in finished]
     seconds, solved = np.array([records[row]["seconds"] for row in finished]), len(missing) - len(failures)
     return Snapshots(store, digests, finished, table[finished], seconds, solved, len(intact), failures)
 
 
 def free_space(path: Path) -> int:
-    return shutil.disk_usage(
-        next(folder for folder in (path, *path.absolute().parents) if folder.exists())
-    ).free
+    return shutil.disk_usage(next(folder for folder in (path, *path.absolute().parents) if folder.exists())).free
 
 
 def require_space(path: Path, needed: float) -> None:

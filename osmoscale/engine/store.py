@@ -48,7 +48,9 @@ class Store:
     @classmethod
     def for_model(cls, path: Path, model: Model) -> Self:
         """The store at `path` if it is this model's, or the one to be made there. Writes nothing."""
-        fields = {name: [[d, int(size)] for d, size in shape.items()] for name, shape in model.fields.items()}
+        fields: dict[str, Any] = {
+            name: [[d, int(size)] for d, size in shape.items()] for name, shape in model.fields.items()
+        }
         steps = max(shape[0][1] for shape in fields.values())
         step_bytes = sum(8 * prod(size for _, size in shape[1:]) for shape in fields.values())
         slab = ceil(steps / ceil(steps / max(1, SLAB_BYTES // step_bytes)))
@@ -111,9 +113,7 @@ class Store:
         """The number of rows, finished or not."""
         return read_json(self.path / "parameters" / "zarr.json").get("shape", [0])[0]
 
-    def allocate(
-        self, parameters: np.ndarray, records: dict[int, dict[str, Any]]
-    ) -> tuple[list[int], np.ndarray]:
+    def allocate(self, parameters: np.ndarray, records: dict[int, dict[str, Any]]) -> tuple[list[int], np.ndarray]:
         """A row for each distinct set of `parameters`, and the store's whole table with them in it."""
         known = np.array([record["parameters"] for record in records.values()])
         candidates = np.vstack([known.reshape(len(records), parameters.shape[1]), parameters])
@@ -130,6 +130,7 @@ class Store:
     def publish(self, table: np.ndarray, arrays: dict[str, Any]) -> None:
         """Bring the metadata and the small arrays up to date. Zarr encodes them, and we write them durably."""
         import zarr  # only the driver needs it
+        from zarr.codecs import Crc32cCodec
 
         header = {**asdict(self), "format_version": FORMAT_VERSION}
         del header["path"]
@@ -144,7 +145,7 @@ class Store:
                 dtype=dtype,
                 fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
                 dimension_names=dimensions,
-                compressors=zarr.codecs.Crc32cCodec(),
+                compressors=Crc32cCodec(),
                 chunk_key_encoding={"name": "default", "separator": "."},
                 config={"write_empty_chunks": True},
             )
@@ -159,9 +160,7 @@ class Store:
             "parameters": (["trajectory", "parameter"], table),
         }
         for name, (dimensions, values) in small.items():
-            create(name, dimensions, np.shape(values), np.shape(values), np.asarray(values).dtype)[...] = (
-                values
-            )
+            create(name, dimensions, np.shape(values), np.shape(values), np.asarray(values).dtype)[...] = values
         with warnings.catch_warnings(action="ignore"):  # that consolidation is not in the specification
             zarr.consolidate_metadata(group.store)
         for key in sorted(files, key=lambda key: key == "zarr.json"):

@@ -53,9 +53,7 @@ def evaluate(name: str, function: Function, states: States, size: int | None = N
             "It must return real values, one row per step."
         )
     if size not in (None, values.size // count):
-        raise InputError(
-            f"The function {name!r} returned {size} and then {values.size // count} values per step."
-        )
+        raise InputError(f"The function {name!r} returned {size} and then {values.size // count} values per step.")
     return values.reshape(count, -1)
 
 
@@ -92,9 +90,7 @@ def extend(sweep: Sweep, job: Extension) -> StoredBasis:
     basis = sweep.bases[job.name]
     pool, filled = np.empty((len(job.pool), basis.size)), 0
     for row in dict.fromkeys(job.pool[:, 0].tolist()):
-        for states in _in_blocks(
-            Trajectory(sweep.store, row), job.pool[job.pool[:, 0] == row, 1], sweep.block
-        ):
+        for states in _in_blocks(Trajectory(sweep.store, row), job.pool[job.pool[:, 0] == row, 1], sweep.block):
             count = len(states.steps)
             pool[filled : filled + count] = evaluate(job.name, sweep.functions[job.name], states, basis.size)
             filled += count

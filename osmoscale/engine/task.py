@@ -34,9 +34,7 @@ def run(channel: str, token: str, items: Sequence[Any]) -> tuple[list[Any], int]
             if token not in _shared:
                 # Fetched once and not pushed, so that late joiners need no special care.
                 _shared.clear()
-                payload = sync(
-                    worker.loop, worker.scheduler.get_metadata, keys=[channel, token], default=None
-                )
+                payload = sync(worker.loop, worker.scheduler.get_metadata, keys=[channel, token], default=None)
                 _shared[token] = pickle.loads(payload)
                 _keep_freed_memory()
             function, context = _shared[token]

@@ -38,9 +38,7 @@ class Workers:
     @property
     def memory(self) -> int:
         """The smallest memory limit among the workers."""
-        return min(
-            [DEFAULT_MEMORY, *(report["memory"] or DEFAULT_MEMORY for report in self.reports.values())]
-        )
+        return min([DEFAULT_MEMORY, *(report["memory"] or DEFAULT_MEMORY for report in self.reports.values())])
 
     def wait(self) -> None:
         """Until the expected workers have joined and passed the checks."""
@@ -56,9 +54,7 @@ class Workers:
             self.count = len(self._client.nthreads())
             self.reports |= {report["address"]: report for _, report in self._client.get_events(self._topic)}
         except Exception as error:
-            raise OsmoscaleError(
-                "The scheduler is gone. Restart it and run the same command again."
-            ) from error
+            raise OsmoscaleError("The scheduler is gone. Restart it and run the same command again.") from error
         if problems := [report["problem"] for report in self.reports.values() if report["problem"]]:
             raise OsmoscaleError("\n".join(problems[:10]))
         state = self._connection.tend(len(self.reports))

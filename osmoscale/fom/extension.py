@@ -23,17 +23,13 @@ class Extension:
         diameter.x.array[diameter.function_space.dofmap.list[:, 0]] = mesh.diameters()[domain.cell_order]
         w, v = ufl.TrialFunction(domain.vectors), ufl.TestFunction(domain.vectors)
         strain = ufl.grad(w) + ufl.grad(w).T
-        (form,) = compile_forms(
-            ufl.inner(strain, ufl.grad(v)) / diameter * ufl.dx(degree=2 * mesh.degree - 2)
-        )
+        (form,) = compile_forms(ufl.inner(strain, ufl.grad(v)) / diameter * ufl.dx(degree=2 * mesh.degree - 2))
         assembled = fem.assemble_matrix(form)
         matrix = sparse.csr_array(assembled.to_scipy())
 
         self._shape, self._boundary = mesh.points.shape, mesh.boundary_nodes
         self._interior = domain.nodes[~np.isin(domain.nodes, self._boundary)]
-        inner, outer = (
-            (d * domain.dofs[n, None] + np.arange(d)).ravel() for n in (self._interior, self._boundary)
-        )
+        inner, outer = ((d * domain.dofs[n, None] + np.arange(d)).ravel() for n in (self._interior, self._boundary))
         self._coupling = -matrix[inner][:, outer]
         block = matrix[inner][:, inner].sorted_indices()
         operator = petsc_matrix(block)

@@ -123,6 +123,4 @@ class Formula:
         place = self._places[min(offset, len(self._places) - 1)]
         start = max(0, place - 40)
         excerpt = self.text[start : place + 40]
-        raise InputError(
-            f"{self.name}, column {place + 1}: {reason}\n  {excerpt}\n  {' ' * (place - start)}^"
-        )
+        raise InputError(f"{self.name}, column {place + 1}: {reason}\n  {excerpt}\n  {' ' * (place - start)}^")

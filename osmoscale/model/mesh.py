@@ -12,7 +12,10 @@ EDGES = {
     4: [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)],
 }
 # The facets of a positively oriented cell, oriented outwards.
-FACETS = {3: [(0, 1), (1, 2), (2, 0)], 4: [(0, 2, 1), (0, 1, 3), (1, 2, 3), (0, 3, 2)]}
+FACETS: dict[int, list[tuple[int, ...]]] = {
+    3: [(0, 1), (1, 2), (2, 0)],
+    4: [(0, 2, 1), (0, 1, 3), (1, 2, 3), (0, 3, 2)],
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +73,7 @@ class Mesh:
         # Ranking column by column is far quicker than np.unique(axis=0), and cannot overflow.
         rank = keys[:, 0]
         for column in keys.T[1:]:
-            _, rank, count = np.unique(
-                rank * len(self.points) + column, return_inverse=True, return_counts=True
-            )
+            _, rank, count = np.unique(rank * len(self.points) + column, return_inverse=True, return_counts=True)
         return facets, count[rank]
 
     @cached_property

@@ -50,9 +50,7 @@ def _refuse(reason: str) -> NoReturn:
 def _simplices(content: meshio.Mesh, path: Path) -> Mesh:
     dimension = max((block.dim for block in content.cells if len(block)), default=0)
     if dimension < 2:
-        _refuse(
-            "has no triangles or tetrahedra. Mesh the interior; in Gmsh, also put it in a physical group."
-        )
+        _refuse("has no triangles or tetrahedra. Mesh the interior; in Gmsh, also put it in a physical group.")
     blocks = [block for block in content.cells if block.dim == dimension and len(block)]
     if others := sorted({block.type for block in blocks} - set(SIMPLICES[dimension])):
         kinds = ", ".join(others).replace("quad", "quadrilateral")
@@ -72,9 +70,7 @@ def _simplices(content: meshio.Mesh, path: Path) -> Mesh:
     if points.shape[1] > dimension and np.ptp(points[:, 2]) > 1e-9 * np.ptp(points, axis=0).max():
         if (Mesh(points[:, :2], cells).facets()[1] > 1).all():
             _refuse("is only a closed surface. Fill its volume with tetrahedra.")
-        _refuse(
-            "is a surface that is not planar, or not in the x-y plane. Put it at z = 0, or mesh a volume."
-        )
+        _refuse("is a surface that is not planar, or not in the x-y plane. Put it at z = 0, or mesh a volume.")
     return oriented(np.ascontiguousarray(points[:, :dimension]), cells)
 
 
@@ -82,29 +78,19 @@ def _check(mesh: Mesh) -> None:
     def near(nodes: np.ndarray) -> list[float]:
         return mesh.points[nodes].mean(axis=0).round(6).tolist()
 
-    doubled = KDTree(mesh.points).query_pairs(
-        1e-10 * np.ptp(mesh.points, axis=0).max(), output_type="ndarray"
-    )
+    doubled = KDTree(mesh.points).query_pairs(1e-10 * np.ptp(mesh.points, axis=0).max(), output_type="ndarray")
     if len(doubled):
         _refuse(f"has doubled nodes, as at {near(doubled[0])}. Merge them (in Gmsh: Coherence Mesh).")
     flat = np.linalg.det(mesh.edge_vectors()) <= 1e-10 * mesh.diameters() ** mesh.dimension
     if flat.any():
-        _refuse(
-            f"has {flat.sum()} flat (degenerate) cell(s), as near {near(mesh.cells[flat][0])}. Mesh it again."
-        )
+        _refuse(f"has {flat.sum()} flat (degenerate) cell(s), as near {near(mesh.cells[flat][0])}. Mesh it again.")
     facets, count = mesh.facets()
     # Two cells on opposite sides of a facet give it opposite orientations.
     pairs = [(i, j) for j in range(mesh.dimension) for i in range(j)]
     parity = sum(facets[:, i] > facets[:, j] for i, j in pairs) % 2
-    _, first, same = np.unique(
-        np.c_[np.sort(facets, axis=1), parity], axis=0, return_index=True, return_counts=True
-    )
+    _, first, same = np.unique(np.c_[np.sort(facets, axis=1), parity], axis=0, return_index=True, return_counts=True)
     if same.max() > 1 or count.max() > 2:
         _refuse(f"has overlapping cells near {near(facets[first[same.argmax()]])}. Mesh it again.")
     links = (np.ones(mesh.cells.size), (np.repeat(mesh.cells[:, 0], mesh.corners), mesh.cells.ravel()))
-    if (
-        pieces := connected_components(
-            sparse.coo_array(links, shape=(len(mesh.points),) * 2), directed=False
-        )[0]
-    ) > 1:
+    if (pieces := connected_components(sparse.coo_array(links, shape=(len(mesh.points),) * 2), directed=False)[0]) > 1:
         _refuse(f"falls into {pieces} separate pieces. Keep one cell per mesh.")

@@ -61,6 +61,4 @@ class ParameterSpace:
         return np.array([numbers[name] for name in self.names])
 
     def describe(self, row: np.ndarray) -> str:
-        return (
-            " ".join(f"{name}={value:.6g}" for name, value in zip(self.names, row)) or "the fixed parameters"
-        )
+        return " ".join(f"{name}={value:.6g}" for name, value in zip(self.names, row)) or "the fixed parameters"

@@ -36,7 +36,5 @@ class Problem:
         straight = points = self.mesh.boundary.points
         if self.is_round and self.mesh.degree == 2:
             points = straight / np.linalg.norm(straight, axis=1, keepdims=True)
-        radial = [
-            Formula(text, f"shapes.{name}")(points)[:, None] * points for name, text in self.shapes.items()
-        ]
+        radial = [Formula(text, f"shapes.{name}")(points)[:, None] * points for name, text in self.shapes.items()]
         return np.array([points - straight, *radial])

@@ -79,9 +79,7 @@ class Quadrature:
         return sparse.csr_array(self.l2_product() + self.derivatives.T @ weights @ self.derivatives)
 
 
-def _apply(
-    operator: sparse.csr_array, each: int, field: np.ndarray, sites: slice | np.ndarray | None
-) -> np.ndarray:
+def _apply(operator: sparse.csr_array, each: int, field: np.ndarray, sites: slice | np.ndarray | None) -> np.ndarray:
     if isinstance(sites, slice):
         operator = operator[sites.start * each : sites.stop * each]
     elif sites is not None:
@@ -101,7 +99,5 @@ def _lagrange(points: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
     weight = linear[:, :, None]
     return (
         np.hstack([linear * (2 * linear - 1), 4 * linear[:, i] * linear[:, j]]),
-        np.hstack(
-            [(4 * weight - 1) * slopes, 4 * (weight[:, i] * slopes[:, j] + weight[:, j] * slopes[:, i])]
-        ),
+        np.hstack([(4 * weight - 1) * slopes, 4 * (weight[:, i] * slopes[:, j] + weight[:, j] * slopes[:, i])]),
     )

@@ -25,23 +25,15 @@ def read_table(path: Path, space: ParameterSpace, *, inside: bool = False) -> np
         raise InputError(f"{path} has no rows below its header. Add one row per parameter set.")
     for line, cells in rows:
         if any(cells[len(header) :]):
-            hint = (
-                "With decimal commas, separate columns by semicolons."
-                if delimiter == ","
-                else "Remove the rest."
-            )
-            raise InputError(
-                f"{path}, row {line}, column {len(header) + 1}: more values than column names. {hint}"
-            )
+            hint = "With decimal commas, separate columns by semicolons." if delimiter == "," else "Remove the rest."
+            raise InputError(f"{path}, row {line}, column {len(header) + 1}: more values than column names. {hint}")
         cells += [""] * (len(header) - len(cells))
     columns = _columns(f"{path}, row {header_line}", labels, rows, space)
     cells_read = [(line, name, cells[index]) for line, cells in rows for name, index in columns.items()]
     values = _numbers(path, cells_read).reshape(len(rows), len(columns))
     named = dict(zip(columns, values.T))
     for name, fixed in space.fixed.items():
-        if name in named and len(
-            wrong := np.flatnonzero(~np.isclose(named[name], fixed, rtol=1e-12, atol=0))
-        ):
+        if name in named and len(wrong := np.flatnonzero(~np.isclose(named[name], fixed, rtol=1e-12, atol=0))):
             raise InputError(
                 f"{path}, row {rows[wrong[0]][0]}, column {name}: {name} is fixed at {fixed}. "
                 "Remove the column, or train with a range for it."
@@ -78,13 +70,9 @@ def _split(path: Path, text: str, space: ParameterSpace) -> tuple[str, Row, list
     for number, line in enumerate(lines[:start]):
         cells = [cell.strip(' "') for cell in line.split(delimiter) if cell.strip()]
         if len(cells) >= max(score, 2) and all(map(NUMBER.fullmatch, cells)):
-            raise InputError(
-                f"{path}, row {number + 1}, column 1: values above the header. Move them below it."
-            )
+            raise InputError(f"{path}, row {number + 1}, column 1: values above the header. Move them below it.")
     body = [re.sub(r"^\s*#", "", lines[start]), *lines[start + 1 :]]
-    source = io.StringIO(
-        "\n".join(" ".join(line.split()) for line in body) if delimiter == " " else "\n".join(body)
-    )
+    source = io.StringIO("\n".join(" ".join(line.split()) for line in body) if delimiter == " " else "\n".join(body))
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(start + reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
@@ -108,9 +96,7 @@ def _columns(place: str, labels: list[str], rows: list[Row], space: ParameterSpa
         is_index = index == 0 and label in ("", "id", "index", "run", "no") and all(map(str.isdigit, cells))
         if not is_index and any(map(NUMBER.fullmatch, cells)):
             if not label:
-                raise InputError(
-                    f"{here}: numbers without a column name. Name the column, or check the commas."
-                )
+                raise InputError(f"{here}: numbers without a column name. Name the column, or check the commas.")
             raise InputError(f"{here}: unknown parameter {label!r}. {suggestion(label, space.names)}")
     if missing := [name for name in space.names if name not in columns]:
         raise InputError(f"{place}: no column for {', '.join(missing)}. Add it.")
@@ -124,12 +110,8 @@ def _numbers(path: Path, cells: list[tuple[int, str, str]]) -> np.ndarray:
     cells = [(line, name, text.replace("−", "-")) for line, name, text in cells]
     for cell in cells:
         if not NUMBER.fullmatch(cell[2]) or not np.isfinite(float(cell[2].replace(",", "."))):
-            raise refuse(
-                cell, f"{cell[2]!r:.40} is not a finite number. Write one, without units or separators."
-            )
-    marks = {
-        mark for _, _, text in cells if not MAYBE_THOUSANDS.fullmatch(text) for mark in ".," if mark in text
-    }
+            raise refuse(cell, f"{cell[2]!r:.40} is not a finite number. Write one, without units or separators.")
+    marks = {mark for _, _, text in cells if not MAYBE_THOUSANDS.fullmatch(text) for mark in ".," if mark in text}
     for cell in cells:
         # 1.234 is taken at its word unless the table has decimal commas; 1,234 only if it clearly has.
         if MAYBE_THOUSANDS.fullmatch(cell[2]) and ("," in marks if "." in cell[2] else marks != {","}):

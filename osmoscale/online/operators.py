@@ -10,7 +10,7 @@ import numpy as np
 
 FIELDS = ("concentration", "displacement", "boundary_velocity")
 # The test space of each coefficient's form.
-SPACES = {name: "boundary_velocity" for name in ("c1", "c2", "c6", "c7")} | dict.fromkeys(
+SPACES = dict.fromkeys(("c1", "c2", "c6", "c7"), "boundary_velocity") | dict.fromkeys(
     ("c3", "c4", "c5"), "concentration"
 )
 

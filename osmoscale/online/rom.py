@@ -54,9 +54,7 @@ class ReducedModel:
         """Solve for the varying parameters, given by name. `conservative=False` drops the exact mass row."""
         return self._solve(self._checked([self._problem.space.row(parameters)]), conservative)[0]
 
-    def solve_many(
-        self, table: ArrayLike, *, conservative: bool = True, allow_diverged: bool = False
-    ) -> Solution:
+    def solve_many(self, table: ArrayLike, *, conservative: bool = True, allow_diverged: bool = False) -> Solution:
         """Solve for each row of `table` (n, len(parameter_names)).
 
         A diverged row raises `SolveError`; with `allow_diverged` it holds NaN and is marked in `diverged`.
@@ -69,13 +67,9 @@ class ReducedModel:
             raise InputError("This ROM has no validation solves to calibrate on. Run: osmoscale validate DIR")
         table = self._checked([self._problem.space.row(parameters)])
         gaps = self._indicator(self._solve(table, True, allow_diverged=True), table)[0]
-        return {
-            name: indicator.calibrated(gap, calibration[name]) for name, gap in zip(indicator.ERRORS, gaps)
-        }
+        return {name: indicator.calibrated(gap, calibration[name]) for name, gap in zip(indicator.ERRORS, gaps)}
 
-    def truncate(
-        self, *, pod_tolerance: float | None = None, ei_tolerance: float | None = None
-    ) -> "ReducedModel":
+    def truncate(self, *, pod_tolerance: float | None = None, ei_tolerance: float | None = None) -> "ReducedModel":
         """A cheaper ROM at looser tolerances, without retraining. It conserves mass as this one does."""
         tolerances = {}
         for name, asked in (("pod_tolerance", pod_tolerance), ("ei_tolerance", ei_tolerance)):
@@ -125,9 +119,7 @@ class ReducedModel:
             raise InputError(f"{names[column]} must be finite, not {values[row, column]} (row {row}).")
         if (outside := space.outside(values).any(axis=0)).any():
             ranges = ", ".join(f"{name} {space.ranges[name]}" for name, out in zip(names, outside) if out)
-            message = (
-                f"Parameters lie outside the trained range of {ranges}; the ROM may be inaccurate there."
-            )
+            message = f"Parameters lie outside the trained range of {ranges}; the ROM may be inaccurate there."
             warnings.warn(message, OsmoscaleWarning, stacklevel=3)
         return values
 

@@ -42,9 +42,7 @@ class Solution:
 
     def displacement(self, steps: Any = slice(None)) -> np.ndarray:
         """Ψ - id at the nodes: (steps + 1, nodes, d), or at the given index or indices of `times`."""
-        return np.tensordot(
-            self._reduced.displacement[..., steps, :], self._operators.displacement_modes, axes=1
-        )
+        return np.tensordot(self._reduced.displacement[..., steps, :], self._operators.displacement_modes, axes=1)
 
     def plot(self, times: Sequence[float] | None = None) -> Any:
         """A matplotlib figure of the cell at the steps nearest to `times` (default: five, evenly spaced)."""

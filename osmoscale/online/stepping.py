@@ -17,7 +17,7 @@ try:
     # The kernel of np.linalg.solve: half the cost at these sizes, and NaN for one singular system of a batch.
     from numpy.linalg._umath_linalg import solve as _solve
 except ImportError:
-    _solve = np.linalg.solve
+    from numpy.linalg import solve as _solve  # type: ignore[assignment, misc]
 
 BLOW_UP = 1e6  # growth of the concentration's H¹ norm that counts as divergence
 
@@ -135,9 +135,7 @@ class Stepper:
                 if conservative:
                     mass[:, 0] = exact_row
                 if step:
-                    matrix = (theta[p5] * diffusion).T.dot(self._stiffness).take(
-                        self._unpack_u, axis=1
-                    )
+                    matrix = (theta[p5] * diffusion).T.dot(self._stiffness).take(self._unpack_u, axis=1)
                     matrix += theta[p4].T.dot(self._transport).reshape(matrix.shape)
                     matrix += mass
                     u = _solve(matrix, load)
@@ -147,9 +145,7 @@ class Stepper:
                 np.minimum.reduce(inside.jacobian, initial=np.inf, out=jacobians[step])
             outputs = self._outputs(us, loads, exact_rows, first_columns)
             norms = np.linalg.norm(us, axis=2)
-            sound = (
-                (jacobians > 0) & (outputs[1] > 0) & (norms <= BLOW_UP * norms[0]) & np.isfinite(outputs[2])
-            )
+            sound = (jacobians > 0) & (outputs[1] > 0) & (norms <= BLOW_UP * norms[0]) & np.isfinite(outputs[2])
         failed = ~np.logical_and.accumulate(sound)
         coordinates = us.swapaxes(0, 1), psis[:, 1:].transpose(2, 0, 1)
         return Trajectories._make([*coordinates, *(output.T for output in outputs), failed.T])

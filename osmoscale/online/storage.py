@@ -49,9 +49,7 @@ def read(path: Path) -> tuple[Problem, Operators, dict[str, Any]]:
     try:
         file = path.open("rb")
     except OSError as error:
-        raise InputError(
-            f"Cannot read {path}: {error.strerror}. Give the rom.npz that training wrote."
-        ) from None
+        raise InputError(f"Cannot read {path}: {error.strerror}. Give the rom.npz that training wrote.") from None
     try:
         with file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(str(archive["header"])) if "header" in archive else {}
@@ -72,9 +70,7 @@ def read(path: Path) -> tuple[Problem, Operators, dict[str, Any]]:
                 Mesh(archive["points"], archive["cells"]),
                 ParameterSpace(dict(header["parameters"])),
             )
-            problem = Problem(
-                mesh, header["end"], header["steps"], space, dict(header["shapes"]), header["is_round"]
-            )
+            problem = Problem(mesh, header["end"], header["steps"], space, dict(header["shapes"]), header["is_round"])
             return problem, operators, header["info"]
     except (FormatError, MemoryError):
         raise

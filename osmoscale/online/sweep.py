@@ -17,9 +17,7 @@ def steps_at(rom: ReducedModel, times: list[float]) -> np.ndarray:
     step = rom.times[1]
     for time in times:
         if not 0 <= time <= rom.times[-1] * (1 + 1e-9) or abs(time / step - round(time / step)) > 1e-3:
-            raise InputError(
-                f"No step is at time {time:g}. Use multiples of {step:.6g} from 0 to {rom.times[-1]:g}."
-            )
+            raise InputError(f"No step is at time {time:g}. Use multiples of {step:.6g} from 0 to {rom.times[-1]:g}.")
     return np.rint(np.array(times) / step).astype(int)
 
 
@@ -45,9 +43,7 @@ def sweep(
         outputs = np.stack([getattr(solutions, name)[:, steps] for name in OUTPUTS], axis=2)
         outputs[solutions.diverged] = np.nan  # the steps before a divergence deserve no trust either
         for row, values, failed in zip(rows.tolist(), outputs.tolist(), solutions.diverged):
-            writer.writerows(
-                [*row, time, *line, "diverged" if failed else "ok"] for time, line in zip(times, values)
-            )
+            writer.writerows([*row, time, *line, "diverged" if failed else "ok"] for time, line in zip(times, values))
         if keep:
             kept[start : start + BATCH] = outputs[:, :, OUTPUTS.index(keep)]
         diverged += int(solutions.diverged.sum())

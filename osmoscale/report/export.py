@@ -27,11 +27,7 @@ def export(series: Series, path: Path, times: Sequence[float] | None = None) -> 
     if path.suffix.lower() not in kinds:
         raise InputError(f"Cannot export to {path}. End the name in .pvd (ParaView), .png or .gif.")
     write, frames = kinds[path.suffix.lower()]
-    chosen = (
-        series.times[np.linspace(0, count - 1, frames).round().astype(int)].tolist()
-        if times is None
-        else times
-    )
+    chosen = series.times[np.linspace(0, count - 1, frames).round().astype(int)].tolist() if times is None else times
     write(series, np.unique(drawing.nearest_steps(series.times, chosen)), path)
 
 
@@ -51,9 +47,7 @@ def _paraview(series: Series, steps: np.ndarray, path: Path) -> None:
             name = f"{step[0]:06d}.vtu"
             meshio.write(folder / name, meshio.Mesh(points + displacement, cells, point_data=data))
             time = repr(float(series.times[step[0]]))
-            ElementTree.SubElement(
-                collection, "DataSet", timestep=time, part="0", file=f"{folder.name}/{name}"
-            )
+            ElementTree.SubElement(collection, "DataSet", timestep=time, part="0", file=f"{folder.name}/{name}")
             bar.advance()
     ElementTree.indent(root)
     with replacing(path) as file:

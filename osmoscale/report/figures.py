@@ -49,9 +49,7 @@ def evolution(full: Series, reduced: Series | None) -> list[Figure]:
             drawing.draw(axes, frames, index, colours)
             axes.set_title(f"{title}, t = {time:.3g}")
             label = "concentration u" if colours is scale else "u: ROM − full order"
-            figure.colorbar(
-                colours, ax=axes, label=label, shrink=0.8, pad=0.03 if exact.dimension == 2 else 0.1
-            )
+            figure.colorbar(colours, ax=axes, label=label, shrink=0.8, pad=0.03 if exact.dimension == 2 else 0.1)
         figures.append(figure)
     return figures
 

@@ -27,9 +27,7 @@ MAX_FAILURES = 50
 def write_report(folder: Path) -> Path:
     rom, summary = load_rom(folder / "rom.npz"), read_summary(folder)
     comparison, operators = load_comparison(folder, rom), rom._operators
-    failures = [{"store": "training", **failure} for failure in rom.info["skipped"]] + _validation_failures(
-        folder, rom
-    )
+    failures = [{"store": "training", **failure} for failure in rom.info["skipped"]] + _validation_failures(folder, rom)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("osmoscale.report", "."),
         autoescape=True,

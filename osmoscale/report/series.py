@@ -24,9 +24,7 @@ class Series:
     displacement: Callable[[np.ndarray], np.ndarray]
 
     def frames(self, steps: np.ndarray) -> Frames:
-        return Frames(
-            self.cells, self.times[steps], self.points + self.displacement(steps), self.concentration(steps)
-        )
+        return Frames(self.cells, self.times[steps], self.points + self.displacement(steps), self.concentration(steps))
 
 
 def reduced_series(rom: ReducedModel, solution: Solution) -> Series:

@@ -8,9 +8,7 @@ from matplotlib.figure import Figure
 from osmoscale.files import replacing
 
 
-def plot_sweep(
-    path: Path, parameters: dict[str, np.ndarray], times: np.ndarray, name: str, values: np.ndarray
-) -> None:
+def plot_sweep(path: Path, parameters: dict[str, np.ndarray], times: np.ndarray, name: str, values: np.ndarray) -> None:
     """`values` is (rows, times) of the output `name`."""
     swept = {key: column for key, column in parameters.items() if np.ptp(column) > 0}
     axes_values = [np.unique(column) for column in swept.values()]

@@ -18,9 +18,9 @@ from osmoscale.training.reduction import reduce
 
 MIN_BATCH = 4
 MIN_CHECK = 30  # unseen parameters behind the claim that the target is met
-BASIS_SHARE = 0.5  # of the target, for the error at training parameters
-MARGIN = 0.8  # of the target, for the error at the worst parameters found
-EI_TO_POD = 5  # the ratio of the two tolerances
+MARGIN = 0.8  # of the target: what truncation may use, and the ROM at its own training parameters
+TARGET_TO_POD = 200  # the first guess at the tolerance; on the paper's case errors are about 100 times it
+EI_TO_POD = 7  # the ratio of the two tolerances
 
 
 @dataclass
@@ -47,7 +47,7 @@ def train_to_target(
     if saved.get("key") == key and len(saved["points"]) <= budget:
         rounds = _Rounds(**saved)
     else:
-        rounds = _Rounds(key, campaign.table.tolist(), max(RESOLUTION, target / 100))
+        rounds = _Rounds(key, campaign.table.tolist(), max(RESOLUTION, target / TARGET_TO_POD))
     solved, failed = 0, set[int]()
 
     def solve(points: list[list[float]]) -> engine.Snapshots:
@@ -60,9 +60,7 @@ def train_to_target(
     def check(rom: ReducedModel) -> Comparison:
         count = max(MIN_CHECK, config.validation.count)
         # A set that failed has steered the campaign, so each check draws a new one.
-        unseen = validation.random_parameters(
-            campaign.problem.space, count, config.validation.seed, rounds.checks
-        )
+        unseen = validation.random_parameters(campaign.problem.space, count, config.validation.seed, rounds.checks)
         return validation.measure(session, rom, unseen)
 
     while True:
@@ -71,30 +69,31 @@ def train_to_target(
             (rounds.tolerance, min(0.5, EI_TO_POD * rounds.tolerance)),
         )
         rom = reduce(session, campaign, snapshots, *tolerances, warm_start=bool(rounds.history))
-        margin, room = MARGIN * 0.8**rounds.checks * target, budget - len(rounds.points)
+        allowed, room = MARGIN**rounds.checks * target, budget - len(rounds.points)
         with session.stage("steering"):
             trained = float(truncation_errors(session, rom, snapshots, [tolerances]).max())
-        entry = {
+        entry: dict[str, Any] = {
             "solves": len(rounds.points),
-            "pod_tolerance": rounds.tolerance,
+            "pod_tolerance": tolerances[0],
+            "ei_tolerance": tolerances[1],
             "training_error": _finite(trained),
         }
         points, tolerance = rounds.points, rounds.tolerance
 
-        if trained > BASIS_SHARE / MARGIN * margin and tolerance > RESOLUTION:
+        if trained > MARGIN * allowed and tolerance > RESOLUTION:
             # The ROM misses trajectories that it was built from, so more of them would not help.
-            tolerance, entry["lacks"] = max(RESOLUTION, tolerance / 3), "basis"
+            tolerance, entry["lacks"] = max(RESOLUTION, tolerance / 2), "basis"
         elif room and trained <= target:
             with session.stage("steering"):
                 size = min(room, max(MIN_BATCH, session.workers))
                 seed = config.training.seed + len(rounds.history)
                 points = points + worst_candidates(session, rom, np.array(points), size, seed).tolist()
-            snapshots = solve(points)
+            known, snapshots = len(snapshots), solve(points)
             with session.stage("steering"):
-                worst = float(truncation_errors(session, rom, snapshots, [tolerances]).max())
+                worst = float(truncation_errors(session, rom, snapshots, [tolerances], known).max(initial=trained))
             entry |= {"solves": len(points), "steering_error": _finite(worst), "lacks": "data"}
-            if worst <= margin:
-                rom = _cheapest(session, rom, snapshots, margin)
+            if worst <= allowed:
+                rom = _cheapest(session, rom, snapshots, MARGIN * allowed)
                 comparison = check(rom)
                 entry["unseen_error"] = _finite(comparison.errors.max())
                 if comparison.errors.max() <= target:
@@ -127,19 +126,13 @@ def train_to_target(
     )
 
 
-def _cheapest(
-    session: engine.Session, rom: ReducedModel, snapshots: engine.Snapshots, allowed: float
-) -> ReducedModel:
+def _cheapest(session: engine.Session, rom: ReducedModel, snapshots: engine.Snapshots, allowed: float) -> ReducedModel:
     """The cheapest truncation whose errors stay within `allowed` on all solves that steered the campaign."""
     pod, ei = rom.info["pod_tolerance"], rom.info["ei_tolerance"]
-    pairs = [
-        (pod * a, ei * b) for a in (1, 1.5, 2.2, 3.3, 5) for b in (1, 2, 4, 8) if ei * b < 1 and b <= 6 * a
-    ]
+    pairs = [(pod * a, ei * b) for a in (1, 1.5, 2.5, 4, 7) for b in (1, 2, 4) if ei * b < 1 and b <= 3 * a]
     with session.stage("steering"):
         errors = truncation_errors(session, rom, snapshots, pairs).max(axis=(0, 2))
-    fitting = (
-        rom.truncate(pod_tolerance=a, ei_tolerance=b) for (a, b), e in zip(pairs, errors) if e <= allowed
-    )
+    fitting = (rom.truncate(pod_tolerance=a, ei_tolerance=b) for (a, b), e in zip(pairs, errors) if e <= allowed)
     return min(
         fitting,
         key=lambda small: sum(form.tensor.size for form in small._operators.forms.values()),
@@ -153,8 +146,6 @@ def _finite(error: float) -> float | None:
 
 def _describe(entry: dict[str, Any]) -> str:
     places = {"training_error": "training", "steering_error": "worst-ranked", "unseen_error": "unseen"}
-    errors = ", ".join(
-        f"{entry[key] or np.inf:.1e} at {place}" for key, place in places.items() if key in entry
-    )
+    errors = ", ".join(f"{entry[key] or np.inf:.1e} at {place}" for key, place in places.items() if key in entry)
     outcome = f"lacks {entry['lacks']}" if entry["lacks"] else "on target"
     return f"{entry['solves']} solves, error {errors} parameters; {outcome}."

@@ -21,7 +21,7 @@ from osmoscale.training.config import MAX_NODES, Config, MeshSection
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.sampled_coefficients import SampledCoefficients
 
-FIRST_ROUND = 6  # trajectories, when the campaign picks its own
+FIRST_ROUND = 8  # trajectories, when the campaign picks its own
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,7 @@ class Campaign:
     def footprint(self, folder: Path) -> Footprint:
         """Reads `folder` without touching it, and refuses one that holds another model's trajectories."""
         model = OsmosisModel(self.problem)
-        store, unseen = (
-            Store.for_model(folder / f"{name}.zarr", model) for name in ("snapshots", "validation")
-        )
+        store, unseen = (Store.for_model(folder / f"{name}.zarr", model) for name in ("snapshots", "validation"))
         records = store.records()
         rows, _ = store.allocate(self.table, records)
         training = sum("checksums" not in records.get(row, {}) for row in rows)
@@ -76,35 +74,29 @@ def distinct(table: np.ndarray, path: Path) -> np.ndarray:
     """A user's table without its repeated rows."""
     table = table[np.sort(np.unique(table, axis=0, return_index=True)[1])] if table.size else table[:1]
     if len(table) > MAX_TRAJECTORIES:
-        raise InputError(
-            f"{path} has {len(table):,} rows, over the limit of {MAX_TRAJECTORIES:,}. Use fewer."
-        )
+        raise InputError(f"{path} has {len(table):,} rows, over the limit of {MAX_TRAJECTORIES:,}. Use fewer.")
     return table[np.unique(first_alike(table))]
 
 
 def _training_table(config: Config, space: ParameterSpace) -> np.ndarray:
     training, adaptive = config.training, config.reduction.target_error is not None
     if adaptive and not space.names:
-        raise InputError(
-            "reduction.target_error needs a parameter that varies. Give one a range, or set tolerances."
-        )
+        raise InputError("reduction.target_error needs a parameter that varies. Give one a range, or set tolerances.")
     if training.file:
         table = distinct(read_table(Path(training.file), space, inside=True), Path(training.file))
     elif adaptive and not training.model_fields_set & {"sampling", "points"}:
+        # Some well-spread corners, because a ROM is worst where it extrapolates.
         count = min(FIRST_ROUND, training.max_trajectories)
-        table = engine.sample(space.box, "sobol", count, seed=training.seed, corners=False)
+        spread = engine.sample([[0, 1]] * len(space.names), "sobol", count, seed=training.seed, corners=False)
+        table = np.unique(np.where(spread < 0.5, *space.box.T), axis=0)
     else:
         key = "points" if training.sampling == "grid" else "count"
         try:
             count = getattr(training, key)
-            table = engine.sample(
-                space.box, training.sampling, count, seed=training.seed, corners=training.corners
-            )
+            table = engine.sample(space.box, training.sampling, count, seed=training.seed, corners=training.corners)
         except InputError as error:
             raise InputError(f"training.{key}: {error}") from None
-    if len(table) > training.max_trajectories and (
-        adaptive or "max_trajectories" in training.model_fields_set
-    ):
+    if len(table) > training.max_trajectories and (adaptive or "max_trajectories" in training.model_fields_set):
         raise InputError(
             f"The training set has {len(table)} trajectories, but training.max_trajectories is "
             f"{training.max_trajectories}. Raise it, or start with fewer."

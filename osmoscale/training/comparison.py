@@ -54,17 +54,23 @@ def compare(
 
 
 def truncation_errors(
-    session: engine.Session, rom: ReducedModel, snapshots: engine.Snapshots, tolerances: list[tuple[float, float]]
+    session: engine.Session,
+    rom: ReducedModel,
+    snapshots: engine.Snapshots,
+    tolerances: list[tuple[float, float]],
+    first: int = 0,
 ) -> np.ndarray:
-    """The largest errors over time of the ROM cut to each (POD, EI) tolerance: (n, tolerances, 2)."""
+    """The largest errors over time of the ROM cut to each (POD, EI) tolerance: (n - first, tolerances, 2)."""
     context = _Context(rom, snapshots, tolerances=tuple(tolerances))
-    return np.concatenate(_map(session, _truncation_errors, context, "measuring errors"))
+    parts = _map(session, _truncation_errors, context, "measuring errors", first)
+    return np.concatenate([np.empty((0, len(tolerances), 2)), *parts])
 
 
-def _map(session: engine.Session, function: Any, context: _Context, label: str) -> list[Any]:
+def _map(session: engine.Session, function: Any, context: _Context, label: str, first: int = 0) -> list[Any]:
     """Over batches of trajectories, since the ROM solves a batch several times faster than its rows."""
-    count, workers = len(context.snapshots), max(1, session.workers)
-    batches = np.array_split(np.arange(count), min(count, workers * ceil(count / (BATCH * workers))))
+    indices, workers = np.arange(first, len(context.snapshots)), max(1, session.workers)
+    parts = np.array_split(indices, workers * ceil((len(indices) or 1) / (BATCH * workers)))
+    batches = [part for part in parts if len(part)]
     return list(session.map(function, context, batches, label))
 
 
@@ -105,8 +111,7 @@ def _errors(context: _Context, index: int, solutions: list[Solution]) -> np.ndar
             modes = getattr(operators, f"{name}_modes").reshape(-1, len(fields))
             best = modes @ weighted(fields)
             outside, whole = (
-                np.einsum("it,it->t", part, weighted(part))
-                for part in (fields - modes.T @ best, fields + shift)
+                np.einsum("it,it->t", part, weighted(part)) for part in (fields - modes.T @ best, fields + shift)
             )
             for error, solution in zip(errors, solutions):
                 reduced, difference = solution._reduced[which][states.steps].T, best.copy()

@@ -52,9 +52,7 @@ def _range(value: Any) -> float | list[float]:
     if not all(type(n) in (int, float) and abs(n) < 1e300 and math.isfinite(n) for n in numbers) or (
         isinstance(value, list) and len(value) != 2
     ):
-        raise ValueError(
-            f"must be a number or [low, high], with decimal points and no quotes; not {value!r:.60}."
-        )
+        raise ValueError(f"must be a number or [low, high], with decimal points and no quotes; not {value!r:.60}.")
     if isinstance(value, list) and not value[0] < value[1]:
         raise ValueError(f"needs low < high, not {value}. To fix the parameter, give one number.")
     return [float(n) for n in value] if isinstance(value, list) else float(value)
@@ -68,22 +66,22 @@ class MeshSection(Section):
     shape: Annotated[str, _one_of("disk", "ball")] = "disk"
     nodes: Annotated[int, Field(ge=4), _limit(MAX_NODES)] = 3988
     file: str | None = None
-    degree: int = Field(1, ge=1, le=2)
+    degree: int = Field(default=1, ge=1, le=2)
 
 
 class TimeSection(Section):
-    end: float = Field(1.0, gt=0)
+    end: float = Field(default=1.0, gt=0)
     steps: Annotated[int, Field(ge=1), _limit(MAX_STEPS)] = 100
 
 
 class TrainingSection(Section):
     sampling: Annotated[str, _one_of(*METHODS)] = "grid"
-    points: Count = Field(3, ge=1)
-    count: Count = Field(81, ge=1)
-    seed: int = Field(0, ge=0)
+    points: Count = Field(default=3, ge=1)
+    count: Count = Field(default=81, ge=1)
+    seed: int = Field(default=0, ge=0)
     corners: bool = True
     file: str | None = None
-    max_trajectories: Count = Field(200, ge=1)
+    max_trajectories: Count = Field(default=200, ge=1)
 
     @model_validator(mode="after")
     def _size_fits_sampling(self) -> Self:
@@ -102,8 +100,8 @@ class ReductionSection(Section):
 
 
 class ValidationSection(Section):
-    count: Count = Field(20, ge=0)
-    seed: int = Field(0, ge=0)
+    count: Count = Field(default=20, ge=0)
+    seed: int = Field(default=0, ge=0)
 
 
 class Config(Section):
@@ -122,9 +120,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         for section, groups in ALTERNATIVES.items():
-            left, right = (
-                [key for key in group if key in getattr(self, section).model_fields_set] for group in groups
-            )
+            left, right = ([key for key in group if key in getattr(self, section).model_fields_set] for group in groups)
             if left and right:
                 raise ValueError(f"{section}.{left[0]} replaces {section}.{right[0]}. Remove one of them.")
         for name, text in self.shapes.items():
@@ -164,22 +160,14 @@ def read_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
     changes: dict[str, dict[str, Any]] = {}
     for override in overrides:
         if not (match := re.fullmatch(r"\s*(\w+)\.(\w+)\s*=(.*)", override, re.DOTALL)):
-            raise InputError(
-                f"Cannot read --set {override!r}. Write section.key=value, as in training.points=5."
-            )
+            raise InputError(f"Cannot read --set {override!r}. Write section.key=value, as in training.points=5.")
         section, key = match[1].lower(), match[2].lower()
-        changes.setdefault(section, {})[key] = _value(
-            match[3].strip(), is_text=section == "shapes" or key == "file"
-        )
+        changes.setdefault(section, {})[key] = _value(match[3].strip(), is_text=section == "shapes" or key == "file")
     for section, table in changes.items():
         old = data.get(section, PAPER_SHAPES if section == "shapes" else {})
         if isinstance(old, dict):
-            data[section] = {
-                key: value for key, value in old.items() if key not in _displaced(section, table)
-            } | table
-    return validated(
-        Config, data, " with ".join(filter(None, [str(path or ""), "--set" if overrides else ""]))
-    )
+            data[section] = {key: value for key, value in old.items() if key not in _displaced(section, table)} | table
+    return validated(Config, data, " with ".join(filter(None, [str(path or ""), "--set" if overrides else ""])))
 
 
 def _value(text: str, is_text: bool) -> Any:

@@ -56,19 +56,14 @@ class OsmosisModel:
         problem, mesh = self.problem, self.problem.mesh
         # Rounded, because the built-in meshes may differ in the last bit between machines.
         unit = 10.0 ** (np.ceil(np.log10(np.abs(mesh.points).max()) - 1e-9) - 9)
-        mark = digest(
-            np.rint(mesh.points / unit).astype(np.int64), np.sort(mesh.cells, axis=1), f"{unit:.0e}"
-        )
+        mark = digest(np.rint(mesh.points / unit).astype(np.int64), np.sort(mesh.cells, axis=1), f"{unit:.0e}")
         kind = ("disk", "ball")[mesh.dimension - 2] if problem.is_round else "file"
         return {
             "mesh": f"{kind} with {len(mesh.points)} nodes ({mark[:10]})",
             "mesh.degree": mesh.degree,
             "time.end": problem.end,
             "time.steps": problem.steps,
-            **{
-                f"parameters.{name}": problem.space.fixed.get(name, "varying")
-                for name in problem.space.ranges
-            },
+            **{f"parameters.{name}": problem.space.fixed.get(name, "varying") for name in problem.space.ranges},
             **{f"shapes.{name}": Formula(text).canonical for name, text in problem.shapes.items()},
         }
 
@@ -97,9 +92,7 @@ def check_worker() -> str | None:
     """What this process lacks for full-order solves, if anything."""
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
     if not shutil.which(compiler):
-        return (
-            f"the C compiler {compiler!r} is missing, and DOLFINx needs one. Install or load it, or set CC."
-        )
+        return f"the C compiler {compiler!r} is missing, and DOLFINx needs one. Install or load it, or set CC."
     try:
         from osmoscale.fom import scalar_type
 

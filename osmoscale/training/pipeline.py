@@ -39,9 +39,7 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> 
     else:
         snapshots = engine.run_solver(session, model, campaign.table, skip_failed=skip_failed)
         counts = {"solved": snapshots.solved, "reused": snapshots.reused, "failed": len(snapshots.failures)}
-        rom = reduce(
-            session, campaign, snapshots, config.reduction.pod_tolerance, config.reduction.ei_tolerance
-        )
+        rom = reduce(session, campaign, snapshots, config.reduction.pod_tolerance, config.reduction.ei_tolerance)
         comparison, more = None, {}
         if campaign.validation_count:
             rom.save(folder / "rom.npz")  # usable even if the validation is cut short
@@ -77,7 +75,5 @@ def validate_further(session: engine.Session, rom: ReducedModel, table: np.ndarr
         rom.save(folder / "rom.npz")
     verdict = validation.verdict(comparison)
     if summary := read_summary(folder):
-        write_summary(
-            folder, {**summary, "validation": verdict, "seconds": summary["seconds"] | session.seconds}
-        )
+        write_summary(folder, {**summary, "validation": verdict, "seconds": summary["seconds"] | session.seconds})
     return verdict

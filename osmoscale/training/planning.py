@@ -49,8 +49,7 @@ def plan(campaign: Campaign, folder: Path | None, workers: int) -> dict[str, Any
         "worker_memory_bytes": 2 * solver_memory + min(2 * MAX_POOL * row, 2**30),
         "seconds_per_trajectory": seconds,
         "workers": workers,
-        "seconds": seconds
-        * (ceil(footprint.new_trajectories / workers) + REDUCTION_SHARE * ceil(count / workers)),
+        "seconds": seconds * (ceil(footprint.new_trajectories / workers) + REDUCTION_SHARE * ceil(count / workers)),
     }
 
 

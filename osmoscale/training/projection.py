@@ -40,9 +40,7 @@ def project_form(projection: Projection, name: str) -> Form:
     tensor = _tensor(projection, name)
     if name in ("c4", "c5"):
         tensor[:, 0] = 0  # the constant's gradient, without round-off
-    return Form(
-        tensor, interpolant.matrix, component, tangents, values, interpolant.sizes, interpolant.errors
-    )
+    return Form(tensor, interpolant.matrix, component, tangents, values, interpolant.sizes, interpolant.errors)
 
 
 def _tensor(projection: Projection, name: str) -> np.ndarray:
@@ -56,9 +54,7 @@ def _tensor(projection: Projection, name: str) -> np.ndarray:
     width = max(1, projection.block_bytes // (8 * prod(shape[:2]) * (tensor[0].size + count)))
     for start in range(0, rule.sites, width):
         sites = slice(start, start + width)
-        local = _integrands(
-            name, rule.weights[sites].T, rule.evaluate(modes, sites), rule.gradient(modes, sites)
-        )
+        local = _integrands(name, rule.weights[sites].T, rule.evaluate(modes, sites), rule.gradient(modes, sites))
         basis = interpolant.basis.reshape(count, *shape)[..., sites].reshape(count, -1)
         tensor += (basis @ local.reshape(basis.shape[1], -1)).reshape(tensor.shape)
     return tensor

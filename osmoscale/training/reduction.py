@@ -36,12 +36,8 @@ def reduce(
     problem, coefficients = campaign.problem, SampledCoefficients(campaign.problem)
     with session.stage("pod"):
         products = inner_products(problem)
-        bases = {
-            field: engine.pod(session, snapshots, field, pod_tolerance, products[field]) for field in FIELDS
-        }
-    interpolants = engine.ei_greedy(
-        session, snapshots, coefficients.functions(), ei_tolerance, warm_start=warm_start
-    )
+        bases = {field: engine.pod(session, snapshots, field, pod_tolerance, products[field]) for field in FIELDS}
+    interpolants = engine.ei_greedy(session, snapshots, coefficients.functions(), ei_tolerance, warm_start=warm_start)
     with session.stage("projection"):
         inputs = digest(
             VERSION,
@@ -86,22 +82,16 @@ def _project(
     modes = {field: basis.modes for field, basis in bases.items()}
     # A mode that the POD kept on its error bound alone belongs to this tolerance too.
     significance = {
-        field: np.maximum(
-            basis.singular_values[: len(basis.modes)] / basis.singular_values[:1].sum(), tolerance
-        )
+        field: np.maximum(basis.singular_values[: len(basis.modes)] / basis.singular_values[:1].sum(), tolerance)
         for field, basis in bases.items()
     }
     modes["concentration"], kept = _constant_first(modes["concentration"], products["concentration"])
     significance["concentration"] = np.append(1.0, significance["concentration"])[kept]
 
-    by_node = {
-        field: np.ascontiguousarray(np.moveaxis(np.atleast_3d(m), 0, -1)) for field, m in modes.items()
-    }
+    by_node = {field: np.ascontiguousarray(np.moveaxis(np.atleast_3d(m), 0, -1)) for field, m in modes.items()}
     projection = Projection(coefficients, by_node, interpolants, min(2**25, session.memory // 40))
     largest_first = sorted(NAMES, key=lambda name: -coefficients.sizes[name])
-    forms = dict(
-        zip(largest_first, session.map(project_form, projection, largest_first, "projection"), strict=True)
-    )
+    forms = dict(zip(largest_first, session.map(project_form, projection, largest_first, "projection"), strict=True))
     monomials, mass_row = exact_mass_row(session, projection)
 
     identity = problem.mesh.points.ravel()

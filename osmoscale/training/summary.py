@@ -12,18 +12,14 @@ FORMAT_VERSION = 1
 STAGES = ("snapshots", "pod", "interpolation", "projection", "validation")
 
 
-def summarise(
-    session: engine.Session, rom: ReducedModel, trajectories: dict[str, int], **more: Any
-) -> dict[str, Any]:
+def summarise(session: engine.Session, rom: ReducedModel, trajectories: dict[str, int], **more: Any) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "trajectories": trajectories,
         "dimensions": rom.dimensions,
         "interpolation_points": rom.interpolation_points,
         "seconds": dict.fromkeys(STAGES, 0.0) | session.seconds,
-        "peak_memory_bytes": {
-            who: max(p[who] for p in session.peaks.values()) for who in ("driver", "worker")
-        },
+        "peak_memory_bytes": {who: max(p[who] for p in session.peaks.values()) for who in ("driver", "worker")},
         "peak_memory_bytes_after": session.peaks,
         "workers": session.workers,
         "validation": rom.info["validation"],

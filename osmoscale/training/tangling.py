@@ -29,9 +29,7 @@ def check_initial_meshes(session: engine.Session, model: OsmosisModel, *, only_w
 def _tangling_shapes(model: OsmosisModel, _: None) -> dict[str, float] | None:
     """Shape parameters that together invert a cell, without those that play no part."""
     solver, problem = model.solver(), model.problem
-    ends = np.array([np.broadcast_to(problem.space.ranges[name], 2) for name in problem.shapes]).reshape(
-        -1, 2
-    )
+    ends = np.array([np.broadcast_to(problem.space.ranges[name], 2) for name in problem.shapes]).reshape(-1, 2)
     fields = np.moveaxis(solver.shapes, 0, -1).copy()
     fields[..., 0] += problem.mesh.points
     tangents = solver.quadrature.gradient(fields).swapaxes(1, 2)

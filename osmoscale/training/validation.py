@@ -27,9 +27,7 @@ def random_parameters(space: ParameterSpace, count: int, seed: int, attempt: int
     return engine.sample(space.box, "random", count, seed=stream, corners=False)
 
 
-def measure(
-    session: engine.Session, rom: ReducedModel, table: np.ndarray, *, conservative: bool = True
-) -> Comparison:
+def measure(session: engine.Session, rom: ReducedModel, table: np.ndarray, *, conservative: bool = True) -> Comparison:
     """Solve or reuse the trajectories at `table`, leaving out those in the training store, and compare."""
     model = OsmosisModel(rom._problem)
     with session.stage("validation"):
@@ -42,9 +40,7 @@ def measure(
             session.say(f"Leaving out {len(table) - len(unseen)} row(s) that are training parameters.")
         snapshots = engine.run_solver(session, model, unseen, name="validation", skip_failed=True)
         if snapshots.failures:
-            message = (
-                f"{len(snapshots.failures)} full-order solve(s) failed and are left out of the validation."
-            )
+            message = f"{len(snapshots.failures)} full-order solve(s) failed and are left out of the validation."
             warnings.warn(f"{message} The log lists them.", OsmoscaleWarning, stacklevel=1)
         return compare(session, rom, snapshots, conservative=conservative)
 
@@ -68,10 +64,7 @@ def verdict(comparison: Comparison) -> dict[str, Any]:
 def record_in(rom: ReducedModel, comparison: Comparison) -> None:
     """Note the measured errors in the ROM, and calibrate its estimate on them."""
     errors = comparison.errors.max(axis=2)
-    fits = {
-        name: indicator.calibrate(comparison.gaps[:, i], errors[:, i])
-        for i, name in enumerate(indicator.ERRORS)
-    }
+    fits = {name: indicator.calibrate(comparison.gaps[:, i], errors[:, i]) for i, name in enumerate(indicator.ERRORS)}
     rom.info.update(validation=verdict(comparison), calibration=fits if all(fits.values()) else None)
     if diverged := rom.info["validation"]["diverged"]:
         warnings.warn(

@@ -65,9 +65,7 @@ def memory_bytes(text: str, name: str = "--memory-limit", workers: int = 1) -> i
 @contextmanager
 def quiet_dask() -> Iterator[None]:
     """Dask logs a traceback for every lost connection; what matters is reported by the campaign."""
-    loggers = [
-        logging.getLogger(name) for name in ("distributed", "tornado", "asyncio", "distributed.client")
-    ]
+    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio", "distributed.client")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL + 1)
@@ -107,17 +105,13 @@ def joined(cluster: Cluster) -> Iterator[Connection]:
     # Dask itself would wait for ever for the file.
     while not address and not (address := read_json(Path(cluster.scheduler_file or "")).get("address")):
         if time.monotonic() > deadline:
-            raise InputError(
-                f"{cluster.scheduler_file} names no scheduler. Start one with that --scheduler-file."
-            )
+            raise InputError(f"{cluster.scheduler_file} names no scheduler. Start one with that --scheduler-file.")
         time.sleep(0.2)
     with quiet_dask():
         try:
             client = Client(address, set_as_default=False)
         except (ValueError, TypeError) as error:
-            raise InputError(
-                f"Cannot use the scheduler {address!r}: {error}. Check it and the TLS settings."
-            ) from None
+            raise InputError(f"Cannot use the scheduler {address!r}: {error}. Check it and the TLS settings.") from None
         except (OSError, RuntimeError) as error:
             raise OsmoscaleError(
                 f"Cannot connect to the scheduler at {address}: {error}. Check that it runs, and the TLS settings."

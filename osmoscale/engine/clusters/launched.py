@@ -85,9 +85,7 @@ def _child(command: list[str], folder: Path, grace: float) -> Iterator[Any]:
     """Run `command` for as long as the block and the driver last. It gets `grace` seconds to stop."""
     log = folder / "logs" / "workers.log"
     log.parent.mkdir(exist_ok=True)
-    environment = {
-        name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "PMIX_"))
-    }
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "PMIX_"))}
     # Workers must find the modules next to a user's script.
     environment |= {**WORKER_ENVIRONMENT, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
@@ -104,9 +102,7 @@ def _child(command: list[str], folder: Path, grace: float) -> Iterator[Any]:
 
     def tend(joined: int) -> str:
         if process.poll() is not None:
-            raise OsmoscaleError(
-                f"All workers have ended. {log_tail(log)}\nMend that and run the same command again."
-            )
+            raise OsmoscaleError(f"All workers have ended. {log_tail(log)}\nMend that and run the same command again.")
         return f"they are starting; see {log}"
 
     try:

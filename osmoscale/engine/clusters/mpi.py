@@ -38,9 +38,7 @@ def ranks(cluster: Cluster) -> Iterator[Connection | None]:
 
     world = MPI.COMM_WORLD
     if world.size < 3:
-        raise InputError(
-            "--mpi needs a scheduler, a driver and a worker. Start it with mpiexec -n 3 or more."
-        )
+        raise InputError("--mpi needs a scheduler, a driver and a worker. Start it with mpiexec -n 3 or more.")
     hosts, addresses, names = zip(*world.allgather((socket.gethostname(), address, interface)))
     if None in names or (len(set(hosts)) > 1 and LOOPBACK in addresses):
         raise InputError("The nodes cannot reach each other by their host names. Give --interface.")

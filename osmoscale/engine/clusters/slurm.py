@@ -37,10 +37,10 @@ class SlurmSettings(Section):
 
     queue: Word | None = None
     account: Word | None = None
-    cores: int = Field(1, ge=1, le=4096)
+    cores: int = Field(default=1, ge=1, le=4096)
     memory: str | None = None
-    walltime: str = Field("01:00:00", pattern=r"^(\d+-)?\d+(:\d+){0,2}$")
-    jobs: int = Field(1, ge=1, le=10_000)
+    walltime: str = Field(default="01:00:00", pattern=r"^(\d+-)?\d+(:\d+){0,2}$")
+    jobs: int = Field(default=1, ge=1, le=10_000)
     interface: Word | None = None
     prologue: list[str] = Field(default_factory=list)
     directives: list[Line] = Field(default_factory=list)
@@ -67,9 +67,7 @@ def job_script(
     from dask_jobqueue.slurm import SLURMJob
 
     if set(str(folder)) & set('"\\\n'):
-        raise InputError(
-            'SLURM cannot log to a folder whose path holds ", \\ or a line break. Choose another.'
-        )
+        raise InputError('SLURM cannot log to a folder whose path holds ", \\ or a line break. Choose another.')
     log = str(folder / "logs").replace("%", "%%") + "/job-%j.log"
     arguments = worker_arguments(address, settings.interface, keys or folder / ".keys-RANDOM")
     job = SLURMJob(

@@ -1,0 +1,148 @@
+"""Whole campaigns: time and memory as the trajectories and the mesh grow. Name the parts to run, or none for all.
+
+`grids` needs 8 GB of disk under TMPDIR, and `million` 10 GB.
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from harness import ROOT, median_seconds, scratch, show, train
+from threadpoolctl import threadpool_limits
+
+import osmoscale
+from osmoscale import engine
+from osmoscale.training.campaign import Campaign
+from osmoscale.training.config import read_config
+from osmoscale.training.osmosis import OsmosisModel
+from osmoscale.training.reduction import reduce
+
+BARE = "validation.count=0"
+
+
+def grids(folder: Path) -> None:
+    small = train(folder / "3", BARE)
+    show("3^4", small)
+    seconds = small["seconds"]
+    reduction = seconds["pod"] + seconds["interpolation"] + seconds["projection"]
+    print(f"  reduction over snapshots: {reduction / seconds['snapshots']:.2f}")
+    alone = train(folder / "alone", BARE, flags=("--workers", "1"))
+    print(f"  snapshots, one worker over two: {alone['seconds']['snapshots'] / seconds['snapshots']:.2f}")
+    large = train(folder / "5", BARE, "training.points=5")
+    show("5^4", large)
+    print(f"  over 3^4: {large['wall'] / small['wall']:.2f}")
+
+
+def million(folder: Path) -> None:
+    thousand = train(folder / "1000", BARE, "mesh.nodes=300", "training.sampling=sobol", "training.count=1000")
+    show("1,000 trajectories", thousand)
+    large = train(folder / "10000", BARE, "mesh.nodes=300", "training.points=10")
+    show("10^4", large)
+    memory = {
+        who: round(size / thousand["peak_memory_bytes"][who], 2) for who, size in large["peak_memory_bytes"].items()
+    }
+    print(f"  ratios: time per trajectory {large['wall'] / 10 / thousand['wall']:.2f}, memory {memory}")
+    print(f"  report: {(folder / '10000' / 'report.html').stat().st_size / 1e6:.2f} MB")
+
+
+def online(folder: Path) -> None:
+    """The ROM on one core; and 16 trajectories on 40,000 nodes within 2 GB, whose ROM should be no slower."""
+    show(
+        "40,000 nodes",
+        train(
+            folder / "fine",
+            BARE,
+            "mesh.nodes=40000",
+            "training.points=2",
+            flags=("--workers", "2", "--memory-limit", "2GB"),
+        ),
+    )
+    print(f"  workers restarted: {(folder / 'fine' / 'logs' / 'workers.log').read_text().count('Restarting')}")
+    train(folder / "coarse", BARE, "training.points=2")
+    roms = {
+        "2^4 on 40,000 nodes": osmoscale.load_rom(folder / "fine"),
+        "2^4": osmoscale.load_rom(folder / "coarse"),
+    }
+    train(folder / "coarse", BARE)
+    roms["3^4"] = osmoscale.load_rom(folder / "coarse")
+    table = engine.sample(list(roms["3^4"].parameter_ranges.values()), "random", 1024, corners=False)
+    with threadpool_limits(1):
+        for name, rom in roms.items():
+            point = dict(zip(rom.parameter_names, table[0]))
+            one = median_seconds(lambda: rom.solve(**point), 51)  # noqa: B023
+            each = median_seconds(lambda: rom.solve_many(table, allow_diverged=True), 3) / len(table)  # noqa: B023
+            sizes = [*rom.dimensions.values()], sum(rom.interpolation_points.values())
+            print(f"ROM of {name} {sizes}: one solve {1e3 * one:.1f} ms, each of many {1e3 * each:.2f} ms")
+
+
+def accuracy(folder: Path) -> None:
+    """Errors at 100 unseen parameters: the paper's campaign for three seeds, and the other shipped files."""
+    for seed in range(3):
+        show(
+            f"paper.toml, seed {seed}",
+            train(folder / "disk", "validation.count=100", f"validation.seed={seed}"),
+        )
+    show(
+        "beyond_paper.toml",
+        train(folder / "disk", flags=(str(ROOT / "workflows" / "beyond_paper.toml"), "--workers", "2")),
+    )
+
+
+def ball(folder: Path) -> None:
+    show(
+        "ball.toml",
+        train(folder, flags=(str(ROOT / "workflows" / "ball.toml"), "--workers", "2", "--memory-limit", "2GB")),
+    )
+
+
+def serial(folder: Path) -> None:
+    """What more workers cannot shorten, and the efficiency that Amdahl's law projects from it.
+
+    Serial are the processor time of the driver with its scheduler, and the wall time of the steps with at
+    most seven tasks. The cost of the two grids is extended linearly to 10,000 trajectories.
+    """
+    costs = []
+    for points in (2, 4):
+        campaign = Campaign.from_config(read_config(None, [f"training.points={points}"]))
+        with engine.Session(folder / str(points), engine.Cluster(workers=2)) as session:
+            narrow, run = [0.0], session.map
+
+            def measured(function: object, context: object, items: list, *more: object, **options: object) -> list:
+                start = time.perf_counter()
+                results = list(run(function, context, items, *more, **options))  # noqa: B023
+                few = (len(items) <= 7 and function.__name__ != "_reduce_node") or len(items) == 1
+                narrow[0] += (time.perf_counter() - start) * few  # noqa: B023
+                return results
+
+            session.map = measured
+            wall, driver = time.perf_counter(), time.process_time()
+            reduce(
+                session,
+                campaign,
+                engine.run_solver(session, OsmosisModel(campaign.problem), campaign.table),
+                1e-3,
+                1e-3,
+            )
+            wall, driver = time.perf_counter() - wall, time.process_time() - driver
+        costs.append(np.array([driver, narrow[0], 2 * (wall - narrow[0]) - driver]))
+        print(f"{points}^4: driver {driver:.1f} s, narrow steps {narrow[0]:.1f} s, workers {costs[-1][2]:.0f} s")
+    slope = (costs[1] - costs[0]) / (4**4 - 2**4)
+    driver, _, parallel = costs[0] + slope * (10_000 - 2**4)
+    fixed = costs[1][1]  # the pool is full at 4^4, so these steps grow no further
+    print(f"per trajectory: driver {1e3 * slope[0]:.1f} ms, workers {1e3 * slope[2]:.0f} ms")
+    for name, seconds in (
+        ("in turn with", driver + parallel / 256),
+        ("alongside", max(driver, parallel / 256)),
+    ):
+        print(f"projected, 10^4 on 256 workers, driver {name} them: {parallel / 256 / (seconds + fixed):.0%}")
+
+
+PARTS = {part.__name__: part for part in (grids, million, online, accuracy, ball, serial)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - PARTS.keys():
+        sys.exit(f"Unknown part {unknown.pop()!r}. Choose from: {', '.join(PARTS)}.")
+    for name in sys.argv[1:] or PARTS:
+        with scratch() as folder:
+            PARTS[name](folder)

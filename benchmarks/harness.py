@@ -1,0 +1,51 @@
+"""What the benchmarks share: scratch folders, timing, and training in a fresh process."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).parent.parent
+
+
+@contextmanager
+def scratch() -> Iterator[Path]:
+    """A folder under TMPDIR that is deleted afterwards."""
+    with tempfile.TemporaryDirectory(prefix="osmoscale-benchmark-") as name:
+        yield Path(name)
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function(*arguments, **options)
+    return time.perf_counter() - start, result
+
+
+def median_seconds(function: Callable[[], Any], repeats: int) -> float:
+    return statistics.median(timed(function)[0] for _ in range(repeats))
+
+
+def command(out: Path, *settings: str, flags: tuple[str, ...] = ("--workers", "2")) -> list[str]:
+    overrides = [word for setting in settings for word in ("--set", setting)]
+    return [sys.executable, "-m", "osmoscale", "train", "--out", str(out), "--json", *flags, *overrides]
+
+
+def train(out: Path, *settings: str, flags: tuple[str, ...] = ("--workers", "2")) -> dict[str, Any]:
+    """The summary, with "wall": the seconds of the whole command, start-up and report included."""
+    wall, output = timed(subprocess.check_output, command(out, *settings, flags=flags))
+    return {**json.loads(output), "wall": wall}
+
+
+def show(label: str, summary: dict[str, Any]) -> None:
+    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in summary["seconds"].items() if seconds)
+    memory = ", ".join(f"{who} {size / 1e6:.0f} MB" for who, size in summary["peak_memory_bytes"].items())
+    print(f"{label}: {summary['wall']:.1f} s ({stages}); peak {memory}", flush=True)
+    print(f"  dimensions {[*summary['dimensions'].values()]}, points {[*summary['interpolation_points'].values()]}")
+    if summary["validation"]:
+        print("  " + ", ".join(f"{key} {value:.3g}" for key, value in summary["validation"].items()), flush=True)

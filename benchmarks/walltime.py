@@ -1,0 +1,21 @@
+"""A campaign that outlasts its workers' one-minute walltime, on the tests' own SLURM. It needs root."""
+
+import os
+import sys
+
+from harness import ROOT, scratch, show, train
+
+sys.path.append(str(ROOT / "tests"))
+from slurm_cluster import obstacle, running_slurm
+
+if __name__ == "__main__":
+    if reason := obstacle():
+        sys.exit(reason)
+    with scratch() as folder, running_slurm() as environment:
+        os.environ.update(environment)
+        (folder / "slurm.toml").write_text('jobs = 1\ncores = 2\nwalltime = "00:01:00"\ninterface = "lo"')
+        summary = train(folder / "run", "training.points=4", flags=("--cluster", str(folder / "slurm.toml")))
+        show("4^4", summary)
+        logs = [path.read_text() for path in (folder / "run" / "logs").glob("job-*.log")]
+        expired = sum("TIME LIMIT" in log for log in logs)
+        print(f"  {len(logs)} jobs, {expired} ended by the walltime; {summary['trajectories']}")

@@ -1,0 +1,38 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+
+def run(script, *arguments, **options):
+    result = subprocess.run(
+        [sys.executable, ROOT / "workflows" / script, *arguments], capture_output=True, text=True, **options
+    )
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def test_the_engine_reduces_another_model_without_the_osmosis_packages(tmp_path):
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}  # the driver and the workers list their imports
+    result = run("reaction_diffusion.py", "--out", tmp_path, "--workers", "2", env=environment)
+    found = json.loads(result.stdout)
+    assert found["solved"] == 24 and found["modes"] < 40 and found["largest_relative_l2_error"] < 2e-3
+    imports = result.stderr + (tmp_path / "logs" / "workers.log").read_text()
+    assert "osmoscale.engine.sweeps" in result.stderr and "dolfinx" in imports and "dolfinx" not in result.stderr
+    assert not any(f"osmoscale.{package}" in imports for package in ("model", "fom", "training", "online", "report"))
+
+
+def test_the_reproduction_of_the_paper_runs_and_resumes(client, tmp_path):
+    arguments = "reproduce_paper.py", "--quick", "--out", tmp_path, "--scheduler", client.scheduler.address
+    run(*arguments)
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert len(list(tmp_path.glob("*.png"))) == 7
+    assert results["variance"]["at (1, 1)"] == pytest.approx(results["trajectory"]["variance"], rel=0.05)
+    decay = results["singular values"]
+    assert decay["Eulerian concentration"][15] > 1e3 * decay["concentration"][15]
+    drifts = [results[f"pod 0.001, ei 0.001, {row} mass row"]["mass_drift"] for row in ("exact", "interpolated")]
+    assert drifts[0] < 1e-12 < 1e-7 < drifts[1]
+    assert "==" not in run(*arguments).stderr
