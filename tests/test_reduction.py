@@ -105,14 +105,6 @@ def test_checkpoints_are_reused_only_for_the_same_inputs_and_only_if_whole(sessi
     assert not any(map(np.array_equal, reduce(TABLE[5:20]), first))
 
 
-def test_a_warm_start_extends_the_last_interpolant(session):
-    first = engine.ei_greedy(session, engine.run_solver(session, MODEL, TABLE[:6]), {"f": cube}, 1e-2)["f"].points
-    snapshots = engine.run_solver(session, MODEL, TABLE)
-    second = engine.ei_greedy(session, snapshots, {"f": cube}, 1e-3, warm_start=True)["f"]
-    np.testing.assert_array_equal(second.points[: len(first)], first)
-    assert interpolation_errors(second, ALL**3, len(second.points)) <= 1e-3
-
-
 @pytest.mark.parametrize(
     ("function", "words"),
     [

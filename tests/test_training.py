@@ -186,7 +186,7 @@ def test_training_to_a_target_reaches_it_or_says_how_far_it_came(client, tmp_pat
         toml(tmp_path, "[mesh]\nnodes = 60\n[time]\nsteps = 8\n[reduction]\ntarget_error = 1e-3"),
         tmp_path / "run",
     )
-    with pytest.raises(OsmoscaleError, match=r"not reached: 3 solves .* max_trajectories"):
+    with pytest.raises(OsmoscaleError, match=r"not reached: 3 solves .*max_trajectories"):
         osmoscale.train(path, tmp_path / "short", client, overrides=["training.max_trajectories=3"])
     assert osmoscale.load_rom(tmp_path / "short").info["trajectories"] == 3
 

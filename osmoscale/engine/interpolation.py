@@ -42,7 +42,7 @@ class Interpolant:
     @property
     def basis(self) -> np.ndarray:
         """(M, size), mapped from a checkpoint that lasts until the next greedy under this name."""
-        return checkpoints.mapped(self._stored.path, self._stored.size)
+        return checkpoints.mapped(self._stored.path, self._stored.size)[: len(self.points)]
 
 
 @dataclass
@@ -74,12 +74,11 @@ def ei_greedy(
     tolerance: float,
     *,
     points_per_sweep: int | None = None,
-    warm_start: bool = False,
 ) -> dict[str, Interpolant]:
     """An empirical interpolant of each function, within `tolerance` on every stored time step.
 
     A function takes `States` and returns an array with one row per step. `points_per_sweep=1` is
-    the textbook greedy. `warm_start` extends the folder's last interpolant of that name.
+    the textbook greedy.
     """
     if not isinstance(functions, Mapping) or not all(is_plain_name(n) and callable(f) for n, f in functions.items()):
         raise InputError("functions must map names (letters, digits and _) to functions, as in {'f': f}.")
@@ -89,12 +88,12 @@ def ei_greedy(
     folder = session.folder / "checkpoints" / store.path.stem / "interpolation"
     with session.stage("interpolation"):
         probes = list(session.map(sweeps.probe, (store, functions), [rows[0], rows[len(rows) // 2], rows[-1]]))
-        inputs = digest(checkpoints.VERSION, snapshots._digests, tolerance, points_per_sweep, warm_start)
+        inputs = digest(checkpoints.VERSION, snapshots._digests, tolerance, points_per_sweep)
         states = {}
         for name, function in functions.items():
             key = digest(inputs, _source(function), [probe[name] for probe in probes])
             fresh = _State(key, "empty", probes[0][name][0], scouting=points_per_sweep is None)
-            states[name] = _resume(folder / name, fresh, warm_start)
+            states[name] = _resume(folder / name, fresh)
         bases = {name: StoredBasis.open(folder / name / s.file, s.size, s.points) for name, s in states.items()}
         block = min(store.slab, _rows_in(session.memory / 12, max((s.size for s in states.values()), default=1)))
 
@@ -109,7 +108,7 @@ def ei_greedy(
             jobs = []
             for name, state in active.items():
                 errors, steps, level_errors = (np.array(part) for part in zip(*(o[name] for o in offers)))
-                if (target := _digest_sweep(state, errors, level_errors.max(axis=0), tolerance)) is not None:
+                if (target := _note_sweep(state, errors, level_errors.max(axis=0), tolerance)) is not None:
                     room = min(MAX_POOL, max(4, _rows_in(session.memory / 6, state.size)))
                     index, landmark = _pool(errors, target, room)
                     pool = np.column_stack([np.array(rows)[index], steps[index, landmark]])
@@ -137,19 +136,15 @@ def _source(function: sweeps.Function) -> str:
     return ""
 
 
-def _resume(folder: Path, fresh: _State, warm_start: bool) -> _State:
+def _resume(folder: Path, fresh: _State) -> _State:
     saved = read_sealed(folder / "state.json")
-    usable = saved.get("key") == fresh.key or (warm_start and saved.get("size") == fresh.size)
-    if not usable or not checkpoints.intact(folder / saved["file"]):
-        checkpoints.save(folder / fresh.file, [])
-    elif saved["key"] == fresh.key:
+    if saved.get("key") == fresh.key and checkpoints.intact(folder / saved["file"]):
         return _State(**saved)
-    else:
-        fresh.file, fresh.points = saved["file"], saved["points"]
+    checkpoints.save(folder / fresh.file, [])
     return fresh
 
 
-def _digest_sweep(state: _State, errors: np.ndarray, level_errors: np.ndarray, tolerance: float) -> float | None:
+def _note_sweep(state: _State, errors: np.ndarray, level_errors: np.ndarray, tolerance: float) -> float | None:
     """Note what a sweep found. Returns the error to which the pool is to be brought, if there is work."""
     worst, found = float(errors.max()), dict(zip(state.levels(), level_errors.tolist()))
     state.sweeps += 1
@@ -180,4 +175,7 @@ def _result(name: str, state: _State, basis: StoredBasis, tolerance: float) -> I
     if errors[-1] > tolerance:
         message = f"The EI of {name} stopped at round-off, with error {errors[-1]:.1e}. Use a larger tolerance."
         warnings.warn(message, OsmoscaleWarning, stacklevel=3)
-    return Interpolant(basis, basis.points, basis.matrix, sizes, errors, state.sweeps)
+    # A shorter basis may have proved good enough.
+    levels = 1 + int(np.argmax(errors <= max(tolerance, errors[-1])))
+    size = sizes[levels - 1]
+    return Interpolant(basis, basis.points[:size], basis.matrix[:size, :size], sizes[:levels], errors[:levels], state.sweeps)

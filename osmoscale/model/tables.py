@@ -13,6 +13,7 @@ from osmoscale.text import read_text
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+COMMENT = re.compile(r"#(?![A-Z]{2}|N/|#)")  # but not a spreadsheet's #N/A, #DIV/0! or ####
 Row = tuple[int, list[str]]
 
 
@@ -78,7 +79,7 @@ def _split(path: Path, text: str, space: ParameterSpace) -> tuple[str, Row, list
         rows = [(start + reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"{path}, row {start + reader.line_num}: {error}. Check its quotes.") from None
-    header, *rest = [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")]
+    header, *rest = [(line, cells) for line, cells in rows if any(cells) and not COMMENT.match(cells[0])]
     return delimiter, header, rest
 
 

@@ -20,7 +20,7 @@ MIN_BATCH = 4
 MIN_CHECK = 30  # unseen parameters behind the claim that the target is met
 MARGIN = 0.8  # of the target: what truncation may use, and the ROM at its own training parameters
 TARGET_TO_POD = 200  # the first guess at the tolerance; on the paper's case errors are about 100 times it
-EI_TO_POD = 7  # the ratio of the two tolerances
+EI_TO_POD = 3  # the ratio of the two tolerances
 
 
 @dataclass
@@ -68,7 +68,8 @@ def train_to_target(
             solve(rounds.points),
             (rounds.tolerance, min(0.5, EI_TO_POD * rounds.tolerance)),
         )
-        rom = reduce(session, campaign, snapshots, *tolerances, warm_start=bool(rounds.history))
+        # The POD reuses its finished nodes. The EI starts afresh: extending the last round's made ROMs unstable.
+        rom = reduce(session, campaign, snapshots, *tolerances)
         allowed, room = MARGIN**rounds.checks * target, budget - len(rounds.points)
         with session.stage("steering"):
             trained = float(truncation_errors(session, rom, snapshots, [tolerances]).max())
@@ -129,7 +130,7 @@ def train_to_target(
 def _cheapest(session: engine.Session, rom: ReducedModel, snapshots: engine.Snapshots, allowed: float) -> ReducedModel:
     """The cheapest truncation whose errors stay within `allowed` on all solves that steered the campaign."""
     pod, ei = rom.info["pod_tolerance"], rom.info["ei_tolerance"]
-    pairs = [(pod * a, ei * b) for a in (1, 1.5, 2.5, 4, 7) for b in (1, 2, 4) if ei * b < 1 and b <= 3 * a]
+    pairs = [(pod * a, ei * b) for a in (1, 1.5, 2.5, 4, 7) for b in (1, 2, 4) if ei * b < 1 and b <= 2 * a]
     with session.stage("steering"):
         errors = truncation_errors(session, rom, snapshots, pairs).max(axis=(0, 2))
     fitting = (rom.truncate(pod_tolerance=a, ei_tolerance=b) for (a, b), e in zip(pairs, errors) if e <= allowed)

@@ -30,14 +30,12 @@ def reduce(
     snapshots: engine.Snapshots,
     pod_tolerance: float,
     ei_tolerance: float,
-    *,
-    warm_start: bool = False,
 ) -> ReducedModel:
     problem, coefficients = campaign.problem, SampledCoefficients(campaign.problem)
     with session.stage("pod"):
         products = inner_products(problem)
         bases = {field: engine.pod(session, snapshots, field, pod_tolerance, products[field]) for field in FIELDS}
-    interpolants = engine.ei_greedy(session, snapshots, coefficients.functions(), ei_tolerance, warm_start=warm_start)
+    interpolants = engine.ei_greedy(session, snapshots, coefficients.functions(), ei_tolerance)
     with session.stage("projection"):
         inputs = digest(
             VERSION,
