@@ -52,7 +52,7 @@ def main(session: engine.Session) -> None:
         paper, validation.measure(session, paper, validation.random_parameters(paper._problem.space, 20, 0))
     )
     test(session, paper, "the paper's campaign")
-    for method, counts in (("grid", (3, 4, 5)), ("sobol", (32, 48, 64, 80, 112, 144))):
+    for method, counts in (("grid", (3, 4)), ("sobol", (32, 48, 64, 80, 112, 144))):
         for count in counts:
             label = f"{method}, {count**4 if method == 'grid' else count} solves"
             if test(session, fixed(method, count, *tolerances), label) <= TARGET:

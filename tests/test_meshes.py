@@ -41,8 +41,11 @@ def test_built_in_meshes_are_round_well_shaped_and_of_about_the_asked_size(dimen
     np.testing.assert_allclose(np.linalg.norm(mesh.boundary.points, axis=1), 1)
     sizes = volumes(mesh.points, mesh.cells)
     assert sizes.sum() == pytest.approx({2: np.pi, 3: 4 * np.pi / 3}[dimension], rel=0.01)
-    regular = {2: np.sqrt(3) / 4, 3: np.sqrt(2) / 12}[dimension]
-    assert (sizes / mesh.diameters() ** dimension).min() > 0.25 * regular
+    normals = np.linalg.inv(mesh.edge_vectors())
+    normals = np.concatenate([normals, -normals.sum(axis=1, keepdims=True)], axis=1)
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    angles = np.degrees(np.arccos(-(normals @ normals.swapaxes(1, 2))[:, *np.triu_indices(dimension + 1, 1)]))
+    assert angles.min() > 35 and angles.max() < 135  # between facets
     assert mesh.facets()[1].max() == 2
 
 

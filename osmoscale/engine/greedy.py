@@ -3,9 +3,11 @@
 A basis is triangular: its mth vector is 1 at the mth point, 0 at the earlier ones, and at most 1 in size.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
+from math import gcd
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +16,8 @@ from scipy.linalg.blas import dgemm, idamax
 
 from osmoscale.engine import checkpoints
 
-CACHE_ENTRIES = 2**16  # of a block that stays in the processor's cache
-MAPPED_BYTES = 2**26  # of the basis file that may be resident at once
+WIDTH = 1024  # columns of a block that stays in the processor's cache
+RESIDENT_BYTES = 48 * 2**20  # of one basis in a worker's memory
 PICKS = 8  # between two exact updates of the pool
 
 
@@ -39,20 +41,27 @@ class StoredBasis:
         at_points = values[:, self.points].T
         return solve_triangular(self.matrix, at_points, lower=True, unit_diagonal=True, check_finite=False).T
 
-    def blocks(self, width: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """The basis in blocks of columns. Mapping the file again now and then releases what was read."""
-        each = max(1, MAPPED_BYTES // (8 * width * max(1, len(self.points))))
-        for index, start in enumerate(range(0, self.size, width)):
-            if index % each == 0:
+    def blocks(self) -> Iterable[tuple[slice, np.ndarray]]:
+        """The basis in contiguous blocks of columns: kept if it is small, and otherwise read anew."""
+        return self._kept if 8 * len(self.points) * self.size <= RESIDENT_BYTES else self._read()
+
+    @cached_property
+    def _kept(self) -> list[tuple[slice, np.ndarray]]:
+        return list(self._read())
+
+    def _read(self) -> Iterator[tuple[slice, np.ndarray]]:
+        each = max(1, RESIDENT_BYTES // (8 * WIDTH * max(1, len(self.points))))
+        for index, start in enumerate(range(0, self.size, WIDTH)):
+            if index % each == 0:  # mapping the file again releases what was read
                 basis = checkpoints.mapped(self.path, self.size)
-            yield slice(start, start + width), basis[:, start : start + width]
+            yield slice(start, start + WIDTH), basis[:, start : start + WIDTH].copy()
 
 
 def errors(basis: StoredBasis, values: np.ndarray, levels: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """The error of each row of `values`, and the largest error of each shorter basis in `levels`."""
     weights = np.asfortranarray(basis.weights(values))
     each, largest = np.zeros(len(values)), np.zeros(len(levels))
-    for columns, block in basis.blocks(max(256, CACHE_ENTRIES // len(values))):
+    for columns, block in basis.blocks():
         residual = np.array(values[:, columns], dtype=float, order="F")
         for level, (first, last) in enumerate(pairwise([0, *levels, len(basis.points)])):
             if last > first:
@@ -61,7 +70,10 @@ def errors(basis: StoredBasis, values: np.ndarray, levels: Sequence[int]) -> tup
             if level < len(levels):
                 flat = residual.ravel(order="F")
                 largest[level] = max(largest[level], abs(flat[idamax(flat)]))
-        np.maximum(each, np.abs(residual, out=residual).max(axis=1), out=each)
+        np.abs(residual, out=residual)
+        # Folded first, because NumPy is slow to reduce along short rows.
+        folded = residual.T.reshape(-1, len(values) * gcd(32, residual.shape[1])).max(axis=0)
+        np.maximum(each, folded.reshape(-1, len(values)).max(axis=0), out=each)
     return each, largest
 
 
@@ -73,15 +85,14 @@ def extend(basis: StoredBasis, pool: np.ndarray, target: float, limit: int) -> t
     pick after an update is the textbook's.
     """
     weights = basis.weights(pool)
-    for columns, block in basis.blocks(max(256, 8 * CACHE_ENTRIES // len(pool))):
+    for columns, block in basis.blocks():
         pool[:, columns] -= weights @ block
     pool[:, basis.points] = 0  # exactly, so that round-off cannot pick a point twice
     blocks: list[np.ndarray] = []
     points: list[int] = []
     while len(points) < limit:
-        peaks = np.array([idamax(row) for row in pool])
-        watched = pool[:, np.unique(peaks)]
-        watched_columns = np.unique(peaks)
+        watched_columns = np.unique([idamax(row) for row in pool])
+        watched = pool[:, watched_columns]
         picks = min(PICKS, limit - len(points))
         vectors, weights = np.zeros((picks, basis.size)), np.zeros((len(pool), picks))
         count, floor = 0, max(target, 0.3 * np.abs(watched).max())

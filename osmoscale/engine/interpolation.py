@@ -19,9 +19,10 @@ from osmoscale.engine.snapshots import Snapshots
 from osmoscale.errors import InputError, OsmoscaleWarning
 
 MAX_POOL = 400
+MAX_BLOCK = 64  # steps; enough for efficient matrix products
 ROUND_OFF = 1e-13
 OVERSHOOT = 0.9  # of the tolerance, for the pool, so that its neighbours end up within tolerance too
-SCOUT_ABOVE = 10  # times the tolerance
+SCOUT_ABOVE = 2  # times the tolerance; closer than this, the next sweep may well be the proof
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,9 @@ def ei_greedy(
             fresh = _State(key, "empty", probes[0][name][0], scouting=points_per_sweep is None)
             states[name] = _resume(folder / name, fresh)
         bases = {name: StoredBasis.open(folder / name / s.file, s.size, s.points) for name, s in states.items()}
-        block = min(store.slab, _rows_in(session.memory / 12, max((s.size for s in states.values()), default=1)))
+        block = min(
+            store.slab, MAX_BLOCK, _rows_in(session.memory / 12, max((s.size for s in states.values()), default=1))
+        )
 
         numbers = count(1)
         while unfinished := {name: state for name, state in states.items() if not state.done}:
@@ -178,4 +181,6 @@ def _result(name: str, state: _State, basis: StoredBasis, tolerance: float) -> I
     # A shorter basis may have proved good enough.
     levels = 1 + int(np.argmax(errors <= max(tolerance, errors[-1])))
     size = sizes[levels - 1]
-    return Interpolant(basis, basis.points[:size], basis.matrix[:size, :size], sizes[:levels], errors[:levels], state.sweeps)
+    return Interpolant(
+        basis, basis.points[:size], basis.matrix[:size, :size], sizes[:levels], errors[:levels], state.sweeps
+    )

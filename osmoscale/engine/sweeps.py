@@ -91,9 +91,9 @@ def extend(sweep: Sweep, job: Extension) -> StoredBasis:
     pool, filled = np.empty((len(job.pool), basis.size)), 0
     for row in dict.fromkeys(job.pool[:, 0].tolist()):
         for states in _in_blocks(Trajectory(sweep.store, row), job.pool[job.pool[:, 0] == row, 1], sweep.block):
-            count = len(states.steps)
-            pool[filled : filled + count] = evaluate(job.name, sweep.functions[job.name], states, basis.size)
-            filled += count
+            for values in evaluate(job.name, sweep.functions[job.name], states, basis.size):
+                pool[filled] = values
+                filled += 1
     vectors, points = greedy.extend(basis, pool, job.target, job.limit)
     del pool
     checkpoints.save(job.path, chain(checkpoints.row_blocks(basis.path, basis.size), vectors))

@@ -21,8 +21,12 @@ MIN_MEMORY = 500e6
 SCHEDULER_CONFIG = {
     "distributed.scheduler.worker-ttl": "15 minutes",  # a long native call holds up heartbeats
     "distributed.scheduler.http.routes": [],
+    "distributed.scheduler.active-memory-manager.start": False,
+    # Dask's watch on itself otherwise takes a few percent of a core in every process.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.tick.interval": "500ms",
 }
 WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
@@ -33,6 +37,8 @@ WORKER_ENVIRONMENT = {
     "DASK_DISTRIBUTED__WORKER__MEMORY__SPILL": "False",
     "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
     "DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]",
 }
 
