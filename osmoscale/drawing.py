@@ -93,7 +93,7 @@ def draw_row(figure: Any, frames: Frames, scale: ScalarMappable, label: str) -> 
         draw(axes, frames, index, scale)
         if index and frames.dimension == 2:
             axes.set(ylabel="", yticklabels=[])
-    figure.colorbar(scale, ax=row, label=label, shrink=0.8, aspect=12, pad=0.015 if frames.dimension == 2 else 0.04)
+    figure.colorbar(scale, ax=row, label=label, shrink=0.8, aspect=12, pad=0.015 if frames.dimension == 2 else 0.06)
 
 
 def strip(frames: Frames, *, interactive: bool = False) -> Figure:

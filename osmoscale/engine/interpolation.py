@@ -67,6 +67,20 @@ class _State:
         ladder = takewhile(lambda size: size < len(self.points), (round(2 * k**1.6) for k in count()))
         return [size for size in ladder if size not in dict(self.measured)]
 
+    def note(self, worst: float, level_errors: np.ndarray, tolerance: float) -> float | None:
+        """Take in what a sweep found. Returns the error to which the pool is to be brought, if there is work."""
+        worst, found = float(worst), dict(zip(self.levels(), level_errors.tolist()))
+        self.sweeps += 1
+        self.scale = max(self.scale, found.get(0, 0.0 if self.points else worst))
+        allowed = max(tolerance, ROUND_OFF) * self.scale
+        if self.scouting:
+            self.scouting = worst > SCOUT_ABOVE * allowed
+        else:
+            self.measured = sorted({**dict(self.measured), **found, len(self.points): worst}.items())
+            self.done = worst <= allowed
+        # A pool speaks for the whole set only so far below the error at which it was chosen.
+        return None if worst <= allowed else max(OVERSHOOT * allowed, worst / 100)
+
 
 def ei_greedy(
     session: Session,
@@ -85,47 +99,80 @@ def ei_greedy(
         raise InputError("functions must map names (letters, digits and _) to functions, as in {'f': f}.")
     if not 0 < tolerance < 1 or (points_per_sweep is not None and points_per_sweep < 1):
         raise InputError("The EI tolerance must lie between 0 and 1, and points_per_sweep must be positive.")
-    store, rows = snapshots._store, snapshots.rows
-    folder = session.folder / "checkpoints" / store.path.stem / "interpolation"
     with session.stage("interpolation"):
-        probes = list(session.map(sweeps.probe, (store, functions), [rows[0], rows[len(rows) // 2], rows[-1]]))
+        greedy = _Greedy(session, snapshots, functions, tolerance, points_per_sweep)
+        for number in count(1):
+            if not (unfinished := [name for name, state in greedy.states.items() if not state.done]):
+                break
+            # The full sweeps wait for all that still scout, so that they share one read of the store.
+            greedy.advance([name for name in unfinished if greedy.states[name].scouting] or unfinished, number)
+    return {name: _result(name, state, greedy.bases[name], tolerance) for name, state in greedy.states.items()}
+
+
+class _Greedy:
+    """The greedies of several functions, resumed from their checkpoints."""
+
+    def __init__(
+        self,
+        session: Session,
+        snapshots: Snapshots,
+        functions: Mapping[str, sweeps.Function],
+        tolerance: float,
+        points_per_sweep: int | None,
+    ) -> None:
+        self.session, self.store, self.rows = session, snapshots._store, snapshots.rows
+        self.functions, self.tolerance, self.points_per_sweep = functions, tolerance, points_per_sweep
+        self.folder = session.folder / "checkpoints" / self.store.path.stem / "interpolation"
+        some = [self.rows[index] for index in (0, len(self.rows) // 2, -1)]
+        probes = list(session.map(sweeps.probe, (self.store, functions), some))
         inputs = digest(checkpoints.VERSION, snapshots._digests, tolerance, points_per_sweep)
-        states = {}
+        self.states: dict[str, _State] = {}
+        self.bases: dict[str, StoredBasis] = {}
         for name, function in functions.items():
             key = digest(inputs, _source(function), [probe[name] for probe in probes])
             fresh = _State(key, "empty", probes[0][name][0], scouting=points_per_sweep is None)
-            states[name] = _resume(folder / name, fresh)
-        bases = {name: StoredBasis.open(folder / name / s.file, s.size, s.points) for name, s in states.items()}
-        block = min(
-            store.slab, MAX_BLOCK, _rows_in(session.memory / 12, max((s.size for s in states.values()), default=1))
-        )
+            self.states[name] = state = _resume(self.folder / name, fresh)
+            self.bases[name] = StoredBasis.open(self.folder / name / state.file, state.size, state.points)
 
-        numbers = count(1)
-        while unfinished := {name: state for name, state in states.items() if not state.done}:
-            scouting = any(state.scouting for state in unfinished.values())
-            active = {name: state for name, state in unfinished.items() if state.scouting == scouting}
-            levels = {name: state.levels() for name, state in active.items()}
-            sweep = sweeps.Sweep(store, functions, {name: bases[name] for name in active}, levels, block, scouting)
-            label = f"EI sweep {next(numbers)} ({', '.join(active) if len(active) < len(states) else 'all'})"
-            offers = list(session.map(sweeps.measure, sweep, rows, label, batch=32))
-            jobs = []
-            for name, state in active.items():
-                errors, steps, level_errors = (np.array(part) for part in zip(*(o[name] for o in offers)))
-                if (target := _note_sweep(state, errors, level_errors.max(axis=0), tolerance)) is not None:
-                    room = min(MAX_POOL, max(4, _rows_in(session.memory / 6, state.size)))
-                    index, landmark = _pool(errors, target, room)
-                    pool = np.column_stack([np.array(rows)[index], steps[index, landmark]])
-                    path = folder / name / digest(state.key, state.file, state.sweeps)
-                    jobs.append(sweeps.Extension(name, pool, target, points_per_sweep or room, path))
-            jobs.sort(key=lambda job: -states[job.name].size * len(job.pool))
-            for job, basis in zip(jobs, session.map(sweeps.extend, sweep, jobs, f"{label}, new points"), strict=True):
-                state = states[job.name]
-                state.done = not scouting and len(basis.points) == len(state.points)
-                bases[job.name], state.file, state.points = basis, job.path.name, basis.points.tolist()
-            for name, state in active.items():
-                write_sealed(folder / name / "state.json", asdict(state))
-                checkpoints.prune(folder / name, {"state", state.file})
-    return {name: _result(name, state, bases[name], tolerance) for name, state in states.items()}
+    def advance(self, names: list[str], number: int) -> None:
+        """Sweep, extend the bases that are not good enough, and save."""
+        states, bases = {name: self.states[name] for name in names}, {name: self.bases[name] for name in names}
+        largest = max(state.size for state in self.states.values())
+        block = min(self.store.slab, MAX_BLOCK, _rows_in(self.session.memory / 12, largest))
+        levels = {name: state.levels() for name, state in states.items()}
+        sweep = sweeps.Sweep(self.store, self.functions, bases, levels, block, states[names[0]].scouting)
+        label = f"EI sweep {number} ({', '.join(names) if len(names) < len(self.states) else 'all'})"
+
+        shape = len(names), len(self.rows), len(sweeps.landmarks(self.store.steps))
+        errors, steps = np.empty(shape), np.empty(shape, dtype=np.int32)
+        level_errors = {name: np.zeros(len(levels[name])) for name in names}
+        for index, offers in enumerate(self.session.map(sweeps.measure, sweep, self.rows, label, batch=32)):
+            for place, name in enumerate(names):
+                errors[place, index], steps[place, index], found = offers[name]
+                level_errors[name] = np.maximum(level_errors[name], found)
+
+        jobs = [
+            self._extension(name, errors[place], steps[place], target)
+            for place, name in enumerate(names)
+            if (target := states[name].note(errors[place].max(), level_errors[name], self.tolerance)) is not None
+        ]
+        jobs.sort(key=lambda job: -states[job.name].size * len(job.pool))
+        for job, basis in zip(jobs, self.session.map(sweeps.extend, sweep, jobs, f"{label}, new points"), strict=True):
+            state = states[job.name]
+            if len(basis.points) == len(state.points):  # only round-off is left
+                state.done, state.scouting = not sweep.scouting, False
+            self.bases[job.name], state.file, state.points = basis, job.path.name, basis.points.tolist()
+        for name, state in states.items():
+            write_sealed(self.folder / name / "state.json", asdict(state))
+            checkpoints.prune(self.folder / name, {"state", state.file})
+
+    def _extension(self, name: str, errors: np.ndarray, steps: np.ndarray, target: float) -> sweeps.Extension:
+        state = self.states[name]
+        room = min(MAX_POOL, max(4, _rows_in(self.session.memory / 6, state.size)))
+        index, landmark = _pool(errors, target, room)
+        pool = np.column_stack([np.array(self.rows)[index], steps[index, landmark]])
+        path = self.folder / name / digest(state.key, state.file, state.sweeps)
+        return sweeps.Extension(name, pool, target, self.points_per_sweep or room, path)
 
 
 def _rows_in(memory: float, size: int) -> int:
@@ -145,21 +192,6 @@ def _resume(folder: Path, fresh: _State) -> _State:
         return _State(**saved)
     checkpoints.save(folder / fresh.file, [])
     return fresh
-
-
-def _note_sweep(state: _State, errors: np.ndarray, level_errors: np.ndarray, tolerance: float) -> float | None:
-    """Note what a sweep found. Returns the error to which the pool is to be brought, if there is work."""
-    worst, found = float(errors.max()), dict(zip(state.levels(), level_errors.tolist()))
-    state.sweeps += 1
-    state.scale = max(state.scale, found.get(0, worst if not state.points else 0.0))
-    allowed = max(tolerance, ROUND_OFF) * state.scale
-    if state.scouting:
-        state.scouting = worst > SCOUT_ABOVE * allowed
-    else:
-        state.measured = sorted({**dict(state.measured), **found, len(state.points): worst}.items())
-        state.done = worst <= allowed
-    # A pool speaks for the whole set only so far below the error at which it was chosen.
-    return None if worst <= allowed else max(OVERSHOOT * allowed, worst / 100)
 
 
 def _pool(errors: np.ndarray, target: float, room: int) -> tuple[np.ndarray, ...]:

@@ -1,10 +1,12 @@
 """Checked workers on a Dask client, and a map over them that bounds the tasks in flight."""
 
+import asyncio
 import queue
 import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from math import ceil
 from pathlib import Path
@@ -24,6 +26,7 @@ from osmoscale.errors import OsmoscaleError
 DEFAULT_MEMORY = 2**32  # assumed for workers without a limit, and the most that sizes are drawn from
 RESUBMISSIONS = 3  # each after Dask has itself seen the task die with several workers
 TASKS_PER_WORKER = 4
+EVENTS_KEPT = 1000  # by a scheduler, per topic
 
 
 class Workers:
@@ -43,7 +46,7 @@ class Workers:
     def wait(self) -> None:
         """Until the expected workers have joined and passed the checks."""
         self.watch()
-        while len(self.reports) < max(self._connection.expected, self.count) or not self.count:
+        while len(self.reports) < max(self._connection.expected, min(self.count, EVENTS_KEPT)) or not self.count:
             time.sleep(0.05 if time.monotonic() - self._said < 5 else 0.5)
             self.watch()
 
@@ -77,17 +80,22 @@ class Workers:
         client.set_metadata(self._channel, {token: cloudpickle.dumps((function, context))})
         batch = min(batch, ceil(len(items) / (TASKS_PER_WORKER * max(1, self.count))))
         batches = [items[start : start + batch] for start in range(0, len(items), batch)]
-        running: dict[Any, tuple[int, int]] = {}
-        arrived: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        running: dict[int, Any] = {}
+        arrived: queue.SimpleQueue[tuple[int, int, Any]] = queue.SimpleQueue()
         finished: dict[int, list[Any]] = {}
         submitted = delivered = 0
 
+        async def fetch(future: Any, index: int, attempt: int) -> None:
+            # On the client's loop: if a result is lost, this thread must stay free to replace workers.
+            try:
+                arrived.put((index, attempt, await future))
+            except (Exception, asyncio.CancelledError) as error:
+                arrived.put((index, attempt, error))
+
         def submit(index: int, attempt: int) -> None:
-            key = f"{function.__name__.strip('_')}-{token}-{index}-{attempt}"
-            # Wrapped, because Dask would search a list for keys and tasks.
-            future = client.submit(task.run, self._channel, token, _Items(batches[index]), key=key)
-            running[future] = index, attempt
-            future.add_done_callback(arrived.put)
+            key = (f"{function.__name__.strip('_')}-{token}", index, attempt)
+            running[index] = client.submit(task.run, self._channel, token, _Items(batches[index]), key=key)
+            client.loop.add_callback(fetch, running[index], index, attempt)
 
         try:
             while delivered < len(batches):
@@ -95,19 +103,15 @@ class Workers:
                     submit(submitted, 0)
                     submitted += 1
                 with suppress(queue.Empty):
-                    ready = [arrived.get(timeout=0.5)]
-                    while not arrived.empty():
-                        ready.append(arrived.get())
-                    for future, outcome in zip(ready, self._collect(ready)):
-                        index, attempt = running.pop(future)
-                        future.release()
-                        if not isinstance(outcome, BaseException):
-                            finished[index], peak = outcome
-                            self.peak_memory = max(self.peak_memory, peak)
-                            advance(len(finished[index]))
-                        else:
-                            self._give_up_unless_lost(outcome, attempt)
-                            submit(index, attempt + 1)
+                    index, attempt, outcome = arrived.get(timeout=0.5)
+                    running.pop(index).release()
+                    if isinstance(outcome, BaseException):
+                        self._give_up_unless_lost(outcome, attempt)
+                        submit(index, attempt + 1)
+                    else:
+                        finished[index], peak = outcome
+                        self.peak_memory = max(self.peak_memory, peak)
+                        advance(len(finished[index]))
                 if time.monotonic() - self._watched > 1:
                     self.watch()
                     advance(0)
@@ -115,21 +119,15 @@ class Workers:
                     delivered += 1
                     yield from finished.pop(delivered - 1)
         finally:
-            for future in running:
-                future.release()
-
-    def _collect(self, futures: list[Any]) -> list[Any]:
-        outcomes: list[Any] = []
-        for future in futures:
-            try:
-                outcomes.append(future.result(timeout=5))
-            except Exception as error:
-                outcomes.append(error)
-        return outcomes
+            if running and client.status == "running":
+                with suppress(Exception):
+                    client.cancel(list(running.values()))
 
     def _give_up_unless_lost(self, error: BaseException, attempt: int) -> None:
         self.watch()  # a failed check or a lost scheduler explains more than the error does
-        if not isinstance(error, KilledWorker | TimeoutError):
+        if isinstance(error, CancelledError | asyncio.CancelledError):
+            raise OsmoscaleError("The cluster dropped a task, as on a restart. Run the same command again.")
+        if not isinstance(error, KilledWorker):
             raise error
         if attempt >= RESUBMISSIONS:
             raise OsmoscaleError(
@@ -139,7 +137,7 @@ class Workers:
 
 
 class _Items(tuple):
-    pass
+    """A task's argument that Dask passes on as it is; it would search a plain list for keys and tasks."""
 
 
 @contextmanager

@@ -55,7 +55,7 @@ class Mesh:
     def quadratic(self) -> "Mesh":
         """This mesh with its edge midpoints appended, sorted by (lower vertex, higher vertex)."""
         ends = np.sort(self.cells[:, EDGES[self.corners]], axis=2).reshape(-1, 2)
-        edges, index = np.unique(ends, axis=0, return_inverse=True)
+        edges, index = unique_rows(ends)
         midpoints = len(self.points) + index.reshape(len(self.cells), -1)
         points = np.vstack([self.points, self.points[edges].mean(axis=1)])
         return Mesh(points, np.hstack([self.cells, midpoints]))
@@ -69,12 +69,8 @@ class Mesh:
                 pairs = [(facet[i], facet[j]) for i, j in EDGES[self.dimension]]
                 facet += [self.corners + edges.index((min(pair), max(pair))) for pair in pairs]
         facets = self.cells[:, local].reshape(-1, len(local[0]))
-        keys = np.sort(facets[:, : self.dimension], axis=1)
-        # Ranking column by column is far quicker than np.unique(axis=0), and cannot overflow.
-        rank = keys[:, 0]
-        for column in keys.T[1:]:
-            _, rank, count = np.unique(rank * len(self.points) + column, return_inverse=True, return_counts=True)
-        return facets, count[rank]
+        _, index = unique_rows(np.sort(facets[:, : self.dimension], axis=1))
+        return facets, np.bincount(index)[index]
 
     @cached_property
     def _boundary_facets(self) -> np.ndarray:
@@ -99,3 +95,12 @@ def oriented(points: np.ndarray, cells: np.ndarray) -> Mesh:
     flipped = np.linalg.det(Mesh(points, cells).edge_vectors()) < 0
     cells[flipped, -2:] = cells[flipped, :-3:-1]
     return Mesh(points, cells)
+
+
+def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted distinct rows, and each row's place among them. Several times quicker than np.unique."""
+    order = np.lexsort(rows.T[::-1])
+    ordered, index = rows[order], np.empty(len(rows), dtype=np.int64)
+    is_new = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))
+    index[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], index

@@ -4,7 +4,7 @@ from itertools import combinations, count, permutations, product
 
 import numpy as np
 
-from osmoscale.model.mesh import Mesh, oriented
+from osmoscale.model.mesh import Mesh, oriented, unique_rows
 
 
 def round_mesh(dimension: int, nodes: int) -> Mesh:
@@ -25,7 +25,7 @@ def round_mesh(dimension: int, nodes: int) -> Mesh:
     lattice, simplices = _refined_simplex(dimension, layers)
     # A node is a whole-number combination of tips, so neighbouring sectors match exactly.
     weights = np.vstack([lattice @ np.eye(len(tips), dtype=int)[sector] for sector in sectors])
-    weights, index = np.unique(np.column_stack([weights.sum(axis=1), weights]), axis=0, return_inverse=True)
+    weights, index = unique_rows(np.column_stack([weights.sum(axis=1), weights]))
     layer, weights = weights[:, :1], weights[:, 1:]
     # The sine spaces the nodes of a layer evenly in angle.
     points = np.sin(np.arccos(nearest) * weights / np.maximum(layer, 1)) @ tips
@@ -49,5 +49,5 @@ def _refined_simplex(dimension: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     paths = np.array([np.cumsum([0 * moves[0], *order], axis=0) for order in permutations(moves)])
     simplices = (origins[:, None, None] + paths).reshape(-1, dimension + 1, dimension)
     simplices = simplices[(np.diff(simplices, axis=2) <= 0).all(axis=(1, 2))]
-    nodes, index = np.unique(simplices.reshape(-1, dimension), axis=0, return_inverse=True)
+    nodes, index = unique_rows(simplices.reshape(-1, dimension))
     return -np.diff(nodes, axis=1, append=0), index.reshape(-1, dimension + 1)

@@ -49,7 +49,7 @@ def evolution(full: Series, reduced: Series | None) -> list[Figure]:
             drawing.draw(axes, frames, index, colours)
             axes.set_title(f"{title}, t = {time:.3g}")
             label = "concentration u" if colours is scale else "u: ROM − full order"
-            figure.colorbar(colours, ax=axes, label=label, shrink=0.8, pad=0.03 if exact.dimension == 2 else 0.1)
+            figure.colorbar(colours, ax=axes, label=label, shrink=0.8, pad=0.03 if exact.dimension == 2 else 0.17)
         figures.append(figure)
     return figures
 
@@ -122,7 +122,7 @@ def stage_times(seconds: dict[str, float]) -> Figure:
     figure, axes = _chart("wall time (s)", "stage", "linear")
     axes.bar_label(axes.barh(list(seconds), list(seconds.values())), fmt="%.1f", padding=3)
     axes.invert_yaxis()
-    axes.margins(x=0.12)
+    axes.margins(x=0.18)
     return figure
 
 

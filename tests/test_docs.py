@@ -1,0 +1,54 @@
+"""The manual's examples, run in order as a reader would."""
+
+import re
+import shlex
+import shutil
+
+from support import ROOT
+
+from osmoscale.engine.clusters.slurm import SlurmSettings
+from osmoscale.training.campaign import Campaign
+from osmoscale.training.config import Config, read_config
+
+PAGES = sorted((ROOT / "docs").glob("*.md"), key=lambda page: (page.stem != "getting-started", page.stem))
+
+
+def test_the_examples_run(tmp_path, monkeypatch, cli, client):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "cluster", "cluster")
+    ran = 0
+    for page in PAGES:
+        names = {"__name__": "__main__"}
+        for kind, code in re.findall(r"```(toml|sh|python)\n(.*?)```", page.read_text(), re.DOTALL):
+            if kind == "toml":
+                path = tmp_path / ("small.toml" if page.stem == "getting-started" else "example.toml")
+                path.write_text(code)
+                Campaign.from_config(read_config(path))
+            elif kind == "python":
+                exec(compile(code, page.name, "exec"), names)
+            for line in code.splitlines() if kind == "sh" else ():
+                program, *arguments = shlex.split(line)
+                if arguments[0] in ("train", "validate") and "--cluster" not in arguments:
+                    arguments += ["--scheduler", client.scheduler.address]  # spares starting workers
+                status, _, err = cli(*arguments)
+                assert (program, status) == ("osmoscale", 0), err
+            ran += 1
+    assert ran >= 12
+
+
+def test_every_key_is_documented():
+    reference, clusters = ((ROOT / "docs" / name).read_text() for name in ("campaign-file.md", "clusters.md"))
+    for section, field in Config.model_fields.items():
+        for key in getattr(field.annotation, "model_fields", ()):
+            assert f"`{section}.{key}`" in reference
+    assert all(f"`{key}`" in clusters for key in SlurmSettings.model_fields)
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *PAGES]:
+        for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name}: {name}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+                assert anchor in [heading.replace(" ", "-") for heading in headings], f"{page.name}: {anchor}"

@@ -1,0 +1,30 @@
+"""What a released version stored still opens, whole."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import xarray
+from support import DATA, fingerprint, summary
+
+import osmoscale
+
+
+@pytest.mark.parametrize("stored", sorted(DATA.glob("format-*")), ids=lambda path: path.name)
+def test_a_stored_campaign_is_read_and_continued(stored, client, tmp_path, cli):
+    folder, expected = shutil.copytree(stored, tmp_path / "run"), json.loads((stored / "expected.json").read_text())
+    rom = osmoscale.load_rom(folder / "rom.npz")
+    solution = rom.solve(alpha=0.4)
+    np.testing.assert_allclose(solution.variance, expected["variance"], atol=1e-13)
+    np.testing.assert_allclose(solution.concentration(-1), expected["concentration"], rtol=1e-10)
+    assert rom.estimate_error(alpha=0.4) == pytest.approx(expected["estimate"], rel=1e-4)
+    assert rom.truncate(pod_tolerance=0.1).solve(alpha=0.4).mass.std() < 1e-13
+    np.testing.assert_array_equal(xarray.open_zarr(folder / "snapshots.zarr").concentration[1, -1], expected["stored"])
+    assert [cli(command, folder)[0] for command in ("verify", "status", "report")] == [0, 0, 0]
+    assert "Errors at unseen parameters" in (folder / "report.html").read_text()
+
+    before = fingerprint(folder / "snapshots.zarr" / "records")
+    osmoscale.train(folder / "campaign.toml", folder, client, overrides=["training.points=3"])
+    assert summary(folder)["trajectories"] == {"total": 3, "solved": 1, "reused": 2, "failed": 0}
+    assert before.items() < fingerprint(folder / "snapshots.zarr" / "records").items()
