@@ -5,7 +5,7 @@ tolerances at which the first adaptive run ended. Also: how well the error estim
 """
 
 import numpy as np
-from harness import scratch
+from harness import scratch, timed
 from scipy.stats import spearmanr
 
 from osmoscale import engine
@@ -37,10 +37,14 @@ def main(session: engine.Session) -> None:
     for seed in range(3):
         settings = [f"reduction.target_error={TARGET}", f"training.seed={seed}", f"validation.seed={seed}"]
         campaign = Campaign.from_config(read_config(None, settings))
-        rom, check, _, account = train_to_target(session, campaign, skip_failed=False)
-        validation.record_in(rom, check)
-        rounds = account["rounds"]
-        test(session, rom, f"adaptive, seed {seed}, {rounds[-1]['solves']} solves in {len(rounds)} rounds")
+        seconds, outcome = timed(train_to_target, session, campaign, skip_failed=False)
+        rom, rounds = outcome.rom, outcome.account["rounds"]
+        validation.record_in(rom, outcome.comparison)
+        test(
+            session,
+            rom,
+            f"adaptive, seed {seed}, {rounds[-1]['solves']} solves in {len(rounds)} rounds, {seconds:.0f} s",
+        )
         tolerances = tolerances or (rounds[-1]["pod_tolerance"], rounds[-1]["ei_tolerance"])
 
     def fixed(method: str, count: int, *tolerances: float) -> ReducedModel:

@@ -1,5 +1,6 @@
-"""Training to a requested error: rounds that add either trajectories or modes, whichever is lacking."""
+"""Training to a requested error: rounds that add either trajectories or basis vectors, whichever is lacking."""
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from osmoscale import engine
 from osmoscale.engine.checkpoints import VERSION, digest, read_sealed, write_sealed
 from osmoscale.engine.decomposition import RESOLUTION
+from osmoscale.errors import InputError
 from osmoscale.online.rom import ReducedModel, load_rom
 from osmoscale.training import validation
 from osmoscale.training.campaign import Campaign
@@ -18,127 +20,155 @@ from osmoscale.training.reduction import reduce
 
 MIN_BATCH = 4
 MIN_CHECK = 30  # unseen parameters behind the claim that the target is met
-MARGIN = 0.8  # of the target: what truncation may use, and the ROM at its own training parameters
+MARGIN = 0.8  # of the target: for the ROM at its own training parameters, and for truncation
 TARGET_TO_POD = 200  # the first guess at the tolerance; on the paper's case errors are about 100 times it
-EI_TO_POD = 3  # the ratio of the two tolerances
+EI_TO_POD = 3
+UNSTABLE = 1000  # times the POD tolerance: a training error that no lack of modes explains
 
 
 @dataclass
-class _Rounds:
+class _State:
     """What the next round starts from. It is saved after each one."""
 
     key: str
     points: list[list[float]]
-    tolerance: float
-    checks: int = 0
+    pod_tolerance: float
+    ei_tolerance: float
+    failed_checks: int = 0
     best: float | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
 
 
-def train_to_target(
-    session: engine.Session, campaign: Campaign, *, skip_failed: bool
-) -> tuple[ReducedModel, Comparison, dict[str, int], dict[str, Any]]:
-    """The ROM, its validation, the counts of trajectories, and an account of the rounds."""
-    config, model = campaign.config, OsmosisModel(campaign.problem)
-    target, budget = config.reduction.target_error or 0.0, config.training.max_trajectories
-    folder = session.folder / "checkpoints" / "adaptive"
-    key = digest(VERSION, model.settings, config.ranges, campaign.table, target, config.training.seed)
-    saved = read_sealed(folder / "rounds.json")
-    if saved.get("key") == key and len(saved["points"]) <= budget:
-        rounds = _Rounds(**saved)
-    else:
-        rounds = _Rounds(key, campaign.table.tolist(), max(RESOLUTION, target / TARGET_TO_POD))
-    solved, failed = 0, set[int]()
+@dataclass(frozen=True)
+class Outcome:
+    """The ROM with its validation, and the entries "trajectories" and "adaptive" of the summary."""
 
-    def solve(points: list[list[float]]) -> engine.Snapshots:
-        nonlocal solved
-        snapshots = engine.run_solver(session, model, points, skip_failed=skip_failed)
-        solved += snapshots.solved
-        failed.update(failure["trajectory"] for failure in snapshots.failures)
-        return snapshots
+    rom: ReducedModel
+    comparison: Comparison
+    counts: dict[str, int]
+    account: dict[str, Any]
 
-    def check(rom: ReducedModel) -> Comparison:
-        count = max(MIN_CHECK, config.validation.count)
-        # A set that failed has steered the campaign, so each check draws a new one.
-        unseen = validation.random_parameters(campaign.problem.space, count, config.validation.seed, rounds.checks)
-        return validation.measure(session, rom, unseen)
 
-    while True:
-        snapshots, tolerances = (
-            solve(rounds.points),
-            (rounds.tolerance, min(0.5, EI_TO_POD * rounds.tolerance)),
-        )
-        # The POD reuses its finished nodes. The EI starts afresh: extending the last round's made ROMs unstable.
-        rom = reduce(session, campaign, snapshots, *tolerances)
-        allowed, room = MARGIN**rounds.checks * target, budget - len(rounds.points)
-        with session.stage("steering"):
-            trained = float(truncation_errors(session, rom, snapshots, [tolerances]).max())
-        entry: dict[str, Any] = {
-            "solves": len(rounds.points),
-            "pod_tolerance": tolerances[0],
-            "ei_tolerance": tolerances[1],
-            "training_error": _finite(trained),
-        }
-        points, tolerance = rounds.points, rounds.tolerance
+def train_to_target(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> Outcome:
+    return _Rounds(session, campaign, skip_failed).run()
 
-        if trained > MARGIN * allowed and tolerance > RESOLUTION:
-            # The ROM misses trajectories that it was built from, so more of them would not help.
-            tolerance, entry["lacks"] = max(RESOLUTION, tolerance / 2), "basis"
-        elif room and trained <= target:
-            with session.stage("steering"):
-                size = min(room, max(MIN_BATCH, session.workers))
-                seed = config.training.seed + len(rounds.history)
-                points = points + worst_candidates(session, rom, np.array(points), size, seed).tolist()
-            known, snapshots = len(snapshots), solve(points)
-            with session.stage("steering"):
-                worst = float(truncation_errors(session, rom, snapshots, [tolerances], known).max(initial=trained))
-            entry |= {"solves": len(points), "steering_error": _finite(worst), "lacks": "data"}
-            if worst <= allowed:
-                rom = _cheapest(session, rom, snapshots, MARGIN * allowed)
-                comparison = check(rom)
-                entry["unseen_error"] = _finite(comparison.errors.max())
-                if comparison.errors.max() <= target:
-                    break
-                rounds.checks += 1
-            if np.isfinite(worst) and worst < (rounds.best or np.inf):
-                rom.save(folder / "best.npz")
-                rounds.best = worst
+
+class _Rounds:
+    def __init__(self, session: engine.Session, campaign: Campaign, skip_failed: bool) -> None:
+        self.session, self.campaign, self.skip_failed = session, campaign, skip_failed
+        self.model, config = OsmosisModel(campaign.problem), campaign.config
+        self.target, self.budget = config.reduction.target_error or 0.0, config.training.max_trajectories
+        self.folder = session.folder / "checkpoints" / "adaptive"
+        key = digest(VERSION, self.model.settings, config.ranges, campaign.table, self.target, config.training.seed)
+        saved, tolerance = read_sealed(self.folder / "rounds.json"), max(RESOLUTION, self.target / TARGET_TO_POD)
+        if saved.get("key") == key and len(saved["points"]) <= self.budget:
+            self.state = _State(**saved)
         else:
-            roms = [
-                rom,
-                *([load_rom(folder / "best.npz")] if rounds.best and (folder / "best.npz").exists() else []),
-            ]
-            rom, comparison = min(((rom, check(rom)) for rom in roms), key=lambda pair: pair[1].errors.max())
-            entry |= {"unseen_error": _finite(comparison.errors.max()), "lacks": "basis" if room else "data"}
-            break
-        session.say(f"Round {len(rounds.history) + 1}: {_describe(entry)}")
-        rounds.points, rounds.tolerance, rounds.history = points, tolerance, [*rounds.history, entry]
-        write_sealed(folder / "rounds.json", asdict(rounds))
+            self.state = _State(key, campaign.table.tolist(), tolerance, EI_TO_POD * tolerance)
+        self.solved = 0
 
-    if reached := bool(comparison.errors.max() <= target):
-        entry["lacks"] = None
-    session.say(f"Round {len(rounds.history) + 1}: {_describe(entry)}")
-    counts = {"solved": solved, "reused": len(snapshots) - solved, "failed": len(failed)}
-    return (
-        rom,
-        comparison,
-        counts,
-        {"target_error": target, "reached": reached, "rounds": [*rounds.history, entry]},
-    )
+    def run(self) -> Outcome:
+        state = self.state
+        while True:
+            entry: dict[str, Any] = {"pod_tolerance": state.pod_tolerance, "ei_tolerance": state.ei_tolerance}
+            result = self._round(entry)
+            state.history.append(entry | {"solves": len(state.points)})
+            self.session.say(f"Round {len(state.history)}: {_describe(state.history[-1])}")
+            if result:
+                break
+            write_sealed(self.folder / "rounds.json", asdict(state))
+        counts = {
+            "solved": self.solved,
+            "reused": len(self.snapshots) - self.solved,
+            "failed": len(self.snapshots.failures),
+        }
+        account = {"target_error": self.target, "reached": entry["lacks"] is None, "rounds": state.history}
+        return Outcome(*result, counts, account)
+
+    def _round(self, entry: dict[str, Any]) -> tuple[ReducedModel, Comparison] | None:
+        """Fill in `entry` and prepare the next round; or return the final ROM with its validation."""
+        state = self.state
+        self._solve()
+        rom = reduce(self.session, self.campaign, self.snapshots, state.pod_tolerance, state.ei_tolerance)
+        allowed, room = MARGIN**state.failed_checks * self.target, self.budget - len(state.points)
+        trained = self._error(rom)
+        entry.update(training_error=_finite(trained), lacks="basis")
+        # A ROM that misses the trajectories it was built from would gain nothing from more of them.
+        if trained > MARGIN * allowed and self._tighten(trained):
+            return None
+        if not room or trained > self.target:
+            rom, comparison = self._best_of(rom)
+            entry.update(unseen_error=_finite(comparison.errors.max()), lacks="basis" if room else "data")
+            if comparison.errors.max() <= self.target:
+                entry["lacks"] = None
+            return rom, comparison
+
+        with self.session.stage("steering"):
+            size, known = min(room, max(MIN_BATCH, self.session.workers)), len(self.snapshots)
+            seed = 1000 * self.campaign.config.training.seed + len(state.history)
+            state.points += worst_candidates(self.session, rom, np.array(state.points), size, seed).tolist()
+        self._solve()
+        worst = max(trained, self._error(rom, first=known))
+        entry.update(steering_error=_finite(worst), lacks="data")
+        if worst <= allowed:
+            rom = self._cheapest(rom, max(worst, MARGIN * allowed))
+            comparison = self._check(rom)
+            entry["unseen_error"] = _finite(comparison.errors.max())
+            if comparison.errors.max() <= self.target:
+                entry["lacks"] = None
+                return rom, comparison
+            state.failed_checks += 1
+        if worst < (state.best or np.inf):
+            rom.save(self.folder / "best.npz")
+            state.best = worst
+        return None
+
+    def _solve(self) -> None:
+        self.snapshots = engine.run_solver(self.session, self.model, self.state.points, skip_failed=self.skip_failed)
+        self.solved += self.snapshots.solved
+
+    def _error(self, rom: ReducedModel, first: int = 0) -> float:
+        """The largest error on the training trajectories from `first` on."""
+        tolerances = [(rom.info["pod_tolerance"], rom.info["ei_tolerance"])]
+        with self.session.stage("steering"):
+            return float(truncation_errors(self.session, rom, self.snapshots, tolerances, first).max(initial=0))
+
+    def _tighten(self, error: float) -> bool:
+        """Lower a tolerance, if one is left to lower. More modes would make an unstable interpolant worse."""
+        state = self.state
+        if error > UNSTABLE * state.pod_tolerance and state.ei_tolerance > state.pod_tolerance / 10:
+            state.ei_tolerance /= 3
+        elif state.pod_tolerance > RESOLUTION:
+            state.pod_tolerance = max(RESOLUTION, state.pod_tolerance / 2)
+            state.ei_tolerance = min(state.ei_tolerance, EI_TO_POD * state.pod_tolerance)
+        else:
+            return False
+        return True
+
+    def _check(self, rom: ReducedModel) -> Comparison:
+        settings, space = self.campaign.config.validation, self.campaign.problem.space
+        # A set that failed has steered the campaign, so the next check draws a new one.
+        count, attempt = max(MIN_CHECK, settings.count), self.state.failed_checks
+        return validation.measure(self.session, rom, validation.random_parameters(space, count, settings.seed, attempt))
+
+    def _best_of(self, last: ReducedModel) -> tuple[ReducedModel, Comparison]:
+        roms = [last]
+        with suppress(InputError):
+            roms += [load_rom(self.folder / "best.npz")] if self.state.best else []
+        return min(((rom, self._check(rom)) for rom in roms), key=lambda pair: pair[1].errors.max())
+
+    def _cheapest(self, rom: ReducedModel, allowed: float) -> ReducedModel:
+        """The cheapest truncation whose errors stay within `allowed` on all solves that steered the campaign."""
+        pod, ei = rom.info["pod_tolerance"], rom.info["ei_tolerance"]
+        pairs = [(pod * a, ei * b) for a in (1, 1.5, 2.5, 4, 7) for b in (1, 2, 4) if b <= 2 * a]
+        with self.session.stage("steering"):
+            errors = truncation_errors(self.session, rom, self.snapshots, pairs).max(axis=(0, 2))
+        fitting = (rom.truncate(pod_tolerance=a, ei_tolerance=b) for (a, b), e in zip(pairs, errors) if e <= allowed)
+        return min(fitting, key=_cost, default=rom)
 
 
-def _cheapest(session: engine.Session, rom: ReducedModel, snapshots: engine.Snapshots, allowed: float) -> ReducedModel:
-    """The cheapest truncation whose errors stay within `allowed` on all solves that steered the campaign."""
-    pod, ei = rom.info["pod_tolerance"], rom.info["ei_tolerance"]
-    pairs = [(pod * a, ei * b) for a in (1, 1.5, 2.5, 4, 7) for b in (1, 2, 4) if ei * b < 1 and b <= 2 * a]
-    with session.stage("steering"):
-        errors = truncation_errors(session, rom, snapshots, pairs).max(axis=(0, 2))
-    fitting = (rom.truncate(pod_tolerance=a, ei_tolerance=b) for (a, b), e in zip(pairs, errors) if e <= allowed)
-    return min(
-        fitting,
-        key=lambda small: sum(form.tensor.size for form in small._operators.forms.values()),
-        default=rom,
-    )
+def _cost(rom: ReducedModel) -> int:
+    return sum(form.tensor.size for form in rom._operators.forms.values())
 
 
 def _finite(error: float) -> float | None:
@@ -147,6 +177,7 @@ def _finite(error: float) -> float | None:
 
 def _describe(entry: dict[str, Any]) -> str:
     places = {"training_error": "training", "steering_error": "worst-ranked", "unseen_error": "unseen"}
-    errors = ", ".join(f"{entry[key] or np.inf:.1e} at {place}" for key, place in places.items() if key in entry)
+    errors = {place: np.inf if entry[key] is None else entry[key] for key, place in places.items() if key in entry}
+    listed = ", ".join(f"{error:.1e} at {place}" for place, error in errors.items())
     outcome = f"lacks {entry['lacks']}" if entry["lacks"] else "on target"
-    return f"{entry['solves']} solves, error {errors} parameters; {outcome}."
+    return f"{entry['solves']} solves, error {listed} parameters; {outcome}."

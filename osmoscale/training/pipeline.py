@@ -34,8 +34,8 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> 
     config, folder, model = campaign.config, session.folder, OsmosisModel(campaign.problem)
     check_initial_meshes(session, model, only_warn=skip_failed)
     if config.reduction.target_error:
-        rom, comparison, counts, adaptive = train_to_target(session, campaign, skip_failed=skip_failed)
-        more = {"adaptive": adaptive}
+        outcome = train_to_target(session, campaign, skip_failed=skip_failed)
+        rom, comparison, counts, more = outcome.rom, outcome.comparison, outcome.counts, {"adaptive": outcome.account}
     else:
         snapshots = engine.run_solver(session, model, campaign.table, skip_failed=skip_failed)
         counts = {"solved": snapshots.solved, "reused": snapshots.reused, "failed": len(snapshots.failures)}
