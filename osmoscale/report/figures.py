@@ -101,6 +101,7 @@ def rounds(adaptive: dict[str, Any]) -> Figure:
     figure, axes = _chart("full-order training solves", "largest relative H¹ error")
     kinds = {
         "steering_error": ("worst-ranked", "o-"),
+        "extreme_error": ("extreme", "^:"),
         "training_error": ("training", "s:"),
         "unseen_error": ("unseen", "*"),
     }

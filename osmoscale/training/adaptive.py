@@ -34,6 +34,7 @@ class _State:
     points: list[list[float]]
     pod_tolerance: float
     ei_tolerance: float
+    ready: bool = False
     failed_checks: int = 0
     best: float | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
@@ -91,33 +92,32 @@ class _Rounds:
         self._solve()
         rom = reduce(self.session, self.campaign, self.snapshots, state.pod_tolerance, state.ei_tolerance)
         allowed, room = MARGIN**state.failed_checks * self.target, self.budget - len(state.points)
-        trained = self._error(rom)
+        trained = float(self._errors(rom).max())
         entry.update(training_error=_finite(trained), lacks="basis")
         # A ROM that misses the trajectories it was built from would gain nothing from more of them.
         if trained > MARGIN * allowed and self._tighten(trained):
             return None
-        if not room or trained > self.target:
-            rom, comparison = self._best_of(rom)
+        stuck = not room or trained > self.target
+        if state.ready or stuck:
+            final, comparison = self._best_of(rom) if stuck else self._check(self._cheapest(rom, MARGIN * allowed))
             entry.update(unseen_error=_finite(comparison.errors.max()), lacks="basis" if room else "data")
             if comparison.errors.max() <= self.target:
                 entry["lacks"] = None
-            return rom, comparison
+            if stuck or not entry["lacks"]:
+                return final, comparison
+            state.failed_checks += 1
 
         with self.session.stage("steering"):
             size, known = min(room, max(MIN_BATCH, self.session.workers)), len(self.snapshots)
             seed = 1000 * self.campaign.config.training.seed + len(state.history)
-            state.points += worst_candidates(self.session, rom, np.array(state.points), size, seed).tolist()
+            inside, outside = worst_candidates(self.session, rom, np.array(state.points), size, seed)
+        state.points += [*inside.tolist(), *outside.tolist()]
         self._solve()
-        worst = max(trained, self._error(rom, first=known))
-        entry.update(steering_error=_finite(worst), lacks="data")
-        if worst <= allowed:
-            rom = self._cheapest(rom, max(worst, MARGIN * allowed))
-            comparison = self._check(rom)
-            entry["unseen_error"] = _finite(comparison.errors.max())
-            if comparison.errors.max() <= self.target:
-                entry["lacks"] = None
-                return rom, comparison
-            state.failed_checks += 1
+        errors = self._errors(rom, first=known)
+        worst = float(errors[: len(inside)].max(initial=trained))
+        entry.update(steering_error=_finite(worst), extreme_error=_finite(errors.max(initial=worst)), lacks="data")
+        # The check waits for the next ROM, which these solves improve further.
+        state.ready = worst <= allowed
         if worst < (state.best or np.inf):
             rom.save(self.folder / "best.npz")
             state.best = worst
@@ -127,11 +127,11 @@ class _Rounds:
         self.snapshots = engine.run_solver(self.session, self.model, self.state.points, skip_failed=self.skip_failed)
         self.solved += self.snapshots.solved
 
-    def _error(self, rom: ReducedModel, first: int = 0) -> float:
-        """The largest error on the training trajectories from `first` on."""
+    def _errors(self, rom: ReducedModel, first: int = 0) -> np.ndarray:
+        """The larger of the two errors on each training trajectory from `first` on."""
         tolerances = [(rom.info["pod_tolerance"], rom.info["ei_tolerance"])]
         with self.session.stage("steering"):
-            return float(truncation_errors(self.session, rom, self.snapshots, tolerances, first).max(initial=0))
+            return truncation_errors(self.session, rom, self.snapshots, tolerances, first).max(axis=(1, 2))
 
     def _tighten(self, error: float) -> bool:
         """Lower a tolerance, if one is left to lower. More modes would make an unstable interpolant worse."""
@@ -145,17 +145,18 @@ class _Rounds:
             return False
         return True
 
-    def _check(self, rom: ReducedModel) -> Comparison:
+    def _check(self, rom: ReducedModel) -> tuple[ReducedModel, Comparison]:
         settings, space = self.campaign.config.validation, self.campaign.problem.space
         # A set that failed has steered the campaign, so the next check draws a new one.
         count, attempt = max(MIN_CHECK, settings.count), self.state.failed_checks
-        return validation.measure(self.session, rom, validation.random_parameters(space, count, settings.seed, attempt))
+        unseen = validation.random_parameters(space, count, settings.seed, attempt)
+        return rom, validation.measure(self.session, rom, unseen)
 
     def _best_of(self, last: ReducedModel) -> tuple[ReducedModel, Comparison]:
         roms = [last]
         with suppress(InputError):
             roms += [load_rom(self.folder / "best.npz")] if self.state.best else []
-        return min(((rom, self._check(rom)) for rom in roms), key=lambda pair: pair[1].errors.max())
+        return min(map(self._check, roms), key=lambda pair: pair[1].errors.max())
 
     def _cheapest(self, rom: ReducedModel, allowed: float) -> ReducedModel:
         """The cheapest truncation whose errors stay within `allowed` on all solves that steered the campaign."""
@@ -176,7 +177,12 @@ def _finite(error: float) -> float | None:
 
 
 def _describe(entry: dict[str, Any]) -> str:
-    places = {"training_error": "training", "steering_error": "worst-ranked", "unseen_error": "unseen"}
+    places = {
+        "training_error": "training",
+        "steering_error": "worst-ranked",
+        "extreme_error": "extreme",
+        "unseen_error": "unseen",
+    }
     errors = {place: np.inf if entry[key] is None else entry[key] for key, place in places.items() if key in entry}
     listed = ", ".join(f"{error:.1e} at {place}" for place, error in errors.items())
     outcome = f"lacks {entry['lacks']}" if entry["lacks"] else "on target"

@@ -6,18 +6,22 @@ from osmoscale import engine
 from osmoscale.online.rom import ReducedModel
 
 CANDIDATES = 192
-PER_TASK = 48
+PER_TASK = 72
 HOPELESS = 0.03  # larger gaps only say that the ROM is wrong there, and would crowd a batch into one spot
 
 
 def worst_candidates(
     session: engine.Session, rom: ReducedModel, known: np.ndarray, count: int, seed: int
-) -> np.ndarray:
-    """`count` parameters with a large indicator, kept apart from each other and from the `known` ones."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """`count` parameters with a large indicator: some from inside the box, and some from its surface.
+
+    The first show what a user's worst case will be. The second teach most, since a ROM is worst
+    where it extrapolates. All are kept apart from each other and from the `known` ones.
+    """
     low, high = rom._problem.space.box.T
-    unit = engine.sample([[-0.3, 1.3]] * len(low), "sobol", max(CANDIDATES, 8 * count), seed=seed, corners=False)
-    # Errors peak on the faces of the box and at its corners, so many candidates are put there.
-    unit = np.unique(np.vstack([unit.clip(0, 1), unit[::4].clip(0, 1).round()]), axis=0)
+    inside = engine.sample([[0, 1]] * len(low), "sobol", max(CANDIDATES, 8 * count), seed=seed, corners=False)
+    stretched = (2 * inside[: len(inside) // 3] - 0.5).clip(0, 1)
+    unit = np.vstack([inside, np.unique(np.vstack([stretched, stretched[: len(stretched) // 2].round()]), axis=0)])
     table = (1 - unit) * low + unit * high
     parts = np.array_split(table, -(-len(table) // PER_TASK))
     gaps = np.vstack(list(session.map(_gaps, rom, parts, "ranking candidates")))
@@ -26,12 +30,13 @@ def worst_candidates(
     def distance(points: np.ndarray) -> np.ndarray:
         return np.min([np.linalg.norm(unit - point, axis=1) for point in points], axis=0)
 
-    nearest, chosen = distance((known - low) / (high - low)), []
-    for _ in range(count):
+    nearest, chosen = distance((known - low) / (high - low)), [int(score[: len(inside)].argmax())]
+    for place in range(1, count):
         # A solve also cures its neighbours, so closeness to one counts against a candidate.
-        chosen.append(int(np.argmax(score * nearest)))
         nearest = np.minimum(nearest, distance(unit[chosen[-1:]]))
-    return table[chosen]
+        first, last = (0, len(inside)) if place < count / 2 else (len(inside), len(unit))
+        chosen.append(first + int((score * np.sqrt(nearest))[first:last].argmax()))
+    return table[chosen[: (count + 1) // 2]], table[chosen[(count + 1) // 2 :]]
 
 
 def _gaps(rom: ReducedModel, table: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Reduced forms, assembled straight from the interpolation bases at the quadrature points."""
 
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 
@@ -51,12 +50,19 @@ def _tensor(projection: Projection, name: str) -> np.ndarray:
     tensor = np.zeros((count, size) if name in ("c6", "c7") else (count, size, size))
     if not tensor.size:
         return tensor
-    width = max(1, projection.block_bytes // (8 * prod(shape[:2]) * (tensor[0].size + count)))
+    width = max(1, projection.block_bytes // (8 * shape[0] * (tensor[0].size + count * (size + shape[1]))))
     for start in range(0, rule.sites, width):
         sites = slice(start, start + width)
-        local = _integrands(name, rule.weights[sites].T, rule.evaluate(modes, sites), rule.gradient(modes, sites))
-        basis = interpolant.basis.reshape(count, *shape)[..., sites].reshape(count, -1)
-        tensor += (basis @ local.reshape(basis.shape[1], -1)).reshape(tensor.shape)
+        weights, values, slopes = rule.weights[sites].T, rule.evaluate(modes, sites), rule.gradient(modes, sites)
+        basis = interpolant.basis.reshape(count, *shape)[..., sites]
+        if name == "c4":  # summing over the points of a site first saves most of the work
+            trial = np.ascontiguousarray(basis.transpose(1, 3, 0, 2) * weights.T[:, None]) @ values[:, :, 0].swapaxes(
+                0, 1
+            )
+            tensor += np.tensordot(slopes[:, :, 0], trial, axes=([0, 1], [0, 1])).swapaxes(0, 1)
+        else:
+            local = _integrands(name, weights, values, slopes).reshape(basis[0].size, -1)
+            tensor += (basis.reshape(count, -1) @ local).reshape(tensor.shape)
     return tensor
 
 
@@ -74,8 +80,6 @@ def _integrands(name: str, weights: np.ndarray, values: np.ndarray, slopes: np.n
             return np.array(
                 [np.einsum("jsck,jscl->skl", weighted_slopes[i], slopes[j], optimize=True) for i, j in pairs]
             )
-        case "c4":
-            return np.einsum("jsk,psl->jpskl", slopes[:, :, 0], weighted[:, :, 0], order="C")
         case "c6":
             return np.einsum("jsck->jcsk", weighted_slopes)
         case _:

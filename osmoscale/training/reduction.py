@@ -87,7 +87,7 @@ def _project(
     significance["concentration"] = np.append(1.0, significance["concentration"])[kept]
 
     by_node = {field: np.ascontiguousarray(np.moveaxis(np.atleast_3d(m), 0, -1)) for field, m in modes.items()}
-    projection = Projection(coefficients, by_node, interpolants, min(2**25, session.memory // 40))
+    projection = Projection(coefficients, by_node, interpolants, session.memory // 40)
     largest_first = sorted(NAMES, key=lambda name: -coefficients.sizes[name])
     forms = dict(zip(largest_first, session.map(project_form, projection, largest_first, "projection"), strict=True))
     monomials, mass_row = exact_mass_row(session, projection)
