@@ -81,6 +81,18 @@ def test_untidy_files_give_the_result_of_the_clean_mesh(clean, name, tmp_path):
         np.testing.assert_allclose(field, clean_field[:, order], atol=1e-11)
 
 
+def test_gmsh_4_with_only_some_entities_in_a_physical_group(tmp_path):
+    sections = {
+        "MeshFormat": "4.1 0 8",
+        "PhysicalNames": '1\n2 1 "cell"',
+        "Entities": "0 1 1 0\n1 0 0 0 1 0 0 0 0\n1 0 0 0 1 1 0 1 1 0",
+        "Nodes": "1 3 1 3\n2 1 0 3\n1\n2\n3\n0 0 0\n1 0 0\n0 1 0",
+        "Elements": "2 2 1 2\n1 1 1 1\n1 1 2\n2 1 2 1\n2 1 2 3",
+    }
+    (tmp_path / "m.msh").write_text("".join(f"${name}\n{text}\n$End{name}\n" for name, text in sections.items()))
+    assert read_mesh(tmp_path / "m.msh").cells.tolist() == [[0, 1, 2]]
+
+
 def test_clockwise_and_repeated_cells_are_mended(tmp_path):
     mesh = read_mesh(write(tmp_path / "m.vtu", DISK.points, [("triangle", DISK.cells[:, ::-1])] * 2))
     np.testing.assert_allclose(volumes(mesh.points, mesh.cells), volumes(DISK.points, DISK.cells))

@@ -1,6 +1,8 @@
 """Reading a user's mesh file into a clean mesh, or saying why it cannot serve."""
 
 import io
+import re
+import tempfile
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -29,7 +31,7 @@ def read_mesh(path: Path) -> Mesh:
     try:
         # On a bad file, meshio prints and exits.
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-            content = meshio.read(path)
+            content = _read_gmsh(path) if path.suffix.lower() == ".msh" else meshio.read(path)
     except (Exception, SystemExit):
         raise InputError(
             f"Cannot read the mesh file {path}: it is cut, or not in the format that its ending names. "
@@ -41,6 +43,15 @@ def read_mesh(path: Path) -> Mesh:
     except _Unusable as reason:
         raise InputError(f"The mesh in {path} {reason}") from None
     return mesh
+
+
+def _read_gmsh(path: Path) -> meshio.Mesh:
+    """Read it without its groups: meshio fails if only some entities are in a physical one."""
+    content = re.sub(rb"\$(PhysicalNames|Entities)\s.*?\$End\1\s+", b"", path.read_bytes(), count=2, flags=re.DOTALL)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "mesh.msh")
+        copy.write_bytes(content)
+        return meshio.gmsh.read(copy)
 
 
 def _refuse(reason: str) -> NoReturn:

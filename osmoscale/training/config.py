@@ -3,6 +3,7 @@
 import math
 import re
 import tomllib
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -10,7 +11,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from osmoscale.engine.sampling import MAX_TRAJECTORIES, METHODS
-from osmoscale.errors import InputError, suggestion
+from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
 from osmoscale.model.formulas import Formula
 from osmoscale.model.parameters import PHYSICAL
 from osmoscale.settings import Section, lower_keys, read_toml, validated
@@ -153,6 +154,8 @@ class Config(Section):
 def read_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
     """A campaign file, or the defaults, changed by `overrides` of the form section.key=value."""
     data = lower_keys(read_toml(path)) if path else {}
+    if path and not data:
+        warnings.warn(f"{path} sets nothing, so the paper's case is used.", OsmoscaleWarning, stacklevel=1)
     data = {name: lower_keys(table) if isinstance(table, dict) else table for name, table in data.items()}
     for table in data.values():
         if path and isinstance(table, dict) and isinstance(table.get("file"), str):
