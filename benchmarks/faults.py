@@ -22,7 +22,7 @@ from harness import command, scratch
 import osmoscale
 
 SETTINGS = ("mesh.nodes=300", "time.steps=40", "training.points=2", "validation.count=4")
-STAGES = ("compilation", "snapshots", "pod", "interpolation", "projection", "validation", "report")
+STAGES = ("start", "compilation", "snapshots", "pod", "interpolation", "projection", "validation", "report")
 TABLE = [[0.3, 0.06, 0.7, 0.4], [0.9, 0.01, 0.1, 0.9]]
 
 
@@ -46,13 +46,18 @@ def victim_in(stage: str, driver: subprocess.Popen[str], out: Path, rng: random.
     """Wait for the stage, and return a worker that is in it."""
     while driver.poll() is None:
         with suppress(psutil.Error, OSError, ValueError):
-            if stage == "compilation" or json.loads((out / "status.json").read_text())["stage"] == stage:
+            status = json.loads((out / "status.json").read_text())
+            if stage in STAGES[:2] or (status["stage"] == stage and any(out.glob("snapshots.zarr/records/*.json"))):
                 family = psutil.Process(driver.pid).children(recursive=True)
                 workers = [process for process in family if "--multiprocessing-fork" in process.cmdline()]
-                if workers := [w for w in workers if stage != "compilation" or w.children()]:
+                if workers := [w for w in workers if stage != "compilation" or compiles(w)]:
                     return rng.choice(workers)
         time.sleep(0.005)
     raise SystemExit(f"The command ended before a worker was seen in the stage {stage!r}:\n{driver.communicate()[1]}")
+
+
+def compiles(worker: psutil.Process) -> bool:
+    return any("libffcx" in " ".join(child.cmdline()) for child in worker.children())
 
 
 def finished_files(out: Path) -> dict[Path, tuple[int, int]]:
@@ -79,7 +84,7 @@ def run(folder: Path, kills: int, seed: int) -> None:
         out, cache = folder / "trial", folder / (f"cache-{trial}" if stage == "compilation" else "cache")
         driver = start(out, cache)
         worker = victim_in(stage, driver, out, rng)
-        time.sleep(0.7 * rng.random() * seconds.get(stage, 0.1))
+        time.sleep(0.5 * rng.random() * seconds.get(stage, 0.1))
         (worker if whom == "worker" else driver).kill()
         before = finished_files(out)
         if whom == "driver":

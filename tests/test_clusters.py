@@ -189,6 +189,6 @@ def test_mpi(tmp_path):
 
 
 def test_kills_lose_nothing():
-    script = [sys.executable, ROOT / "benchmarks" / "faults.py", "--kills", "2"]
+    script = [sys.executable, ROOT / "benchmarks" / "faults.py", "--kills", "3"]
     result = subprocess.run(script, capture_output=True, text=True, timeout=600)
-    assert result.returncode == 0 and "2 kills" in result.stdout, result.stdout + result.stderr
+    assert result.returncode == 0 and "3 kills" in result.stdout, result.stdout + result.stderr

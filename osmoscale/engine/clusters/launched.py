@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,7 @@ from osmoscale.engine.clusters.network import own_address, private_keys, worker_
 from osmoscale.errors import InputError, OsmoscaleError
 
 PR_SET_PDEATHSIG = 1
+RESTARTS = 2  # in a row without a worker joining
 
 
 def local_size(cluster: Cluster) -> tuple[int, int]:
@@ -47,8 +48,8 @@ def local(cluster: Cluster, folder: Path) -> Iterator[Connection]:
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
     ):
         command = _worker_command(client, None, None, memory)
-        with _child([*command, "--nworkers", str(count), "--local-directory", scratch], folder, 0) as tend:
-            yield Connection(client, count, tend)
+        with closing(_Child([*command, "--nworkers", str(count), "--local-directory", scratch], folder, 0)) as child:
+            yield Connection(client, count, child.tend)
 
 
 @contextmanager
@@ -69,8 +70,8 @@ def allocation(cluster: Cluster, folder: Path) -> Iterator[Connection]:
             "--wait=0",
             f"--cpus-per-task={cpus}",
         ]
-        with _child([*srun, *_worker_command(client, cluster.interface, keys, limit)], folder, 10) as tend:
-            yield Connection(client, 1, tend)
+        with closing(_Child([*srun, *_worker_command(client, cluster.interface, keys, limit)], folder, 10)) as child:
+            yield Connection(client, 1, child.tend)
 
 
 def _worker_command(client: Any, interface: str | None, keys: Path | None, memory: int | str) -> list[str]:
@@ -80,38 +81,48 @@ def _worker_command(client: Any, interface: str | None, keys: Path | None, memor
     return [*module, address, *options, *worker_arguments(address, interface, keys)]
 
 
-@contextmanager
-def _child(command: list[str], folder: Path, grace: float) -> Iterator[Any]:
-    """Run `command` for as long as the block and the driver last. It gets `grace` seconds to stop."""
-    log = folder / "logs" / "workers.log"
-    log.parent.mkdir(exist_ok=True)
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "PMIX_"))}
-    # Workers must find the modules next to a user's script.
-    environment |= {**WORKER_ENVIRONMENT, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
-    with log.open("a") as output:
-        process = subprocess.Popen(
-            command,
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
-            env=environment,
-            start_new_session=True,
-            preexec_fn=(lambda: prctl(PR_SET_PDEATHSIG, signal.SIGKILL)) if prctl else None,
-        )
+class _Child:
+    """Keeps `command` running for as long as the driver lives. It gets `grace` seconds to stop."""
 
-    def tend(joined: int) -> str:
-        if process.poll() is not None:
-            raise OsmoscaleError(f"All workers have ended. {log_tail(log)}\nMend that and run the same command again.")
-        return f"they are starting; see {log}"
+    def __init__(self, command: list[str], folder: Path, grace: float) -> None:
+        self._command, self._log, self._grace = command, folder / "logs" / "workers.log", grace
+        self._log.parent.mkdir(exist_ok=True)
+        self._joined = self._fruitless = 0
+        self._process = self._start()
 
-    try:
-        yield tend
-    finally:
-        if grace:
-            process.terminate()
+    def _start(self) -> subprocess.Popen[bytes]:
+        environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "PMIX_"))}
+        # Workers must find the modules next to a user's script.
+        environment |= {**WORKER_ENVIRONMENT, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+        with self._log.open("a") as output:
+            return subprocess.Popen(
+                self._command,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                env=environment,
+                start_new_session=True,
+                preexec_fn=(lambda: prctl(PR_SET_PDEATHSIG, signal.SIGKILL)) if prctl else None,
+            )
+
+    def tend(self, joined: int) -> str:
+        """Dask restarts a worker that dies at work, but gives up on all if one dies while starting."""
+        if joined > self._joined:
+            self._joined, self._fruitless = joined, 0
+        if self._process.poll() is not None:
+            self._fruitless += 1
+            if self._fruitless > RESTARTS:
+                raise OsmoscaleError(f"The workers do not start. {log_tail(self._log)}\nMend that and try again.")
+            self.close()
+            self._process = self._start()
+        return f"they are starting; see {self._log}"
+
+    def close(self) -> None:
+        if self._grace:
+            self._process.terminate()
             with suppress(subprocess.TimeoutExpired):
-                process.wait(grace)
+                self._process.wait(self._grace)
         with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)  # whatever a worker writes is safe against this
-        process.wait()
+            os.killpg(self._process.pid, signal.SIGKILL)  # whatever a worker writes is safe against this
+        self._process.wait()
