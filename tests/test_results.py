@@ -42,6 +42,12 @@ def test_a_sweep_over_a_grid(campaign, rom, cli, tmp_path):
     assert len(rows_of(cli("sweep", campaign, "--points", 2, "alpha=0.5")[1])) == 8
 
 
+def test_a_sweep_writes_through_a_link(campaign, cli, tmp_path):
+    (tmp_path / "link.csv").symlink_to(tmp_path / "target.csv")
+    cli("sweep", campaign, *VALUES, "--out", tmp_path / "link.csv")
+    assert (tmp_path / "link.csv").is_symlink() and len(rows_of((tmp_path / "target.csv").read_text())) == 1
+
+
 def test_a_sweep_marks_a_diverged_row_and_goes_on(campaign, rom, cli, tmp_path):
     (tmp_path / "t.csv").write_text("Beta;Alpha;delta_1;delta_2\n0,06;0,3;-3;0\n0,06;0,3;0,7;0,4\n", encoding="utf-16")
     status, out, err = cli("sweep", campaign, "--table", tmp_path / "t.csv", "--plot", tmp_path / "s.svg")

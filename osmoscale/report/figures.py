@@ -1,6 +1,7 @@
 """The report's plots."""
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def _positive(values: Any) -> np.ndarray:
 
 
 def evolution(full: Series, reduced: Series | None) -> list[Figure]:
-    """One figure per time: full order, ROM and their difference side by side, on common scales."""
+    """For each of four times: full order, ROM and their difference, on common scales."""
     steps = np.unique(np.round(np.array([0, 0.1, 0.4, 1]) * (len(full.times) - 1)).astype(int))
     exact = full.frames(steps)
     scale = drawing.colours(exact.shown)
@@ -43,13 +44,13 @@ def evolution(full: Series, reduced: Series | None) -> list[Figure]:
             ("difference", difference, drawing.colours(difference.shown, signed=True)),
         ]
     figures = []
-    for index, time in enumerate(exact.times):
-        figure = Figure(figsize=(10.4, 2.9), layout="constrained")
-        for axes, (title, frames, colours) in zip(drawing.panels(figure, exact, len(columns)), columns):
-            drawing.draw(axes, frames, index, colours)
-            axes.set_title(f"{title}, t = {time:.3g}")
-            label = "concentration u" if colours is scale else "u: ROM − full order"
-            figure.colorbar(colours, ax=axes, label=label, shrink=0.8, pad=0.03 if exact.dimension == 2 else 0.17)
+    for (index, time), (title, frames, colours) in product(enumerate(exact.times), columns):
+        figure = Figure(figsize=(3.9, 2.5 if exact.dimension == 2 else 3.0), layout="constrained")
+        (axes,) = drawing.panels(figure, exact, 1)
+        drawing.draw(axes, frames, index, colours)
+        axes.set_title(f"{title}, t = {time:.3g}")
+        label = "concentration u" if colours is scale else "u: ROM − full order"
+        figure.colorbar(colours, ax=axes, label=label, shrink=0.8, pad=0.03 if exact.dimension == 2 else 0.17)
         figures.append(figure)
     return figures
 

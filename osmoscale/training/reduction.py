@@ -39,7 +39,8 @@ def reduce(
     with session.stage("projection"):
         inputs = digest(
             VERSION,
-            OsmosisModel(problem).settings,
+            list(OsmosisModel(problem).settings.items()),  # the order of the shapes counts
+            pod_tolerance,
             *(array for basis in bases.values() for array in (basis.modes, basis.singular_values)),
             *(array for each in interpolants.values() for array in (each.points, each.matrix, each.errors)),
         )
