@@ -21,12 +21,23 @@ from osmoscale.training.reduction import reduce
 BARE = "validation.count=0"
 
 
+def time_rom(name: str, folder: Path) -> None:
+    rom = osmoscale.load_rom(folder)
+    table = engine.sample(list(rom.parameter_ranges.values()), "random", 1024, corners=False)
+    with threadpool_limits(1):
+        one = median_seconds(lambda: rom.solve(**dict(zip(rom.parameter_names, table[0]))), 101)
+        each = median_seconds(lambda: rom.solve_many(table, allow_diverged=True), 3) / len(table)
+    sizes = [*rom.dimensions.values()], sum(rom.interpolation_points.values())
+    print(f"ROM of {name} {sizes}: one solve {1e3 * one:.1f} ms, each of many {1e3 * each:.2f} ms")
+
+
 def grids(folder: Path) -> None:
     small = train(folder / "3", BARE)
     show("3^4", small)
     seconds = small["seconds"]
     reduction = seconds["pod"] + seconds["interpolation"] + seconds["projection"]
     print(f"  reduction over snapshots: {reduction / seconds['snapshots']:.2f}")
+    time_rom("3^4", folder / "3")
     alone = train(folder / "alone", BARE, flags=("--workers", "1"))
     print(f"  snapshots, one worker over two: {alone['seconds']['snapshots'] / seconds['snapshots']:.2f}")
     large = train(folder / "5", BARE, "training.points=5")
@@ -46,34 +57,14 @@ def million(folder: Path) -> None:
     print(f"  report: {(folder / '10000' / 'report.html').stat().st_size / 1e6:.2f} MB")
 
 
-def online(folder: Path) -> None:
-    """The ROM on one core; and 16 trajectories on 40,000 nodes within 2 GB, whose ROM should be no slower."""
-    show(
-        "40,000 nodes",
-        train(
-            folder / "fine",
-            BARE,
-            "mesh.nodes=40000",
-            "training.points=2",
-            flags=("--workers", "2", "--memory-limit", "2GB"),
-        ),
-    )
+def fine(folder: Path) -> None:
+    """16 trajectories on 40,000 nodes within 2 GB a worker; its ROM against that of the paper's mesh."""
+    flags = ("--workers", "2", "--memory-limit", "2GB")
+    show("40,000 nodes", train(folder / "fine", BARE, "mesh.nodes=40000", "training.points=2", flags=flags))
     print(f"  workers restarted: {(folder / 'fine' / 'logs' / 'workers.log').read_text().count('Restarting')}")
     train(folder / "coarse", BARE, "training.points=2")
-    roms = {
-        "2^4 on 40,000 nodes": osmoscale.load_rom(folder / "fine"),
-        "2^4": osmoscale.load_rom(folder / "coarse"),
-    }
-    train(folder / "coarse", BARE)
-    roms["3^4"] = osmoscale.load_rom(folder / "coarse")
-    table = engine.sample(list(roms["3^4"].parameter_ranges.values()), "random", 1024, corners=False)
-    with threadpool_limits(1):
-        for name, rom in roms.items():
-            point = dict(zip(rom.parameter_names, table[0]))
-            one = median_seconds(lambda: rom.solve(**point), 51)  # noqa: B023
-            each = median_seconds(lambda: rom.solve_many(table, allow_diverged=True), 3) / len(table)  # noqa: B023
-            sizes = [*rom.dimensions.values()], sum(rom.interpolation_points.values())
-            print(f"ROM of {name} {sizes}: one solve {1e3 * one:.1f} ms, each of many {1e3 * each:.2f} ms")
+    time_rom("2^4 on 40,000 nodes", folder / "fine")
+    time_rom("2^4", folder / "coarse")
 
 
 def accuracy(folder: Path) -> None:
@@ -138,7 +129,7 @@ def serial(folder: Path) -> None:
         print(f"projected, 10^4 on 256 workers, driver {name} them: {parallel / 256 / (seconds + fixed):.0%}")
 
 
-PARTS = {part.__name__: part for part in (grids, million, online, accuracy, ball, serial)}
+PARTS = {part.__name__: part for part in (grids, million, fine, accuracy, ball, serial)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - PARTS.keys():

@@ -1,14 +1,18 @@
 """Error against training solves for grid, Sobol and adaptive sampling, on the paper's case.
 
-All errors are the largest at the same 100 random parameters, which steer nothing. Grid and Sobol get the
-tolerances at which the first adaptive run ended. Also: how well the error estimate ranks and measures.
+All errors are the largest at the same 100 random parameters, which steer nothing. The part `seeds` trains to a
+target three times and tests the error estimate. The part `curves` reduces sets of several sizes, all at the
+tolerances at which an adaptive run ended.
 """
+
+import sys
 
 import numpy as np
 from harness import scratch, timed
 from scipy.stats import spearmanr
 
 from osmoscale import engine
+from osmoscale.files import read_json
 from osmoscale.online import indicator
 from osmoscale.online.rom import ReducedModel
 from osmoscale.training import validation
@@ -19,9 +23,10 @@ from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction import reduce
 
 TARGET = 2e-3
+PAPER = Campaign.from_config(read_config(None))
 
 
-def test(session: engine.Session, rom: ReducedModel, label: str) -> float:
+def test(session: engine.Session, rom: ReducedModel, label: str) -> None:
     fresh = validation.measure(session, rom, validation.random_parameters(rom._problem.space, 100, seed=1000))
     errors = fresh.errors.max(axis=2)
     print(f"{label}: u {errors[:, 0].max():.2e}, Ψ {errors[:, 1].max():.2e}; dimensions {[*rom.dimensions.values()]}")
@@ -29,40 +34,48 @@ def test(session: engine.Session, rom: ReducedModel, label: str) -> float:
         ratios = np.array([indicator.calibrated(gap, rom.info["calibration"][name]) for gap in gaps]) / true
         within, correlation = np.mean((ratios > 1 / 5) & (ratios < 5)), spearmanr(gaps, true).statistic
         print(f"  estimate of {name}: {within:.0%} within a factor of 5, rank correlation {correlation:.2f}")
-    return errors.max()
 
 
-def main(session: engine.Session) -> None:
-    tolerances = None
-    for seed in range(3):
-        settings = [f"reduction.target_error={TARGET}", f"training.seed={seed}", f"validation.seed={seed}"]
-        campaign = Campaign.from_config(read_config(None, settings))
-        seconds, outcome = timed(train_to_target, session, campaign, skip_failed=False)
-        rom, rounds = outcome.rom, outcome.account["rounds"]
-        validation.record_in(rom, outcome.comparison)
-        test(
-            session,
-            rom,
-            f"adaptive, seed {seed}, {rounds[-1]['solves']} solves in {len(rounds)} rounds, {seconds:.0f} s",
-        )
-        tolerances = tolerances or (rounds[-1]["pod_tolerance"], rounds[-1]["ei_tolerance"])
-
-    def fixed(method: str, count: int, *tolerances: float) -> ReducedModel:
-        table = engine.sample(campaign.problem.space.box, method, count)
-        return reduce(session, campaign, engine.run_solver(session, OsmosisModel(campaign.problem), table), *tolerances)
-
-    paper = fixed("grid", 3, 1e-3, 1e-3)
-    validation.record_in(
-        paper, validation.measure(session, paper, validation.random_parameters(paper._problem.space, 20, 0))
+def adaptive(session: engine.Session, seed: int) -> tuple[np.ndarray, tuple[float, float]]:
+    """Train to the target. Returns the points in the order they were chosen, and the last tolerances."""
+    settings = [f"reduction.target_error={TARGET}", f"training.seed={seed}", f"validation.seed={seed}"]
+    seconds, outcome = timed(
+        train_to_target, session, Campaign.from_config(read_config(None, settings)), skip_failed=False
     )
-    test(session, paper, "the paper's campaign")
-    for method, counts in (("grid", (3, 4)), ("sobol", (32, 48, 64, 80, 112, 144))):
-        for count in counts:
-            label = f"{method}, {count**4 if method == 'grid' else count} solves"
-            if test(session, fixed(method, count, *tolerances), label) <= TARGET:
-                break
+    rounds = outcome.account["rounds"]
+    validation.record_in(outcome.rom, outcome.comparison)
+    test(
+        session,
+        outcome.rom,
+        f"adaptive, seed {seed}, {rounds[-1]['solves']} solves in {len(rounds)} rounds, {seconds:.0f} s",
+    )
+    points = read_json(session.folder / "checkpoints" / "adaptive" / "rounds.json")["points"]
+    return np.array(points), (rounds[-1]["pod_tolerance"], rounds[-1]["ei_tolerance"])
+
+
+def fixed(session: engine.Session, table: np.ndarray, *tolerances: float) -> ReducedModel:
+    return reduce(session, PAPER, engine.run_solver(session, OsmosisModel(PAPER.problem), table), *tolerances)
+
+
+def seeds(session: engine.Session) -> None:
+    for seed in range(3):
+        adaptive(session, seed)
+    rom, unseen = fixed(session, PAPER.table, 1e-3, 1e-3), validation.random_parameters(PAPER.problem.space, 20, 0)
+    validation.record_in(rom, validation.measure(session, rom, unseen))
+    test(session, rom, "the paper's campaign")
+
+
+def curves(session: engine.Session) -> None:
+    (points, tolerances), box = adaptive(session, 0), PAPER.problem.space.box
+    tables = [("grid", engine.sample(box, "grid", count)) for count in (2, 3)]
+    tables += [("Sobol", engine.sample(box, "sobol", count)) for count in (20, 24, 28, 32)]
+    tables += [("adaptive", points[:count]) for count in (16, 20, 24, 28)]
+    for name, table in tables:
+        test(session, fixed(session, table, *tolerances), f"{name}, {len(table)} solves")
 
 
 if __name__ == "__main__":
     with scratch() as folder, engine.Session(folder, engine.Cluster(workers=2)) as session:
-        main(session)
+        for part in (seeds, curves):
+            if part.__name__ in (sys.argv[1:] or [part.__name__]):
+                part(session)

@@ -19,6 +19,7 @@ try:
 except ImportError:
     from numpy.linalg import solve as _solve  # type: ignore[assignment, misc]
 
+HUGE_PAGE = 2**21
 BLOW_UP = 1e6  # growth of the concentration's H¹ norm that counts as divergence
 
 
@@ -74,6 +75,17 @@ def _unpacking(size: int) -> np.ndarray:
     return np.maximum(index, index.T)
 
 
+def _side_by_side(*arrays: np.ndarray) -> list[np.ndarray]:
+    """Copies in one block, large enough for NumPy to ask for huge pages: those fill the cache without conflicts."""
+    ends = np.cumsum([0, *(array.size for array in arrays)])
+    block = np.empty(ends[-1] + 4 * HUGE_PAGE // 8)
+    block = block[-block.ctypes.data % HUGE_PAGE // 8 :]
+    copies = [block[start:end].reshape(array.shape) for array, start, end in zip(arrays, ends, ends[1:])]
+    for copy, array in zip(copies, arrays):
+        copy[:] = array
+    return copies
+
+
 class Stepper:
     def __init__(self, operators: Operators, time_step: float, steps: int) -> None:
         self._dt, self._steps, self._constant = time_step, steps, operators.constant
@@ -81,10 +93,13 @@ class Stepper:
         d = operators.monomials.shape[1]
         self._surface = _Points([c1, c2, c6, c7], [1, len(SYMMETRIC[d - 1]), d * (d - 1), d], narrow=1)
         self._volume = _Points([c3, c5, c4], [1, len(SYMMETRIC[d]), d], narrow=2)
-        self._boundary_matrix = np.vstack([_nodal(c1, True), _nodal(c2, True)])
-        self._boundary_load = np.vstack([_nodal(c6), _nodal(c7)])
-        self._mass, self._stiffness = _nodal(c3, True), _nodal(c5, True)
-        self._transport = time_step * _nodal(c4)
+        self._boundary_matrix, self._boundary_load, self._mass, self._stiffness, self._transport = _side_by_side(
+            np.vstack([_nodal(c1, True), _nodal(c2, True)]),
+            np.vstack([_nodal(c6), _nodal(c7)]),
+            _nodal(c3, True),
+            _nodal(c5, True),
+            time_step * _nodal(c4),
+        )
         self._concentration_at = np.ascontiguousarray(c7.values[0])
         self._velocity_at = c4.values.reshape(d * len(c4.matrix), c4.values.shape[2])
         self._extension = np.ascontiguousarray(operators.extension)
