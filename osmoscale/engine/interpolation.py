@@ -78,8 +78,10 @@ class _State:
         else:
             self.measured = sorted({**dict(self.measured), **found, len(self.points): worst}.items())
             self.done = worst <= allowed
-        # A pool speaks for the whole set only so far below the error at which it was chosen.
-        return None if worst <= allowed else max(OVERSHOOT * allowed, worst / 100)
+        # A pool speaks for the whole set only so far below the error at which it was chosen. Going a
+        # decade a sweep catches what it missed early, and keeps the shorter bases good for truncation.
+        decade = min(worst / 3, OVERSHOOT * self.scale * 0.1 ** (self.sweeps + 1))
+        return None if worst <= allowed else max(OVERSHOOT * allowed, worst / 100, decade)
 
 
 def ei_greedy(
