@@ -4,19 +4,13 @@
 """
 
 import sys
-import time
 from pathlib import Path
 
-import numpy as np
 from harness import ROOT, median_seconds, scratch, show, train
 from threadpoolctl import threadpool_limits
 
 import osmoscale
 from osmoscale import engine
-from osmoscale.training.campaign import Campaign
-from osmoscale.training.config import read_config
-from osmoscale.training.osmosis import OsmosisModel
-from osmoscale.training.reduction import reduce
 
 BARE = "validation.count=0"
 
@@ -87,49 +81,7 @@ def ball(folder: Path) -> None:
     )
 
 
-def serial(folder: Path) -> None:
-    """What more workers cannot shorten, and the efficiency that Amdahl's law projects from it.
-
-    Serial are the processor time of the driver with its scheduler, and the wall time of the steps with at
-    most seven tasks. The cost of the two grids is extended linearly to 10,000 trajectories.
-    """
-    costs = []
-    for points in (2, 4):
-        campaign = Campaign.from_config(read_config(None, [f"training.points={points}"]))
-        with engine.Session(folder / str(points), engine.Cluster(workers=2)) as session:
-            narrow, run = [0.0], session.map
-
-            def measured(function: object, context: object, items: list, *more: object, **options: object) -> list:
-                start = time.perf_counter()
-                results = list(run(function, context, items, *more, **options))  # noqa: B023
-                few = (len(items) <= 7 and function.__name__ != "_reduce_node") or len(items) == 1
-                narrow[0] += (time.perf_counter() - start) * few  # noqa: B023
-                return results
-
-            session.map = measured
-            wall, driver = time.perf_counter(), time.process_time()
-            reduce(
-                session,
-                campaign,
-                engine.run_solver(session, OsmosisModel(campaign.problem), campaign.table),
-                1e-3,
-                1e-3,
-            )
-            wall, driver = time.perf_counter() - wall, time.process_time() - driver
-        costs.append(np.array([driver, narrow[0], 2 * (wall - narrow[0]) - driver]))
-        print(f"{points}^4: driver {driver:.1f} s, narrow steps {narrow[0]:.1f} s, workers {costs[-1][2]:.0f} s")
-    slope = (costs[1] - costs[0]) / (4**4 - 2**4)
-    driver, _, parallel = costs[0] + slope * (10_000 - 2**4)
-    fixed = costs[1][1]  # the pool is full at 4^4, so these steps grow no further
-    print(f"per trajectory: driver {1e3 * slope[0]:.1f} ms, workers {1e3 * slope[2]:.0f} ms")
-    for name, seconds in (
-        ("in turn with", driver + parallel / 256),
-        ("alongside", max(driver, parallel / 256)),
-    ):
-        print(f"projected, 10^4 on 256 workers, driver {name} them: {parallel / 256 / (seconds + fixed):.0%}")
-
-
-PARTS = {part.__name__: part for part in (grids, million, fine, accuracy, ball, serial)}
+PARTS = {part.__name__: part for part in (grids, million, fine, accuracy, ball)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - PARTS.keys():

@@ -19,6 +19,8 @@ from osmoscale.engine.trajectory import States, Trajectory, damage, write_chunks
 from osmoscale.errors import InputError, SolveError
 from osmoscale.progress import size
 
+WORKERS_PER_BATCH = 64  # with more, a task takes several trajectories, or the scheduler could not keep up
+
 _solvers: dict[str, Solve] = {}
 
 
@@ -89,8 +91,10 @@ def run_solver(
             else:
                 intact.add(row)
         missing = [(row, table[row].tolist()) for row in rows if row not in intact]
-        failures = []
-        for (row, _), record in zip(missing, session.map(_solve, (store, model), missing, name), strict=True):
+        failures, batch = [], 1 + session.workers // WORKERS_PER_BATCH
+        for (row, _), record in zip(
+            missing, session.map(_solve, (store, model), missing, name, batch=batch), strict=True
+        ):
             records[row] = record
             if "cause" in record:
                 named = dict(zip(store.parameter_names, record["parameters"]))
