@@ -54,7 +54,7 @@ def test_a_wheel_and_a_git_url_train(source, tmp_path):
     run("git", "add", "osmoscale", "pyproject.toml", "README.md", "LICENSE", cwd=source)
     run("git", "-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-m", "test", cwd=source)
     run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
-    for index, url in enumerate([next(tmp_path.glob("*.whl")).as_uri(), f"git+{source.as_uri()}"]):
+    for index, url in enumerate([next(tmp_path.glob("*.whl")).as_uri(), f"git+file://localhost{source}"]):
         run(
             "env/bin/pip",
             "install",
