@@ -66,7 +66,7 @@ def worker(spawn, address, *arguments, keys=None, **environment):
     )
 
 
-def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_signals(tmp_path, cli):
+def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_signals(tmp_path, cli, request):
     arguments, out = [toml(tmp_path, SLOW), "--out", tmp_path / "run", "--workers", 2], tmp_path / "run"
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
         done = len(records(out))
@@ -74,10 +74,15 @@ def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_sign
         wait_for(lambda: len(records(out)) > done)  # noqa: B023
         family = [psutil.Process(driver.pid), *psutil.Process(driver.pid).children(recursive=True)]
         if number == signal.SIGINT:
+            for process in family:  # so that the checks below leave work for the next runs
+                process.suspend()
+            request.addfinalizer(driver.kill)
             assert {address.ip for address in listening(family)} == {LOOPBACK}
             assert "snapshots: " in cli("status", out)[1]
             status, _, err = cli("train", *arguments)
             assert status == 1 and f"Another driver (process {driver.pid}" in err
+            for process in family:
+                process.resume()
         os.killpg(driver.pid, number)
         if number == signal.SIGKILL:
             finish(driver, -number)

@@ -60,7 +60,7 @@ def test_one_point_per_sweep_picks_the_points_of_pymor(session):
     ours = engine.ei_greedy(session, snapshots, {"f": cube}, 1e-3, points_per_sweep=1)["f"]
     data = NumpyVectorSpace.from_numpy(np.asfortranarray(ALL[4 * 30 : 14 * 30].T ** 3))
     points, basis, _ = ei_greedy(data, error_norm="sup", rtol=1e-3)
-    assert len(points) > 8
+    assert len(points) > 8 and ours.sweeps > len(points)
     np.testing.assert_array_equal(ours.points, points)
     np.testing.assert_allclose(ours.basis, basis.to_numpy().T, atol=1e-9)
 
