@@ -67,7 +67,7 @@ def seeds(session: engine.Session) -> None:
 
 def curves(session: engine.Session) -> None:
     (points, tolerances), box = adaptive(session, 0), PAPER.problem.space.box
-    tables = [("adaptive", points[:count]) for count in (16, 20, 24, 28)]
+    tables = [("adaptive", points[:count]) for count in (16, 20, 24, 28) if count <= len(points)]
     tables += [("Sobol", engine.sample(box, "sobol", count)) for count in (20, 24, 28, 32)]
     tables += [("grid", engine.sample(box, "grid", count)) for count in (2, 3)]
     for name, table in tables:

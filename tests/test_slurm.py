@@ -3,6 +3,7 @@ import shlex
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 from slurm_cluster import obstacle, queue, running_slurm
@@ -79,8 +80,9 @@ def test_sbatch_over_two_nodes_requeues_itself(folder, slurm):
     wait_for(lambda: records(out) or not queue(slurm))
     subprocess.run(["scancel", "--batch", "--signal=USR1", job], env=slurm, check=True)  # as before the walltime
     wait_for(lambda: queue(slurm, "%T") == ["PENDING"])
+    time.sleep(5)  # SLURM itself waits two minutes, so that the old run's end cannot be taken for the new one's
     subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], env=slurm, check=True)
-    wait_for(lambda: not queue(slurm), timeout=240)
-    assert (out / "rom.npz").exists(), (folder / f"slurm-{job}.out").read_text()
+    wait_for(lambda: (out / "report.html").exists() and not queue(slurm), timeout=240)
+    assert (folder / f"slurm-{job}.out").read_text().count("requeueing") == 1
     assert summary(out)["workers"] == 2 and summary(out)["trajectories"]["reused"] > 0
     assert "tls://127.0.0.1" in (out / "logs" / "workers.log").read_text() and not list(out.glob(".keys-*"))
