@@ -12,7 +12,7 @@ from harness import scratch, timed
 from scipy.stats import spearmanr
 
 from osmoscale import engine
-from osmoscale.files import read_json
+from osmoscale.host.files import read_json
 from osmoscale.online import indicator
 from osmoscale.online.rom import ReducedModel
 from osmoscale.training import validation

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from osmoscale.errors import InputError, OsmoscaleError
-from osmoscale.extras import needs
+from osmoscale.host.extras import needs
 from osmoscale.online.rom import ReducedModel, load_rom
 
 FilePath = str | os.PathLike[str]

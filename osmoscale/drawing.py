@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale.errors import InputError
-from osmoscale.extras import needs
+from osmoscale.host.extras import needs
 from osmoscale.model.mesh import Mesh
 
 with needs("plot"):

@@ -9,8 +9,8 @@ from typing import Any
 
 from osmoscale.cli import campaigns, folders, roms
 from osmoscale.errors import DamageError, InputError, OsmoscaleError, OsmoscaleWarning, suggestion
-from osmoscale.progress import say
-from osmoscale.signals import interruptible
+from osmoscale.host.progress import say
+from osmoscale.host.signals import interruptible
 from osmoscale.version import VERSION
 
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from osmoscale import api
 from osmoscale.cli.printing import Command, add_json, show, verdict_lines
-from osmoscale.cluster_options import Cluster
-from osmoscale.extras import needs
-from osmoscale.files import read_json
-from osmoscale.progress import duration, size
+from osmoscale.host.cluster_options import Cluster
+from osmoscale.host.extras import needs
+from osmoscale.host.files import read_json
+from osmoscale.host.progress import duration, size
 
 
 def register(command: Command) -> None:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from osmoscale.cli.printing import Command, add_json, show
 from osmoscale.errors import InputError
-from osmoscale.extras import needs
-from osmoscale.progress import Bar, duration
+from osmoscale.host.extras import needs
+from osmoscale.host.progress import Bar, duration
 
 
 def register(command: Command) -> None:

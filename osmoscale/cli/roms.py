@@ -11,12 +11,12 @@ import numpy as np
 
 from osmoscale.cli.printing import Command, add_json, show
 from osmoscale.errors import InputError, suggestion
-from osmoscale.extras import needs
-from osmoscale.files import replacing
+from osmoscale.host.extras import needs
+from osmoscale.host.files import replacing
+from osmoscale.host.progress import Bar, say
 from osmoscale.model.tables import read_table
 from osmoscale.online import sweep as sweeping
 from osmoscale.online.rom import ReducedModel, load_rom
-from osmoscale.progress import Bar, say
 
 MAX_SWEEP = 10_000_000
 

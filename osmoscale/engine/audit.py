@@ -7,7 +7,7 @@ from typing import Any
 from osmoscale.engine.store import Store
 from osmoscale.engine.trajectory import damage, read_chunk
 from osmoscale.errors import DamageError
-from osmoscale.files import read_json
+from osmoscale.host.files import read_json
 
 
 def audit(store: Store, advance: Callable[[], None]) -> dict[str, Any]:

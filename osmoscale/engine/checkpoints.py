@@ -9,7 +9,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from osmoscale.files import read_json, replacing, write_json
+from osmoscale.host.files import read_json, replacing, write_json
 
 VERSION = 1  # part of every checkpoint's name, so checkpoints of another version are never read
 BLOCK_BYTES = 2**24

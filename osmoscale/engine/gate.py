@@ -54,7 +54,7 @@ class Gate(WorkerPlugin):
         folder = os.path.dirname(self.marker)
         if not os.path.exists(self.marker) or not os.access(folder, os.W_OK):
             return f"it cannot see or write the driver's folder {folder}. Use a folder on a shared file system."
-        from osmoscale.runtime import isolate_mpi
+        from osmoscale.host.runtime import isolate_mpi
 
         isolate_mpi()
         check = pickle.loads(self.check)

@@ -9,7 +9,7 @@ from typing import Any
 
 from osmoscale.engine.lock import is_locked
 from osmoscale.errors import InputError
-from osmoscale.files import read_json, write_json
+from osmoscale.host.files import read_json, write_json
 
 
 def describe_failure(failure: dict[str, Any]) -> str:

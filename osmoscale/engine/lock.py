@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from osmoscale.errors import InputError, OsmoscaleError, OsmoscaleWarning
-from osmoscale.files import read_json
+from osmoscale.host.files import read_json
 
 
 @contextmanager

@@ -17,8 +17,8 @@ from osmoscale.engine.lock import locked
 from osmoscale.engine.task import peak_memory
 from osmoscale.engine.workers import checked_workers
 from osmoscale.errors import DamageError, OsmoscaleError
-from osmoscale.progress import Bar, say
-from osmoscale.signals import interruptible
+from osmoscale.host.progress import Bar, say
+from osmoscale.host.signals import interruptible
 from osmoscale.version import VERSION
 
 

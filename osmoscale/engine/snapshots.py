@@ -17,7 +17,7 @@ from osmoscale.engine.session import Session
 from osmoscale.engine.store import Store
 from osmoscale.engine.trajectory import States, Trajectory, damage, write_chunks
 from osmoscale.errors import InputError, SolveError
-from osmoscale.progress import size
+from osmoscale.host.progress import size
 
 WORKERS_PER_BATCH = 64  # with more, a task takes several trajectories, or the scheduler could not keep up
 

@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 from osmoscale.engine.checkpoints import digest, read_sealed
 from osmoscale.engine.interface import Model
 from osmoscale.errors import FormatError, InputError
-from osmoscale.files import read_json, replacing
+from osmoscale.host.files import read_json, replacing
 
 FORMAT_VERSION = 1
 SLAB_BYTES = 2**24

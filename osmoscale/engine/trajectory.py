@@ -14,7 +14,7 @@ import numpy as np
 from osmoscale.engine.checkpoints import read_sealed
 from osmoscale.engine.store import Store
 from osmoscale.errors import DamageError, InputError, suggestion
-from osmoscale.files import replacing
+from osmoscale.host.files import replacing
 
 
 def write_chunks(store: Store, row: int, states: Iterable[Mapping[str, np.ndarray]]) -> dict[str, list[int]]:

@@ -15,13 +15,13 @@ from typing import Any
 import cloudpickle
 from distributed import KilledWorker
 
-from osmoscale import progress
 from osmoscale.engine import task
 from osmoscale.engine.checkpoints import digest
 from osmoscale.engine.clusters import connect
 from osmoscale.engine.clusters.connection import Connection
 from osmoscale.engine.gate import Gate
 from osmoscale.errors import OsmoscaleError
+from osmoscale.host import progress
 
 DEFAULT_MEMORY = 2**32  # assumed for workers without a limit, and the most that sizes are drawn from
 RESUBMISSIONS = 3  # each after Dask has itself seen the task die with several workers

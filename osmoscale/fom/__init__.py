@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from osmoscale.runtime import isolate_mpi
+from osmoscale.host.runtime import isolate_mpi
 
 isolate_mpi()
 

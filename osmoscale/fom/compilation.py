@@ -14,7 +14,7 @@ from typing import Any
 
 import dolfinx
 
-from osmoscale.files import replacing
+from osmoscale.host.files import replacing
 
 
 def compile_forms(*forms: Any) -> list[Any]:

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from osmoscale.errors import InputError, suggestion
+from osmoscale.host.text import read_text
 from osmoscale.model.parameters import ParameterSpace
-from osmoscale.text import read_text
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

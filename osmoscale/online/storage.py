@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale.errors import FormatError, InputError
-from osmoscale.files import replacing
+from osmoscale.host.files import replacing
 from osmoscale.model.coefficients import NAMES
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.parameters import ParameterSpace

@@ -12,8 +12,8 @@ from PIL import Image
 
 from osmoscale import drawing
 from osmoscale.errors import InputError
-from osmoscale.files import replacing
-from osmoscale.progress import Bar
+from osmoscale.host.files import replacing
+from osmoscale.host.progress import Bar
 from osmoscale.report.series import Series
 
 CELL_TYPES = {(2, 3): "triangle", (2, 6): "triangle6", (3, 4): "tetra", (3, 10): "tetra10"}

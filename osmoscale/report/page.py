@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from osmoscale.engine.store import Store
 from osmoscale.errors import DamageError, FormatError
-from osmoscale.files import replacing
+from osmoscale.host.files import replacing
+from osmoscale.host.progress import duration, size
 from osmoscale.online.rom import ReducedModel, load_rom
-from osmoscale.progress import duration, size
 from osmoscale.report import figures
 from osmoscale.report.series import reduced_series, stored_series
 from osmoscale.training.comparison import Comparison

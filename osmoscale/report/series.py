@@ -8,7 +8,7 @@ import numpy as np
 
 from osmoscale.drawing import Frames
 from osmoscale.errors import InputError
-from osmoscale.extras import needs
+from osmoscale.host.extras import needs
 from osmoscale.online.rom import ReducedModel
 from osmoscale.online.solution import Solution
 

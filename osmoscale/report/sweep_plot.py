@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from osmoscale.files import replacing
+from osmoscale.host.files import replacing
 
 
 def plot_sweep(path: Path, parameters: dict[str, np.ndarray], times: np.ndarray, name: str, values: np.ndarray) -> None:

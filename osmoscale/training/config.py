@@ -12,9 +12,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from osmoscale.engine.sampling import MAX_TRAJECTORIES, METHODS
 from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
+from osmoscale.host.settings import Section, lower_keys, read_toml, validated
 from osmoscale.model.formulas import Formula
 from osmoscale.model.parameters import PHYSICAL
-from osmoscale.settings import Section, lower_keys, read_toml, validated
 
 MAX_NODES = 2_000_000
 MAX_STEPS = 100_000

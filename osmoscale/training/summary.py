@@ -5,7 +5,7 @@ from typing import Any
 
 from osmoscale import engine
 from osmoscale.errors import FormatError
-from osmoscale.files import read_json, write_json
+from osmoscale.host.files import read_json, write_json
 from osmoscale.online.rom import ReducedModel
 
 FORMAT_VERSION = 1

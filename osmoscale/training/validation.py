@@ -11,7 +11,7 @@ import numpy as np
 from osmoscale import engine
 from osmoscale.engine.store import Store, first_alike
 from osmoscale.errors import InputError, OsmoscaleWarning
-from osmoscale.files import replacing
+from osmoscale.host.files import replacing
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.online import indicator
 from osmoscale.online.rom import ReducedModel

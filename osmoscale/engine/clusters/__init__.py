@@ -8,10 +8,10 @@ from pathlib import Path
 
 from distributed import Client
 
-from osmoscale.cluster_options import Cluster
 from osmoscale.engine.clusters import launched, mpi, slurm
 from osmoscale.engine.clusters.connection import Connection, joined
 from osmoscale.errors import InputError
+from osmoscale.host.cluster_options import Cluster
 
 __all__ = ["Cluster", "connect"]
 

@@ -12,9 +12,9 @@ import dask
 from dask.utils import parse_bytes
 from distributed import Client, LocalCluster
 
-from osmoscale.cluster_options import Cluster
 from osmoscale.errors import InputError, OsmoscaleError
-from osmoscale.files import read_json
+from osmoscale.host.cluster_options import Cluster
+from osmoscale.host.files import read_json
 
 LOOPBACK = "127.0.0.1"
 MIN_MEMORY = 500e6

@@ -18,7 +18,6 @@ from typing import Any
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
-from osmoscale.cluster_options import Cluster
 from osmoscale.engine.clusters.connection import (
     LOOPBACK,
     WORKER_ENVIRONMENT,
@@ -29,6 +28,7 @@ from osmoscale.engine.clusters.connection import (
 )
 from osmoscale.engine.clusters.network import own_address, private_keys, worker_arguments
 from osmoscale.errors import InputError, OsmoscaleError
+from osmoscale.host.cluster_options import Cluster
 
 PR_SET_PDEATHSIG = 1
 RESTARTS = 2  # in a row without a worker joining

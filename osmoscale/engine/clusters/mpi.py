@@ -10,7 +10,6 @@ import dask
 from distributed import Client
 from distributed.security import Security
 
-from osmoscale.cluster_options import Cluster
 from osmoscale.engine.clusters.connection import (
     LOOPBACK,
     SCHEDULER_CONFIG,
@@ -21,7 +20,8 @@ from osmoscale.engine.clusters.connection import (
 )
 from osmoscale.engine.clusters.network import interfaces, own_address
 from osmoscale.errors import InputError
-from osmoscale.runtime import forget_launcher
+from osmoscale.host.cluster_options import Cluster
+from osmoscale.host.runtime import forget_launcher
 
 ROLES = ("scheduler", "worker", "client")
 

@@ -24,8 +24,8 @@ from osmoscale.engine.clusters.connection import (
 )
 from osmoscale.engine.clusters.network import own_address, private_keys, worker_arguments
 from osmoscale.errors import InputError, OsmoscaleError
-from osmoscale.progress import say
-from osmoscale.settings import Section, read_toml, validated
+from osmoscale.host.progress import say
+from osmoscale.host.settings import Section, read_toml, validated
 
 POLL_SECONDS = 5
 Word = Annotated[str, StringConstraints(pattern=r"^[\w.,:+-]+$")]

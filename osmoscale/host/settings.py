@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator, model_validator
 
 from osmoscale.errors import InputError, suggestion
-from osmoscale.text import read_text
+from osmoscale.host.text import read_text
 
 # What word processors and web pages put in place of ASCII.
 TYPOGRAPHY = str.maketrans("\xa0\u202f“”‘’−", "  \"\"''-", "\u200b")
