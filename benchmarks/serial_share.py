@@ -13,7 +13,7 @@ from unittest import mock
 from harness import scratch, timed
 
 from osmoscale import engine
-from osmoscale.engine import workers
+from osmoscale.engine.execution import workers
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel

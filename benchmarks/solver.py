@@ -6,7 +6,7 @@ import numpy as np
 from harness import ROOT, timed
 from threadpoolctl import threadpool_limits
 
-from osmoscale.engine.task import peak_memory
+from osmoscale.engine.execution.task import peak_memory
 from osmoscale.fom.linear import FormSolver
 from osmoscale.fom.solver import Solver
 from osmoscale.training.campaign import Campaign

@@ -6,7 +6,7 @@ from support import SMALL, toml
 
 import osmoscale
 from osmoscale.engine import Cluster, Session
-from osmoscale.engine.clusters import launched
+from osmoscale.engine.execution.clusters import launched
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

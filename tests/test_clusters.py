@@ -32,8 +32,8 @@ from support import (
 
 import osmoscale
 from osmoscale import OsmoscaleError, engine
-from osmoscale.engine.clusters.connection import LOOPBACK, own_scheduler
-from osmoscale.engine.clusters.network import private_keys, worker_arguments
+from osmoscale.engine.execution.clusters.connection import LOOPBACK, own_scheduler
+from osmoscale.engine.execution.clusters.network import private_keys, worker_arguments
 from osmoscale.training.osmosis import check_worker
 
 

@@ -5,7 +5,7 @@ import pytest
 from support import Waves, fingerprint
 
 from osmoscale import InputError, OsmoscaleWarning, engine
-from osmoscale.engine import store
+from osmoscale.engine.storage import store
 
 MODEL = Waves()
 TABLE = engine.sample([[0, 0.7], [0.0, 0.3]], "sobol", 70)  # two of these trajectories are all zero

@@ -9,7 +9,7 @@ import xarray
 from support import Waves, fingerprint
 
 from osmoscale import FormatError, InputError, OsmoscaleError, SolveError, engine
-from osmoscale.engine import store
+from osmoscale.engine.storage import store
 from osmoscale.errors import DamageError
 
 MODEL, BOX = Waves(), [[0.1, 1.0], [0.001, 0.1]]

@@ -61,7 +61,7 @@ def train(options: argparse.Namespace) -> None:
 
 def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
     with needs("train"):
-        from osmoscale.engine.clusters import slurm
+        from osmoscale.engine.execution.clusters import slurm
         from osmoscale.training.campaign import Campaign
         from osmoscale.training.config import read_config
 
@@ -75,7 +75,7 @@ def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
 def plan(options: argparse.Namespace) -> None:
     """Say what a campaign will cost, from one probe solve."""
     with needs("train"):
-        from osmoscale.engine.clusters.launched import local_size
+        from osmoscale.engine.execution.clusters.launched import local_size
         from osmoscale.training import planning
         from osmoscale.training.campaign import Campaign
         from osmoscale.training.config import read_config
@@ -109,7 +109,7 @@ def validate(options: argparse.Namespace) -> None:
 def doctor(options: argparse.Namespace) -> None:
     """Check that the workers have all that training needs."""
     with needs("train"):
-        from osmoscale.engine.workers import examine
+        from osmoscale.engine.execution.workers import examine
         from osmoscale.training.osmosis import check_worker
 
     reports = examine(Cluster.from_arguments(options), options.out, check_worker)

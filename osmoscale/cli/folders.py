@@ -21,7 +21,7 @@ def register(command: Command) -> None:
 def status(options: argparse.Namespace) -> None:
     """Show how far a campaign has come."""
     with needs("train"):
-        from osmoscale.engine.journal import describe_failure, read_status
+        from osmoscale.engine.execution.journal import describe_failure, read_status
 
     now = read_status(options.folder)
     running = now["state"] == "running"
@@ -47,8 +47,8 @@ def status(options: argparse.Namespace) -> None:
 def verify(options: argparse.Namespace) -> int:
     """Check every stored chunk, and list what is damaged."""
     with needs("train"):
-        from osmoscale.engine.audit import audit
-        from osmoscale.engine.store import Store
+        from osmoscale.engine.storage.audit import audit
+        from osmoscale.engine.storage.store import Store
 
     folder = options.folder
     if not (paths := [folder] if folder.suffix == ".zarr" else sorted(folder.glob("*.zarr"))):

@@ -1,13 +1,13 @@
 """Snapshot campaigns for any time-dependent model. These names are public; the modules are not."""
 
-from osmoscale.engine.clusters import Cluster
-from osmoscale.engine.decomposition import Basis, pod
+from osmoscale.engine.ei.interpolation import Interpolant, ei_greedy
+from osmoscale.engine.execution.clusters import Cluster
+from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import Model, check_model
-from osmoscale.engine.interpolation import Interpolant, ei_greedy
+from osmoscale.engine.pod import Basis, pod
 from osmoscale.engine.sampling import sample
-from osmoscale.engine.session import Session
 from osmoscale.engine.snapshots import Snapshots, run_solver
-from osmoscale.engine.trajectory import States
+from osmoscale.engine.storage.trajectory import States
 
 __all__ = [
     "Basis",

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from osmoscale.engine.checkpoints import digest, write_sealed
+from osmoscale.engine.execution.journal import describe_failure
+from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import Model, Solve, check_model, checked_states, is_plain_name
-from osmoscale.engine.journal import describe_failure
-from osmoscale.engine.session import Session
-from osmoscale.engine.store import Store
-from osmoscale.engine.trajectory import States, Trajectory, damage, write_chunks
+from osmoscale.engine.storage.checkpoints import digest, write_sealed
+from osmoscale.engine.storage.store import Store
+from osmoscale.engine.storage.trajectory import States, Trajectory, damage, write_chunks
 from osmoscale.errors import InputError, SolveError
 from osmoscale.host.progress import size
 

@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from osmoscale.engine.store import Store
+from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError, FormatError
 from osmoscale.host.files import replacing
 from osmoscale.host.progress import duration, size

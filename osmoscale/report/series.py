@@ -36,8 +36,8 @@ def stored_series(path: Path, row: int) -> tuple[Series, np.ndarray]:
     with needs("train"):
         import zarr
 
-        from osmoscale.engine.store import Store
-        from osmoscale.engine.trajectory import Trajectory, read_chunk
+        from osmoscale.engine.storage.store import Store
+        from osmoscale.engine.storage.trajectory import Trajectory, read_chunk
 
     store = Store.open(path)
     if not 0 <= row < len(store):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.checkpoints import VERSION, digest, read_sealed, write_sealed
-from osmoscale.engine.decomposition import RESOLUTION
+from osmoscale.engine.pod import RESOLUTION
+from osmoscale.engine.storage.checkpoints import VERSION, digest, read_sealed, write_sealed
 from osmoscale.errors import InputError
 from osmoscale.online.rom import ReducedModel, load_rom
 from osmoscale.training import validation

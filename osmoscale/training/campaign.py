@@ -8,7 +8,7 @@ import numpy as np
 
 from osmoscale import engine
 from osmoscale.engine.sampling import MAX_TRAJECTORIES
-from osmoscale.engine.store import Store, first_alike
+from osmoscale.engine.storage.store import Store, first_alike
 from osmoscale.errors import InputError
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.mesh_files import read_mesh

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from osmoscale import engine
-from osmoscale.engine.interpolation import MAX_POOL
+from osmoscale.engine.ei.interpolation import MAX_POOL
 from osmoscale.engine.snapshots import free_space
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.osmosis import OsmosisModel, check_worker

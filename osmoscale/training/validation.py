@@ -9,7 +9,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.store import Store, first_alike
+from osmoscale.engine.storage.store import Store, first_alike
 from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.host.files import replacing
 from osmoscale.model.parameters import ParameterSpace

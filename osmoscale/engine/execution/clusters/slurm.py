@@ -15,14 +15,14 @@ from typing import Annotated, Any
 
 from pydantic import Field, StringConstraints, field_validator
 
-from osmoscale.engine.clusters.connection import (
+from osmoscale.engine.execution.clusters.connection import (
     WORKER_ENVIRONMENT,
     Connection,
     log_tail,
     memory_bytes,
     own_scheduler,
 )
-from osmoscale.engine.clusters.network import own_address, private_keys, worker_arguments
+from osmoscale.engine.execution.clusters.network import own_address, private_keys, worker_arguments
 from osmoscale.errors import InputError, OsmoscaleError
 from osmoscale.host.progress import say
 from osmoscale.host.settings import Section, read_toml, validated

@@ -15,11 +15,11 @@ from typing import Any
 import cloudpickle
 from distributed import KilledWorker
 
-from osmoscale.engine import task
-from osmoscale.engine.checkpoints import digest
-from osmoscale.engine.clusters import connect
-from osmoscale.engine.clusters.connection import Connection
-from osmoscale.engine.gate import Gate
+from osmoscale.engine.execution import task
+from osmoscale.engine.execution.clusters import connect
+from osmoscale.engine.execution.clusters.connection import Connection
+from osmoscale.engine.execution.gate import Gate
+from osmoscale.engine.storage.checkpoints import digest
 from osmoscale.errors import OsmoscaleError
 from osmoscale.host import progress
 

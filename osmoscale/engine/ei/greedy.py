@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dgemm, idamax
 
-from osmoscale.engine import checkpoints
+from osmoscale.engine.storage import checkpoints
 
 WIDTH = 1024  # columns of a block that stays in the processor's cache
 RESIDENT_BYTES = 48 * 2**20  # of one basis in a worker's memory

@@ -11,7 +11,7 @@ from typing import Any
 import psutil
 from distributed.security import Security
 
-from osmoscale.engine.clusters.connection import LOOPBACK
+from osmoscale.engine.execution.clusters.connection import LOOPBACK
 from osmoscale.errors import InputError, suggestion
 
 

@@ -14,8 +14,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from osmoscale.engine.checkpoints import digest, read_sealed
 from osmoscale.engine.interface import Model
+from osmoscale.engine.storage.checkpoints import digest, read_sealed
 from osmoscale.errors import FormatError, InputError
 from osmoscale.host.files import read_json, replacing
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from distributed import Client
 
-from osmoscale.engine.clusters import launched, mpi, slurm
-from osmoscale.engine.clusters.connection import Connection, joined
+from osmoscale.engine.execution.clusters import launched, mpi, slurm
+from osmoscale.engine.execution.clusters.connection import Connection, joined
 from osmoscale.errors import InputError
 from osmoscale.host.cluster_options import Cluster
 

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from osmoscale.engine import checkpoints
-from osmoscale.engine.checkpoints import digest
-from osmoscale.engine.session import Session
+from osmoscale.engine.execution.session import Session
 from osmoscale.engine.snapshots import Snapshots
-from osmoscale.engine.store import Store
-from osmoscale.engine.trajectory import Trajectory
+from osmoscale.engine.storage import checkpoints
+from osmoscale.engine.storage.checkpoints import digest
+from osmoscale.engine.storage.store import Store
+from osmoscale.engine.storage.trajectory import Trajectory
 from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
 
 RESOLUTION = 1e-7  # of singular values from a Gram matrix, relative to the largest

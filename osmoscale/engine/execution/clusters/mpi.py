@@ -10,7 +10,7 @@ import dask
 from distributed import Client
 from distributed.security import Security
 
-from osmoscale.engine.clusters.connection import (
+from osmoscale.engine.execution.clusters.connection import (
     LOOPBACK,
     SCHEDULER_CONFIG,
     WORKER_ENVIRONMENT,
@@ -18,7 +18,7 @@ from osmoscale.engine.clusters.connection import (
     memory_bytes,
     quiet_dask,
 )
-from osmoscale.engine.clusters.network import interfaces, own_address
+from osmoscale.engine.execution.clusters.network import interfaces, own_address
 from osmoscale.errors import InputError
 from osmoscale.host.cluster_options import Cluster
 from osmoscale.host.runtime import forget_launcher

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from osmoscale.engine.lock import is_locked
+from osmoscale.engine.execution.lock import is_locked
 from osmoscale.errors import InputError
 from osmoscale.host.files import read_json, write_json
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from osmoscale.engine.store import Store
-from osmoscale.engine.trajectory import damage, read_chunk
+from osmoscale.engine.storage.store import Store
+from osmoscale.engine.storage.trajectory import damage, read_chunk
 from osmoscale.errors import DamageError
 from osmoscale.host.files import read_json
 

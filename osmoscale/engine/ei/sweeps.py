@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from osmoscale.engine import checkpoints, greedy
-from osmoscale.engine.greedy import StoredBasis
-from osmoscale.engine.store import Store
-from osmoscale.engine.trajectory import States, Trajectory
+from osmoscale.engine.ei import greedy
+from osmoscale.engine.ei.greedy import StoredBasis
+from osmoscale.engine.storage import checkpoints
+from osmoscale.engine.storage.store import Store
+from osmoscale.engine.storage.trajectory import States, Trajectory
 from osmoscale.errors import InputError
 
 Function = Callable[[States], np.ndarray]

@@ -10,12 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from osmoscale.engine import checkpoints, sweeps
-from osmoscale.engine.checkpoints import digest, read_sealed, write_sealed
-from osmoscale.engine.greedy import StoredBasis
+from osmoscale.engine.ei import sweeps
+from osmoscale.engine.ei.greedy import StoredBasis
+from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import is_plain_name
-from osmoscale.engine.session import Session
 from osmoscale.engine.snapshots import Snapshots
+from osmoscale.engine.storage import checkpoints
+from osmoscale.engine.storage.checkpoints import digest, read_sealed, write_sealed
 from osmoscale.errors import InputError, OsmoscaleWarning
 
 MAX_POOL = 400

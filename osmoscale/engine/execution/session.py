@@ -11,11 +11,11 @@ from typing import Any, Self
 
 from distributed import Client
 
-from osmoscale.engine.clusters import Cluster, connect
-from osmoscale.engine.journal import Journal
-from osmoscale.engine.lock import locked
-from osmoscale.engine.task import peak_memory
-from osmoscale.engine.workers import checked_workers
+from osmoscale.engine.execution.clusters import Cluster, connect
+from osmoscale.engine.execution.journal import Journal
+from osmoscale.engine.execution.lock import locked
+from osmoscale.engine.execution.task import peak_memory
+from osmoscale.engine.execution.workers import checked_workers
 from osmoscale.errors import DamageError, OsmoscaleError
 from osmoscale.host.progress import Bar, say
 from osmoscale.host.signals import interruptible

@@ -11,8 +11,8 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from osmoscale.engine.checkpoints import read_sealed
-from osmoscale.engine.store import Store
+from osmoscale.engine.storage.checkpoints import read_sealed
+from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError, InputError, suggestion
 from osmoscale.host.files import replacing
 

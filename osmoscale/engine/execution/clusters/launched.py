@@ -18,7 +18,7 @@ from typing import Any
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
-from osmoscale.engine.clusters.connection import (
+from osmoscale.engine.execution.clusters.connection import (
     LOOPBACK,
     WORKER_ENVIRONMENT,
     Connection,
@@ -26,7 +26,7 @@ from osmoscale.engine.clusters.connection import (
     memory_bytes,
     own_scheduler,
 )
-from osmoscale.engine.clusters.network import own_address, private_keys, worker_arguments
+from osmoscale.engine.execution.clusters.network import own_address, private_keys, worker_arguments
 from osmoscale.errors import InputError, OsmoscaleError
 from osmoscale.host.cluster_options import Cluster
 

@@ -1,0 +1,1 @@
+"""Keeping results: snapshot stores and checkpoints."""
