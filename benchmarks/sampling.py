@@ -15,12 +15,12 @@ from osmoscale import engine
 from osmoscale.host.files import read_json
 from osmoscale.online import indicator
 from osmoscale.online.rom import ReducedModel
-from osmoscale.training import validation
-from osmoscale.training.adaptive import train_to_target
+from osmoscale.training.adaptive.rounds import train_to_target
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel
-from osmoscale.training.reduction import reduce
+from osmoscale.training.reduction.assembly import reduce
+from osmoscale.training.validation import unseen as validation
 
 TARGET = 2e-3
 PAPER = Campaign.from_config(read_config(None))

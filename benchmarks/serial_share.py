@@ -17,7 +17,7 @@ from osmoscale.engine.execution import workers
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel
-from osmoscale.training.reduction import reduce
+from osmoscale.training.reduction.assembly import reduce
 
 WORKERS, TRAJECTORIES = 256, 10_000
 

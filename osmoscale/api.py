@@ -66,8 +66,9 @@ def validate(
     """
     with needs("train"):
         from osmoscale.engine import Session
-        from osmoscale.training import pipeline, validation
+        from osmoscale.training import pipeline
         from osmoscale.training.osmosis import check_worker
+        from osmoscale.training.validation import unseen as validation
 
     parameters = pipeline.unseen_parameters(
         rom or load_rom(Path(folder) / "rom.npz"), count, seed, Path(table) if table else None

@@ -9,8 +9,8 @@ from support import problem
 from osmoscale.fom.solver import Solver
 from osmoscale.model.round_meshes import round_mesh
 from osmoscale.training.osmosis import inner_products
-from osmoscale.training.projection import Projection, project_form
-from osmoscale.training.sampled_coefficients import SampledCoefficients
+from osmoscale.training.reduction.projection import Projection, project_form
+from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
 
 
 class OneState(dict):

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from osmoscale import drawing
 from osmoscale.online.operators import Operators
 from osmoscale.report.series import Series
-from osmoscale.training.comparison import Comparison
+from osmoscale.training.validation.comparison import Comparison
 
 ERROR_LABELS = ("concentration u", "transformation Ψ")
 MAX_MARKERS = 1000

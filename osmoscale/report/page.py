@@ -17,9 +17,9 @@ from osmoscale.host.progress import duration, size
 from osmoscale.online.rom import ReducedModel, load_rom
 from osmoscale.report import figures
 from osmoscale.report.series import reduced_series, stored_series
-from osmoscale.training.comparison import Comparison
 from osmoscale.training.summary import read_summary
-from osmoscale.training.validation import load_comparison, verdict
+from osmoscale.training.validation.comparison import Comparison
+from osmoscale.training.validation.unseen import load_comparison, verdict
 
 MAX_FAILURES = 50
 

@@ -19,7 +19,7 @@ from osmoscale.model.tables import read_table
 from osmoscale.online.rom import warn_if_unbalanced
 from osmoscale.training.config import MAX_NODES, Config, MeshSection
 from osmoscale.training.osmosis import OsmosisModel
-from osmoscale.training.sampled_coefficients import SampledCoefficients
+from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
 
 FIRST_ROUND = 8  # trajectories, when the campaign picks its own
 

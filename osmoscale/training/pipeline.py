@@ -12,13 +12,13 @@ from osmoscale.engine.snapshots import require_space
 from osmoscale.errors import InputError
 from osmoscale.model.tables import read_table
 from osmoscale.online.rom import ReducedModel
-from osmoscale.training import validation
-from osmoscale.training.adaptive import train_to_target
+from osmoscale.training.adaptive.rounds import train_to_target
 from osmoscale.training.campaign import Campaign, distinct
 from osmoscale.training.osmosis import OsmosisModel, check_worker
-from osmoscale.training.reduction import reduce
+from osmoscale.training.reduction.assembly import reduce
 from osmoscale.training.summary import read_summary, summarise, write_summary
 from osmoscale.training.tangling import check_initial_meshes
+from osmoscale.training.validation import unseen as validation
 
 
 @contextmanager

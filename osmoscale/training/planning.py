@@ -12,7 +12,7 @@ from osmoscale.engine.ei.interpolation import MAX_POOL
 from osmoscale.engine.snapshots import free_space
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.osmosis import OsmosisModel, check_worker
-from osmoscale.training.sampled_coefficients import SampledCoefficients
+from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
 from osmoscale.training.tangling import check_initial_meshes
 
 PROBE_STEPS = 100

@@ -11,12 +11,12 @@ from osmoscale.engine.pod import RESOLUTION
 from osmoscale.engine.storage.checkpoints import VERSION, digest, read_sealed, write_sealed
 from osmoscale.errors import InputError
 from osmoscale.online.rom import ReducedModel, load_rom
-from osmoscale.training import validation
+from osmoscale.training.adaptive.candidates import worst_candidates
 from osmoscale.training.campaign import Campaign
-from osmoscale.training.candidates import worst_candidates
-from osmoscale.training.comparison import Comparison, truncation_errors
 from osmoscale.training.osmosis import OsmosisModel
-from osmoscale.training.reduction import reduce
+from osmoscale.training.reduction.assembly import reduce
+from osmoscale.training.validation import unseen as validation
+from osmoscale.training.validation.comparison import Comparison, truncation_errors
 
 MIN_BATCH = 4
 MIN_CHECK = 30  # unseen parameters behind the claim that the target is met

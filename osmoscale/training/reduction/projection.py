@@ -7,7 +7,7 @@ import numpy as np
 from osmoscale.engine import Interpolant
 from osmoscale.model.coefficients import ON_BOUNDARY, SYMMETRIC
 from osmoscale.online.operators import SPACES, Form
-from osmoscale.training.sampled_coefficients import SampledCoefficients
+from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from osmoscale.host.files import replacing
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.online import indicator
 from osmoscale.online.rom import ReducedModel
-from osmoscale.training.comparison import Comparison, compare
 from osmoscale.training.osmosis import OsmosisModel
+from osmoscale.training.validation.comparison import Comparison, compare
 
 FORMAT_VERSION = 1
 

@@ -15,10 +15,10 @@ from osmoscale.model.coefficients import NAMES
 from osmoscale.online.operators import FIELDS, Operators, Space
 from osmoscale.online.rom import ReducedModel, load_rom
 from osmoscale.training.campaign import Campaign
-from osmoscale.training.mass_row import exact_mass_row
 from osmoscale.training.osmosis import OsmosisModel, inner_products
-from osmoscale.training.projection import Projection, project_form
-from osmoscale.training.sampled_coefficients import SampledCoefficients
+from osmoscale.training.reduction.mass_row import exact_mass_row
+from osmoscale.training.reduction.projection import Projection, project_form
+from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
 from osmoscale.version import VERSION
 
 PACKAGES = ("numpy", "scipy", "distributed", "zarr", "dolfinx-solver-real", "fenics-dolfinx", "fenics-ffcx")

@@ -10,7 +10,7 @@ import numpy as np
 
 from osmoscale.engine import Session
 from osmoscale.model.coefficients import cross
-from osmoscale.training.projection import Projection
+from osmoscale.training.reduction.projection import Projection
 
 
 def exact_mass_row(session: Session, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
