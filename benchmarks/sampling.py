@@ -14,7 +14,7 @@ from scipy.stats import spearmanr
 from osmoscale import engine
 from osmoscale.host.files import read_json
 from osmoscale.online import indicator
-from osmoscale.online.rom import ReducedModel
+from osmoscale.online.reduced import Rom
 from osmoscale.training.adaptive.rounds import train_to_target
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
@@ -26,10 +26,12 @@ TARGET = 2e-3
 PAPER = Campaign.from_config(read_config(None))
 
 
-def test(session: engine.Session, rom: ReducedModel, label: str) -> None:
-    fresh = validation.measure(session, rom, validation.random_parameters(rom._problem.space, 100, seed=1000))
+def test(session: engine.Session, rom: Rom, label: str) -> None:
+    fresh = validation.measure(session, rom, validation.random_parameters(rom.problem.space, 100, seed=1000))
     errors = fresh.errors.max(axis=2)
-    print(f"{label}: u {errors[:, 0].max():.2e}, Ψ {errors[:, 1].max():.2e}; dimensions {[*rom.dimensions.values()]}")
+    print(
+        f"{label}: u {errors[:, 0].max():.2e}, Ψ {errors[:, 1].max():.2e}; dimensions {[*rom.operators.dimensions.values()]}"
+    )
     for name, gaps, true in zip(indicator.ERRORS, fresh.gaps.T, errors.T) if rom.info["calibration"] else ():
         ratios = np.array([indicator.calibrated(gap, rom.info["calibration"][name]) for gap in gaps]) / true
         within, correlation = np.mean((ratios > 1 / 5) & (ratios < 5)), spearmanr(gaps, true).statistic
@@ -53,7 +55,7 @@ def adaptive(session: engine.Session, seed: int) -> tuple[np.ndarray, tuple[floa
     return np.array(points), (rounds[-1]["pod_tolerance"], rounds[-1]["ei_tolerance"])
 
 
-def fixed(session: engine.Session, table: np.ndarray, *tolerances: float) -> ReducedModel:
+def fixed(session: engine.Session, table: np.ndarray, *tolerances: float) -> Rom:
     return reduce(session, PAPER, engine.run_solver(session, OsmosisModel(PAPER.problem), table), *tolerances)
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 from osmoscale.errors import InputError, OsmoscaleError
 from osmoscale.host.extras import needs
-from osmoscale.online.rom import ReducedModel, load_rom
+from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import ReducedModel, behind
 
 FilePath = str | os.PathLike[str]
 
@@ -46,7 +47,7 @@ def train(
                 f"{reached} at unseen parameters. The best ROM is kept in {Path(out) / 'rom.npz'}. "
                 f"{fix}; or ask for a larger error."
             )
-    return rom
+    return ReducedModel(rom)
 
 
 def validate(
@@ -71,10 +72,10 @@ def validate(
         from osmoscale.training.validation import unseen as validation
 
     parameters = pipeline.unseen_parameters(
-        rom or load_rom(Path(folder) / "rom.npz"), count, seed, Path(table) if table else None
+        behind(rom) if rom else Rom.load(Path(folder) / "rom.npz"), count, seed, Path(table) if table else None
     )
     with Session(folder, client, check=check_worker) as session:
-        tested = rom or load_rom(folder)  # again, now that no other driver can replace it
+        tested = behind(rom) if rom else Rom.load(Path(folder))  # again, now that no other driver can replace it
         if rom or not conservative:
             return validation.verdict(validation.measure(session, tested, parameters, conservative=conservative))
         verdict = pipeline.validate_further(session, tested, parameters)

@@ -58,7 +58,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     if (sub := subparsers.choices.get(arguments[0])) is None:
         raise InputError(f"Unknown command {arguments[0]!r}. {suggestion(arguments[0], subparsers.choices)}")
     for flag in (argument.partition("=")[0] for argument in arguments if argument.startswith("--")):
-        if flag not in (known := [*sub._option_string_actions, "--"]):
+        if flag not in (known := [*sub._option_string_actions, "--"]):  # noqa: SLF001
             raise InputError(f"Unknown option {flag!r}. {suggestion(flag, known[:-1])}")
     return sub.parse_intermixed_args(arguments[1:])
 

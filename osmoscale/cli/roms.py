@@ -16,7 +16,8 @@ from osmoscale.host.files import replacing
 from osmoscale.host.progress import Bar, say
 from osmoscale.model.tables import read_table
 from osmoscale.online import sweep as sweeping
-from osmoscale.online.rom import ReducedModel, load_rom
+from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import ReducedModel
 
 MAX_SWEEP = 10_000_000
 
@@ -80,18 +81,18 @@ def _named(values: list[str]) -> dict[str, str]:
     return named
 
 
-def _row(rom: ReducedModel, values: list[str]) -> dict[str, float]:
-    return dict(zip(rom.parameter_names, rom._problem.space.row(_named(values)).tolist()))
+def _row(rom: Rom, values: list[str]) -> dict[str, float]:
+    return dict(zip(rom.problem.space.names, rom.problem.space.row(_named(values)).tolist()))
 
 
 def solve(options: argparse.Namespace) -> None:
     """Solve a ROM once, and print its outputs."""
-    rom = load_rom(options.rom)
-    parameters, count = _row(rom, options.values), len(rom.times)
+    rom = Rom.load(options.rom)
+    parameters, count = _row(rom, options.values), len(rom.problem.times)
     steps = np.unique(np.linspace(0, count - 1, count if options.json else 5).round().astype(int))
     if options.times:
         steps = sweeping.steps_at(rom, options.times)
-    solution = rom.solve(**parameters, conservative=not options.no_conservative)
+    solution = ReducedModel(rom).solve(**parameters, conservative=not options.no_conservative)
     columns = {name: getattr(solution, name)[steps].tolist() for name in ("times", *sweeping.OUTPUTS)}
     lines = {"time": "".join(f"{name:<18}" for name in sweeping.OUTPUTS).rstrip()}
     for time, *outputs in zip(*columns.values()):
@@ -101,16 +102,16 @@ def solve(options: argparse.Namespace) -> None:
 
 def sweep(options: argparse.Namespace) -> None:
     """Write a ROM's outputs over a grid or a table of parameters as CSV."""
-    rom = load_rom(options.rom)
+    rom = Rom.load(options.rom)
     if options.table and (options.values or options.points):
         raise InputError("Give either --table or a grid, not both.")
     for written in filter(None, (options.out, options.plot)):
         if written.is_dir() or written.resolve() in (path.resolve() for path in (options.rom, options.table) if path):
             raise InputError(f"Cannot write to {written}, which is a folder or an input. Choose another name.")
     table = (
-        read_table(options.table, rom._problem.space) if options.table else _grid(rom, options.values, options.points)
+        read_table(options.table, rom.problem.space) if options.table else _grid(rom, options.values, options.points)
     )
-    steps = sweeping.steps_at(rom, options.times or [rom.times[-1]])
+    steps = sweeping.steps_at(rom, options.times or [rom.problem.times[-1]])
     if options.plot:
         if options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise InputError(f"Cannot plot to {options.plot}. End the name in .png, .pdf or .svg.")
@@ -128,12 +129,18 @@ def sweep(options: argparse.Namespace) -> None:
     if diverged:
         say(f"Warning: the ROM diverged for {diverged} of {len(table)} rows; the status column marks them.")
     if options.plot:
-        plot_sweep(options.plot, dict(zip(rom.parameter_names, table.T)), rom.times[steps], options.plot_output, kept)
+        plot_sweep(
+            options.plot,
+            dict(zip(rom.problem.space.names, table.T)),
+            rom.problem.times[steps],
+            options.plot_output,
+            kept,
+        )
 
 
-def _grid(rom: ReducedModel, values: list[str], points: int | None) -> np.ndarray:
-    space = rom._problem.space
-    named = {name: f"{low}:{high}:{points}" for name, (low, high) in rom.parameter_ranges.items() if points is not None}
+def _grid(rom: Rom, values: list[str], points: int | None) -> np.ndarray:
+    space = rom.problem.space
+    named = {name: f"{low}:{high}:{points}" for name, (low, high) in zip(space.names, space.box) if points is not None}
     named |= _named(values)
     for name in named.keys() - space.ranges.keys():
         raise InputError(f"Unknown parameter {name!r}. {suggestion(name, space.names)}")
@@ -162,8 +169,10 @@ def export(options: argparse.Namespace) -> None:
         from osmoscale.report.series import reduced_series, stored_series
 
     if options.trajectory is None:
-        rom = load_rom(options.rom)
-        series = reduced_series(rom, rom.solve(**_row(rom, options.values), conservative=not options.no_conservative))
+        rom = Rom.load(options.rom)
+        series = reduced_series(
+            rom.problem, ReducedModel(rom).solve(**_row(rom, options.values), conservative=not options.no_conservative)
+        )
     elif options.values:
         raise InputError("Give either parameters or --trajectory, not both.")
     else:

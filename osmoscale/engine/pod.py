@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from osmoscale.engine.execution.session import Session
-from osmoscale.engine.snapshots import Snapshots
+from osmoscale.engine.snapshots import Snapshots, selection_of
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.checkpoints import digest
 from osmoscale.engine.storage.store import Store
@@ -56,7 +56,8 @@ def pod(session: Session, snapshots: Snapshots, field: str, tolerance: float, pr
 
     `product` is the inner product's matrix on the flattened field; the default is the identity.
     """
-    store = snapshots._store
+    selection = selection_of(snapshots)
+    store = selection.store
     if field not in store.fields:
         raise InputError(f"The store has no field {field!r}. {suggestion(field, store.fields)}")
     if not 0 < tolerance < 1:
@@ -75,7 +76,7 @@ def pod(session: Session, snapshots: Snapshots, field: str, tolerance: float, pr
     salt = digest(checkpoints.VERSION, cut, product.data, product.indices, product.indptr)
     levels: list[list[tuple[str, list[Any]]]] = []
     children: list[Any] = snapshots.rows
-    names, width = snapshots._digests, max(1, FAN_IN // store.slabs(field))
+    names, width = selection.digests, max(1, FAN_IN // store.slabs(field))
     while not levels or len(names) > 1:
         starts = range(0, len(names), width)
         levels.append([(digest(salt, names[i : i + width]), children[i : i + width]) for i in starts])

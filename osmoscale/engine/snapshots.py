@@ -15,7 +15,7 @@ from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import Model, Solve, check_model, checked_states, is_plain_name
 from osmoscale.engine.storage.checkpoints import digest, write_sealed
 from osmoscale.engine.storage.store import Store
-from osmoscale.engine.storage.trajectory import States, Trajectory, damage, write_chunks
+from osmoscale.engine.storage.trajectory import Selection, States, Trajectory, damage, write_chunks
 from osmoscale.errors import InputError, SolveError
 from osmoscale.host.progress import size
 
@@ -32,8 +32,7 @@ class Snapshots:
     `failures` lists the skipped ones, each as {"trajectory", "parameters", "step", "cause"}.
     """
 
-    _store: Store
-    _digests: list[str]
+    _selection: Selection
     rows: list[int]
     parameters: np.ndarray
     seconds: np.ndarray
@@ -46,13 +45,20 @@ class Snapshots:
 
     def read(self, index: int, field: str) -> np.ndarray:
         """One field of the `index`th trajectory: (steps, ...)."""
-        return Trajectory(self._store, self.rows[index]).read(field)
+        return self._selection.trajectory(index).read(field)
 
     def blocks(self, index: int) -> Iterator[States]:
         """The `index`th trajectory a few steps at a time, for meshes on which it is too large to hold."""
-        trajectory, store = Trajectory(self._store, self.rows[index]), self._store
+        trajectory, store = self._selection.trajectory(index), self._selection.store
         for start in range(0, store.steps, store.slab):
             yield States(trajectory, np.arange(start, min(start + store.slab, store.steps)))
+
+
+def selection_of(snapshots: Snapshots) -> Selection:
+    """The internal object of snapshots that a user hands back."""
+    if not isinstance(snapshots, Snapshots):
+        raise InputError(f"Expected the result of run_solver, not {type(snapshots).__name__}.")
+    return snapshots._selection  # noqa: SLF001
 
 
 def run_solver(
@@ -113,7 +119,9 @@ def run_solver(
         )
     digests = [digest(store.identity, records[row]["parameters"], records[row]["checksums"]) for row in finished]
     seconds, solved = np.array([records[row]["seconds"] for row in finished]), len(missing) - len(failures)
-    return Snapshots(store, digests, finished, table[finished], seconds, solved, len(intact), failures)
+    return Snapshots(
+        Selection(store, finished, digests), finished, table[finished], seconds, solved, len(intact), failures
+    )
 
 
 def free_space(path: Path) -> int:

@@ -1,12 +1,14 @@
 """Which parameters are fixed, and the box in which the others vary."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from osmoscale.errors import InputError, suggestion
+from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
 
 PHYSICAL = ("alpha", "beta", "gamma", "u_ext", "u_init")
 
@@ -41,6 +43,27 @@ class ParameterSpace:
         low, high = self.box.T
         slack = 1e-9 * (high - low)
         return (table < low - slack) | (table > high + slack)
+
+    def checked(self, table: ArrayLike) -> np.ndarray:
+        """A user's table as an array (n, varying), with a warning if it leaves the box."""
+        names = self.names
+        if (columns := getattr(table, "columns", None)) is not None and list(columns) != list(names):
+            raise InputError(f"The table's columns must be {list(names)}, in this order.")
+        try:
+            values = np.asarray(table, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"The table must hold numbers, in columns {', '.join(names)}.") from None
+        if values.ndim != 2 or values.shape[1] != len(names):
+            raise InputError(
+                f"The table must have shape (n, {len(names)}), for {', '.join(names)}; not {values.shape}."
+            )
+        for row, column in np.argwhere(~np.isfinite(values))[:1]:
+            raise InputError(f"{names[column]} must be finite, not {values[row, column]} (row {row}).")
+        if (outside := self.outside(values).any(axis=0)).any():
+            ranges = ", ".join(f"{name} {self.ranges[name]}" for name, out in zip(names, outside) if out)
+            message = f"Parameters lie outside the trained range of {ranges}; the ROM may be inaccurate there."
+            warnings.warn(message, OsmoscaleWarning, stacklevel=3)
+        return values
 
     def row(self, values: Mapping[str, Any]) -> np.ndarray:
         """The varying parameters, given by name, as one row of a table."""

@@ -60,6 +60,14 @@ class Operators:
         """The value of the first concentration mode."""
         return float(self.concentration_modes[0, 0])
 
+    @property
+    def dimensions(self) -> dict[str, int]:
+        return {name: len(space.significance) for name, space in self.spaces.items()}
+
+    @property
+    def interpolation_points(self) -> dict[str, int]:
+        return {name: len(form.matrix) for name, form in self.forms.items()}
+
     def truncated(self, pod_tolerance: float, ei_tolerance: float) -> "Operators":
         sizes = {name: space.size(pod_tolerance) for name, space in self.spaces.items()}
         u, psi, w = (sizes[name] for name in FIELDS)

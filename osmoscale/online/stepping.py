@@ -6,7 +6,7 @@ points, and symmetric matrices stored once.
 """
 
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,24 @@ class Trajectories(NamedTuple):
     volume: np.ndarray
     variance: np.ndarray
     failed: np.ndarray
+
+    @classmethod
+    def empty(cls, batch: int, states: int, operators: Operators) -> "Trajectories":
+        u = np.empty((batch, states, len(operators.concentration_modes)))
+        displacement = np.empty((batch, states, len(operators.displacement_modes)))
+        mass, volume, variance = np.empty((3, batch, states))
+        return cls(u, displacement, mass, volume, variance, np.empty((batch, states), dtype=bool))
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.mass / self.volume
+
+    @property
+    def diverged(self) -> np.ndarray:
+        return self.failed[..., -1]
+
+    def rows(self, index: Any) -> "Trajectories":
+        return Trajectories._make(array[index] for array in self)
 
 
 class _Points:

@@ -7,22 +7,24 @@ from typing import TextIO
 import numpy as np
 
 from osmoscale.errors import InputError
-from osmoscale.online.rom import BATCH, ReducedModel
+from osmoscale.online.reduced import BATCH, Rom
 
 OUTPUTS = ("mass", "volume", "mean", "variance")
 
 
-def steps_at(rom: ReducedModel, times: list[float]) -> np.ndarray:
+def steps_at(rom: Rom, times: list[float]) -> np.ndarray:
     """The steps at exactly these times."""
-    step = rom.times[1]
+    step = rom.problem.times[1]
     for time in times:
-        if not 0 <= time <= rom.times[-1] * (1 + 1e-9) or abs(time / step - round(time / step)) > 1e-3:
-            raise InputError(f"No step is at time {time:g}. Use multiples of {step:.6g} from 0 to {rom.times[-1]:g}.")
+        if not 0 <= time <= rom.problem.times[-1] * (1 + 1e-9) or abs(time / step - round(time / step)) > 1e-3:
+            raise InputError(
+                f"No step is at time {time:g}. Use multiples of {step:.6g} from 0 to {rom.problem.times[-1]:g}."
+            )
     return np.rint(np.array(times) / step).astype(int)
 
 
 def sweep(
-    rom: ReducedModel,
+    rom: Rom,
     table: np.ndarray,
     steps: np.ndarray,
     file: TextIO,
@@ -32,14 +34,14 @@ def sweep(
     keep: str | None = None,
 ) -> tuple[int, np.ndarray]:
     """Write a line per row and time. Returns the number of diverged rows, and the output `keep` (rows, times)."""
-    table = rom._checked(table)
+    table = rom.problem.space.checked(table)
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow([*rom.parameter_names, "time", *OUTPUTS, "status"])
-    times = [f"{time:.12g}" for time in rom.times[steps]]
+    writer.writerow([*rom.problem.space.names, "time", *OUTPUTS, "status"])
+    times = [f"{time:.12g}" for time in rom.problem.times[steps]]
     diverged, kept = 0, np.empty((len(table) if keep else 0, len(steps)))
     for start in range(0, len(table), BATCH):
         rows = table[start : start + BATCH]
-        solutions = rom._solve(rows, conservative, allow_diverged=True)
+        solutions = rom.solve(rows, conservative)
         outputs = np.stack([getattr(solutions, name)[:, steps] for name in OUTPUTS], axis=2)
         outputs[solutions.diverged] = np.nan  # the steps before a divergence deserve no trust either
         for row, values, failed in zip(rows.tolist(), outputs.tolist(), solutions.diverged):

@@ -14,7 +14,9 @@ from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError, FormatError
 from osmoscale.host.files import replacing
 from osmoscale.host.progress import duration, size
-from osmoscale.online.rom import ReducedModel, load_rom
+from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import ReducedModel
+from osmoscale.online.solution import Solution
 from osmoscale.report import figures
 from osmoscale.report.series import reduced_series, stored_series
 from osmoscale.training.summary import read_summary
@@ -25,8 +27,8 @@ MAX_FAILURES = 50
 
 
 def write_report(folder: Path) -> Path:
-    rom, summary = load_rom(folder / "rom.npz"), read_summary(folder)
-    comparison, operators = load_comparison(folder, rom), rom._operators
+    rom, summary = Rom.load(folder / "rom.npz"), read_summary(folder)
+    comparison, operators = load_comparison(folder, rom), rom.operators
     failures = [{"store": "training", **failure} for failure in rom.info["skipped"]] + _validation_failures(folder, rom)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("osmoscale.report", "."),
@@ -38,7 +40,7 @@ def write_report(folder: Path) -> Path:
     with warnings.catch_warnings(action="ignore"):  # matplotlib's, about axes with no positive value
         page = environment.get_template("page.html").render(
             name=folder.resolve().name,
-            rom=rom,
+            rom=ReducedModel(rom),
             file_size=(folder / "rom.npz").stat().st_size,
             summary=summary,
             verdict=verdict(comparison) if comparison else None,
@@ -55,7 +57,7 @@ def write_report(folder: Path) -> Path:
     return folder / "report.html"
 
 
-def _evolution(folder: Path, rom: ReducedModel, comparison: Comparison | None) -> dict[str, Any] | None:
+def _evolution(folder: Path, rom: Rom, comparison: Comparison | None) -> dict[str, Any] | None:
     """The worst unseen trajectory; without validation, the last of the store. None if it cannot be read."""
     path = folder / ("validation.zarr" if comparison else "snapshots.zarr")
     try:
@@ -67,18 +69,18 @@ def _evolution(folder: Path, rom: ReducedModel, comparison: Comparison | None) -
                 default=0,
             )
         full, parameters = stored_series(path, row)
-        solution = rom._solve(parameters[None], True, allow_diverged=True)[0]
-        pictures = figures.evolution(full, None if solution.diverged else reduced_series(rom, solution))
+        solution = Solution(rom, rom.solve(parameters[None]).rows(0))
+        pictures = figures.evolution(full, None if solution.diverged else reduced_series(rom.problem, solution))
     except (DamageError, FormatError):
         return None
     return {
-        "parameters": rom._problem.space.describe(parameters),
+        "parameters": rom.problem.space.describe(parameters),
         "pictures": pictures,
         "diverged": solution.diverged,
     }
 
 
-def _validation_failures(folder: Path, rom: ReducedModel) -> list[dict[str, Any]]:
+def _validation_failures(folder: Path, rom: Rom) -> list[dict[str, Any]]:
     try:
         records = Store.open(folder / "validation.zarr").records()
     except FormatError:
@@ -88,7 +90,7 @@ def _validation_failures(folder: Path, rom: ReducedModel) -> list[dict[str, Any]
             **record,
             "store": "validation",
             "trajectory": row,
-            "parameters": dict(zip(rom.parameter_names, record["parameters"])),
+            "parameters": dict(zip(rom.problem.space.names, record["parameters"])),
         }
         for row, record in records.items()
         if "cause" in record

@@ -9,7 +9,7 @@ import numpy as np
 from osmoscale.drawing import Frames
 from osmoscale.errors import InputError
 from osmoscale.host.extras import needs
-from osmoscale.online.rom import ReducedModel
+from osmoscale.model.problem import Problem
 from osmoscale.online.solution import Solution
 
 
@@ -27,8 +27,8 @@ class Series:
         return Frames(self.cells, self.times[steps], self.points + self.displacement(steps), self.concentration(steps))
 
 
-def reduced_series(rom: ReducedModel, solution: Solution) -> Series:
-    return Series(rom.points, rom.cells, rom.times, solution.concentration, solution.displacement)
+def reduced_series(problem: Problem, solution: Solution) -> Series:
+    return Series(problem.mesh.points, problem.mesh.cells, problem.times, solution.concentration, solution.displacement)
 
 
 def stored_series(path: Path, row: int) -> tuple[Series, np.ndarray]:

@@ -16,7 +16,7 @@ from osmoscale.model.parameters import ParameterSpace
 from osmoscale.model.problem import Problem
 from osmoscale.model.round_meshes import round_mesh
 from osmoscale.model.tables import read_table
-from osmoscale.online.rom import warn_if_unbalanced
+from osmoscale.online.reduced import warn_if_unbalanced
 from osmoscale.training.config import MAX_NODES, Config, MeshSection
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients

@@ -11,7 +11,7 @@ from osmoscale import engine
 from osmoscale.engine.snapshots import require_space
 from osmoscale.errors import InputError
 from osmoscale.model.tables import read_table
-from osmoscale.online.rom import ReducedModel
+from osmoscale.online.reduced import Rom
 from osmoscale.training.adaptive.rounds import train_to_target
 from osmoscale.training.campaign import Campaign, distinct
 from osmoscale.training.osmosis import OsmosisModel, check_worker
@@ -30,7 +30,7 @@ def session_for(campaign: Campaign, folder: Path, cluster: Any) -> Iterator[engi
         yield session
 
 
-def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> ReducedModel:
+def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> Rom:
     config, folder, model = campaign.config, session.folder, OsmosisModel(campaign.problem)
     check_initial_meshes(session, model, only_warn=skip_failed)
     if config.reduction.target_error:
@@ -55,18 +55,18 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> 
     return rom
 
 
-def unseen_parameters(rom: ReducedModel, count: int, seed: int, table: Path | None) -> np.ndarray:
-    space = rom._problem.space
+def unseen_parameters(rom: Rom, count: int, seed: int, table: Path | None) -> np.ndarray:
+    space = rom.problem.space
     if not space.names:
         raise InputError("All parameters of this ROM are fixed, so none is unseen. Train with a range.")
     if seed < 0:
         raise InputError(f"The seed must not be negative, but is {seed}.")
     if table:
-        return rom._checked(distinct(read_table(table, space), table))
+        return space.checked(distinct(read_table(table, space), table))
     return validation.random_parameters(space, count, seed)
 
 
-def validate_further(session: engine.Session, rom: ReducedModel, table: np.ndarray) -> dict[str, Any]:
+def validate_further(session: engine.Session, rom: Rom, table: np.ndarray) -> dict[str, Any]:
     """Validate the folder's own ROM, and put the result in the folder."""
     folder, comparison = session.folder, validation.measure(session, rom, table)
     validation.save_comparison(folder, rom, comparison)

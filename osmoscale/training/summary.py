@@ -6,18 +6,18 @@ from typing import Any
 from osmoscale import engine
 from osmoscale.errors import FormatError
 from osmoscale.host.files import read_json, write_json
-from osmoscale.online.rom import ReducedModel
+from osmoscale.online.reduced import Rom
 
 FORMAT_VERSION = 1
 STAGES = ("snapshots", "pod", "interpolation", "projection", "validation")
 
 
-def summarise(session: engine.Session, rom: ReducedModel, trajectories: dict[str, int], **more: Any) -> dict[str, Any]:
+def summarise(session: engine.Session, rom: Rom, trajectories: dict[str, int], **more: Any) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "trajectories": trajectories,
-        "dimensions": rom.dimensions,
-        "interpolation_points": rom.interpolation_points,
+        "dimensions": rom.operators.dimensions,
+        "interpolation_points": rom.operators.interpolation_points,
         "seconds": dict.fromkeys(STAGES, 0.0) | session.seconds,
         "peak_memory_bytes": {who: max(p[who] for p in session.peaks.values()) for who in ("driver", "worker")},
         "peak_memory_bytes_after": session.peaks,

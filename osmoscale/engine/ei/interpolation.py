@@ -14,7 +14,7 @@ from osmoscale.engine.ei import sweeps
 from osmoscale.engine.ei.greedy import StoredBasis
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import is_plain_name
-from osmoscale.engine.snapshots import Snapshots
+from osmoscale.engine.snapshots import Snapshots, selection_of
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.checkpoints import digest, read_sealed, write_sealed
 from osmoscale.errors import InputError, OsmoscaleWarning
@@ -123,12 +123,13 @@ class _Greedy:
         tolerance: float,
         points_per_sweep: int | None,
     ) -> None:
-        self.session, self.store, self.rows = session, snapshots._store, snapshots.rows
+        selection = selection_of(snapshots)
+        self.session, self.store, self.rows = session, selection.store, selection.rows
         self.functions, self.tolerance, self.points_per_sweep = functions, tolerance, points_per_sweep
         self.folder = session.folder / "checkpoints" / self.store.path.stem / "interpolation"
         some = [self.rows[index] for index in (0, len(self.rows) // 2, -1)]
         probes = list(session.map(sweeps.probe, (self.store, functions), some))
-        inputs = digest(checkpoints.VERSION, snapshots._digests, tolerance, points_per_sweep)
+        inputs = digest(checkpoints.VERSION, selection.digests, tolerance, points_per_sweep)
         self.states: dict[str, _State] = {}
         self.bases: dict[str, StoredBasis] = {}
         for name, function in functions.items():

@@ -5,6 +5,7 @@ because Zarr itself neither syncs a chunk nor can tell a missing or misplaced on
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -84,6 +85,18 @@ class Trajectory:
         for place, step in enumerate(steps.tolist()):
             values[place] = self.slab(field, step // self.store.slab)[step % self.store.slab]
         return values
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Some finished `rows` of a store, each with a digest of its content."""
+
+    store: Store
+    rows: list[int]
+    digests: list[str]
+
+    def trajectory(self, index: int) -> Trajectory:
+        return Trajectory(self.store, self.rows[index])
 
 
 def damage(store: Store, row: int) -> str | None:

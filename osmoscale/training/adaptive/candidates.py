@@ -3,7 +3,7 @@
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.online.rom import ReducedModel
+from osmoscale.online.reduced import Rom
 
 CANDIDATES = 192
 PER_TASK = 72
@@ -11,14 +11,14 @@ HOPELESS = 0.03  # larger gaps only say that the ROM is wrong there, and would c
 
 
 def worst_candidates(
-    session: engine.Session, rom: ReducedModel, known: np.ndarray, count: int, seed: int
+    session: engine.Session, rom: Rom, known: np.ndarray, count: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """`count` parameters with a large indicator: some from inside the box, and some from its surface.
 
     The first show what a user's worst case will be. The second teach most, since a ROM is worst
     where it extrapolates. All are kept apart from each other and from the `known` ones.
     """
-    low, high = rom._problem.space.box.T
+    low, high = rom.problem.space.box.T
     inside = engine.sample([[0, 1]] * len(low), "sobol", max(CANDIDATES, 8 * count), seed=seed, corners=False)
     stretched = (2 * inside[: len(inside) // 3] - 0.5).clip(0, 1)
     unit = np.vstack([inside, np.unique(np.vstack([stretched, stretched[: len(stretched) // 2].round()]), axis=0)])
@@ -39,5 +39,5 @@ def worst_candidates(
     return table[chosen[: (count + 1) // 2]], table[chosen[(count + 1) // 2 :]]
 
 
-def _gaps(rom: ReducedModel, table: np.ndarray) -> np.ndarray:
-    return rom._indicator(rom._solve(table, True, allow_diverged=True), table)
+def _gaps(rom: Rom, table: np.ndarray) -> np.ndarray:
+    return rom.gaps(table, rom.solve(table))

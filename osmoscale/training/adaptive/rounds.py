@@ -10,7 +10,7 @@ from osmoscale import engine
 from osmoscale.engine.pod import RESOLUTION
 from osmoscale.engine.storage.checkpoints import VERSION, digest, read_sealed, write_sealed
 from osmoscale.errors import InputError
-from osmoscale.online.rom import ReducedModel, load_rom
+from osmoscale.online.reduced import Rom
 from osmoscale.training.adaptive.candidates import worst_candidates
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.osmosis import OsmosisModel
@@ -44,7 +44,7 @@ class _State:
 class Outcome:
     """The ROM with its validation, and the entries "trajectories" and "adaptive" of the summary."""
 
-    rom: ReducedModel
+    rom: Rom
     comparison: Comparison
     counts: dict[str, int]
     account: dict[str, Any]
@@ -86,7 +86,7 @@ class _Rounds:
         account = {"target_error": self.target, "reached": entry["lacks"] is None, "rounds": state.history}
         return Outcome(*result, counts, account)
 
-    def _round(self, entry: dict[str, Any]) -> tuple[ReducedModel, Comparison] | None:
+    def _round(self, entry: dict[str, Any]) -> tuple[Rom, Comparison] | None:
         """Fill in `entry` and prepare the next round; or return the final ROM with its validation."""
         state = self.state
         self._solve()
@@ -127,7 +127,7 @@ class _Rounds:
         self.snapshots = engine.run_solver(self.session, self.model, self.state.points, skip_failed=self.skip_failed)
         self.solved += self.snapshots.solved
 
-    def _errors(self, rom: ReducedModel, first: int = 0) -> np.ndarray:
+    def _errors(self, rom: Rom, first: int = 0) -> np.ndarray:
         """The larger of the two errors on each training trajectory from `first` on."""
         tolerances = [(rom.info["pod_tolerance"], rom.info["ei_tolerance"])]
         with self.session.stage("steering"):
@@ -145,31 +145,31 @@ class _Rounds:
             return False
         return True
 
-    def _check(self, rom: ReducedModel) -> tuple[ReducedModel, Comparison]:
+    def _check(self, rom: Rom) -> tuple[Rom, Comparison]:
         settings, space = self.campaign.config.validation, self.campaign.problem.space
         # A set that failed has steered the campaign, so the next check draws a new one.
         count, attempt = max(MIN_CHECK, settings.count), self.state.failed_checks
         unseen = validation.random_parameters(space, count, settings.seed, attempt)
         return rom, validation.measure(self.session, rom, unseen)
 
-    def _best_of(self, last: ReducedModel) -> tuple[ReducedModel, Comparison]:
+    def _best_of(self, last: Rom) -> tuple[Rom, Comparison]:
         roms = [last]
         with suppress(InputError):
-            roms += [load_rom(self.folder / "best.npz")] if self.state.best else []
+            roms += [Rom.load(self.folder / "best.npz")] if self.state.best else []
         return min(map(self._check, roms), key=lambda pair: pair[1].errors.max())
 
-    def _cheapest(self, rom: ReducedModel, allowed: float) -> ReducedModel:
+    def _cheapest(self, rom: Rom, allowed: float) -> Rom:
         """The cheapest truncation whose errors stay within `allowed` on all solves that steered the campaign."""
         pod, ei = rom.info["pod_tolerance"], rom.info["ei_tolerance"]
         pairs = [(pod * a, ei * b) for a in (1, 1.5, 2.5, 4, 7) for b in (1, 2, 4) if b <= 2 * a]
         with self.session.stage("steering"):
             errors = truncation_errors(self.session, rom, self.snapshots, pairs).max(axis=(0, 2))
-        fitting = (rom.truncate(pod_tolerance=a, ei_tolerance=b) for (a, b), e in zip(pairs, errors) if e <= allowed)
+        fitting = (rom.truncated(a, b) for (a, b), e in zip(pairs, errors) if e <= allowed)
         return min(fitting, key=_cost, default=rom)
 
 
-def _cost(rom: ReducedModel) -> int:
-    return sum(form.tensor.size for form in rom._operators.forms.values())
+def _cost(rom: Rom) -> int:
+    return sum(form.tensor.size for form in rom.operators.forms.values())
 
 
 def _finite(error: float) -> float | None:

@@ -13,7 +13,7 @@ from osmoscale.engine.storage.checkpoints import digest
 from osmoscale.errors import InputError
 from osmoscale.model.coefficients import NAMES
 from osmoscale.online.operators import FIELDS, Operators, Space
-from osmoscale.online.rom import ReducedModel, load_rom
+from osmoscale.online.reduced import Rom
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.osmosis import OsmosisModel, inner_products
 from osmoscale.training.reduction.mass_row import exact_mass_row
@@ -30,7 +30,7 @@ def reduce(
     snapshots: engine.Snapshots,
     pod_tolerance: float,
     ei_tolerance: float,
-) -> ReducedModel:
+) -> Rom:
     problem, coefficients = campaign.problem, SampledCoefficients(campaign.problem)
     with session.stage("pod"):
         products = inner_products(problem)
@@ -59,13 +59,13 @@ def reduce(
         "validation": None,
         "calibration": None,
     }
-    return ReducedModel(problem, operators, info)
+    return Rom(problem, operators, info)
 
 
 def _saved_operators(session: engine.Session, inputs: str) -> Operators | None:
     with suppress(InputError):
-        if (rom := load_rom(session.folder)).info.get("inputs") == inputs:
-            return rom._operators
+        if (rom := Rom.load(session.folder)).info.get("inputs") == inputs:
+            return rom.operators
     return None
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from osmoscale import engine
 from osmoscale.model.quadrature import Quadrature
-from osmoscale.online.rom import ReducedModel
+from osmoscale.online.reduced import Rom
 from osmoscale.online.solution import Solution
+from osmoscale.online.stepping import Trajectories
 
 BATCH = 25
 
@@ -31,23 +32,21 @@ class Comparison:
 
 @dataclass(frozen=True, eq=False)
 class _Context:
-    rom: ReducedModel
+    rom: Rom
     snapshots: engine.Snapshots
     conservative: bool = True
     tolerances: tuple[tuple[float, float], ...] = ()
 
     @cached_property
     def rule(self) -> Quadrature:
-        return Quadrature(self.rom._problem.mesh)
+        return Quadrature(self.rom.problem.mesh)
 
     @cached_property
     def product(self) -> Any:
         return self.rule.h1_product()
 
 
-def compare(
-    session: engine.Session, rom: ReducedModel, snapshots: engine.Snapshots, *, conservative: bool = True
-) -> Comparison:
+def compare(session: engine.Session, rom: Rom, snapshots: engine.Snapshots, *, conservative: bool = True) -> Comparison:
     parts = _map(session, _compare, _Context(rom, snapshots, conservative), "comparing with the ROM")
     errors, gaps, drift, seconds = map(np.concatenate, zip(*parts))
     return Comparison(snapshots.parameters, np.array(snapshots.rows), errors, gaps, drift, seconds, snapshots.seconds)
@@ -55,7 +54,7 @@ def compare(
 
 def truncation_errors(
     session: engine.Session,
-    rom: ReducedModel,
+    rom: Rom,
     snapshots: engine.Snapshots,
     tolerances: list[tuple[float, float]],
     first: int = 0,
@@ -76,31 +75,32 @@ def _map(session: engine.Session, function: Any, context: _Context, label: str, 
 
 def _compare(context: _Context, indices: np.ndarray) -> tuple[Any, ...]:
     rom, table = context.rom, context.snapshots.parameters[indices]
-    solutions = rom._solve(table, context.conservative, allow_diverged=True)
+    solutions = rom.solve(table, context.conservative)
     start = time.perf_counter()
-    rom._solve(table[:1], context.conservative, allow_diverged=True)
+    rom.solve(table[:1], context.conservative)
     seconds = time.perf_counter() - start
-    errors = [_errors(context, index, [solutions[row]])[0] for row, index in enumerate(indices)]
-    drift = [_mass_drift(context, solutions[row]) for row in range(len(table))]
-    return errors, rom._indicator(solutions, table), drift, [seconds]
+    errors = [_errors(context, index, [solutions.rows(row)])[0] for row, index in enumerate(indices)]
+    drift = [_mass_drift(context, Solution(rom, solutions.rows(row))) for row in range(len(table))]
+    return errors, rom.gaps(table, solutions), drift, [seconds]
 
 
 def _truncation_errors(context: _Context, indices: np.ndarray) -> list[np.ndarray]:
     rom, table = context.rom, context.snapshots.parameters[indices]
     # One at a time, because each holds a copy of the operators while it solves.
-    smaller = (ReducedModel(rom._problem, rom._operators.truncated(*pair), rom.info) for pair in context.tolerances)
-    solutions = [small._solve(table, True, allow_diverged=True) for small in smaller]
-    return [_errors(context, index, [each[row] for each in solutions]).max(axis=2) for row, index in enumerate(indices)]
+    solutions = [rom.truncated(*pair).solve(table) for pair in context.tolerances]
+    return [
+        _errors(context, index, [each.rows(row) for each in solutions]).max(axis=2) for row, index in enumerate(indices)
+    ]
 
 
-def _errors(context: _Context, index: int, solutions: list[Solution]) -> np.ndarray:
+def _errors(context: _Context, index: int, solutions: list[Trajectories]) -> np.ndarray:
     """(solutions, 2, steps + 1), for solutions in the ROM's spaces or leading parts of them.
 
     The error splits into the part outside the spaces and a difference of coordinates, so the
     mesh is visited once for all solutions.
     """
-    operators, points, product = context.rom._operators, context.rom.points, context.product
-    errors = np.empty((len(solutions), 2, len(context.rom.times)))
+    operators, points, product = context.rom.operators, context.rom.problem.mesh.points, context.product
+    errors = np.empty((len(solutions), 2, context.rom.problem.steps + 1))
 
     def weighted(fields: np.ndarray) -> np.ndarray:
         return (product @ fields.reshape(len(points), -1)).reshape(fields.shape)
@@ -114,7 +114,7 @@ def _errors(context: _Context, index: int, solutions: list[Solution]) -> np.ndar
                 np.einsum("it,it->t", part, weighted(part)) for part in (fields - modes.T @ best, fields + shift)
             )
             for error, solution in zip(errors, solutions):
-                reduced, difference = solution._reduced[which][states.steps].T, best.copy()
+                reduced, difference = getattr(solution, name)[states.steps].T, best.copy()
                 difference[: len(reduced)] -= reduced
                 squared = np.abs(outside) + (difference**2).sum(axis=0)
                 error[which, states.steps] = np.sqrt(squared / np.maximum(whole, 1e-300))
@@ -124,7 +124,7 @@ def _errors(context: _Context, index: int, solutions: list[Solution]) -> np.ndar
 def _mass_drift(context: _Context, solution: Solution) -> float:
     if solution.diverged:
         return np.inf
-    rule, points = context.rule, context.rom.points
+    rule, points = context.rule, context.rom.problem.mesh.points
     masses = np.empty(len(solution.times))
     width = max(1, 2**17 // rule.sites)
     for start in range(0, len(masses), width):

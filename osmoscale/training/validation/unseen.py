@@ -14,7 +14,7 @@ from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.host.files import replacing
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.online import indicator
-from osmoscale.online.rom import ReducedModel
+from osmoscale.online.reduced import Rom
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.validation.comparison import Comparison, compare
 
@@ -27,9 +27,9 @@ def random_parameters(space: ParameterSpace, count: int, seed: int, attempt: int
     return engine.sample(space.box, "random", count, seed=stream, corners=False)
 
 
-def measure(session: engine.Session, rom: ReducedModel, table: np.ndarray, *, conservative: bool = True) -> Comparison:
+def measure(session: engine.Session, rom: Rom, table: np.ndarray, *, conservative: bool = True) -> Comparison:
     """Solve or reuse the trajectories at `table`, leaving out those in the training store, and compare."""
-    model = OsmosisModel(rom._problem)
+    model = OsmosisModel(rom.problem)
     with session.stage("validation"):
         records = Store.for_model(session.folder / "snapshots.zarr", model).records().values()
         seen = np.array([record["parameters"] for record in records]).reshape(-1, table.shape[1])
@@ -61,7 +61,7 @@ def verdict(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def record_in(rom: ReducedModel, comparison: Comparison) -> None:
+def record_in(rom: Rom, comparison: Comparison) -> None:
     """Note the measured errors in the ROM, and calibrate its estimate on them."""
     errors = comparison.errors.max(axis=2)
     fits = {name: indicator.calibrate(comparison.gaps[:, i], errors[:, i]) for i, name in enumerate(indicator.ERRORS)}
@@ -75,12 +75,12 @@ def record_in(rom: ReducedModel, comparison: Comparison) -> None:
         )
 
 
-def save_comparison(folder: Path, rom: ReducedModel, comparison: Comparison) -> None:
+def save_comparison(folder: Path, rom: Rom, comparison: Comparison) -> None:
     with replacing(folder / "validation.npz") as file:
         np.savez(file, format_version=FORMAT_VERSION, rom=rom.info["inputs"], **asdict(comparison))
 
 
-def load_comparison(folder: Path, rom: ReducedModel) -> Comparison | None:
+def load_comparison(folder: Path, rom: Rom) -> Comparison | None:
     """The folder's last validation, if it is whole and was made of this ROM."""
     try:
         with np.load(folder / "validation.npz", allow_pickle=False) as archive:
