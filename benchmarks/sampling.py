@@ -29,9 +29,8 @@ PAPER = Campaign.from_config(read_config(None))
 def test(session: engine.Session, rom: Rom, label: str) -> None:
     fresh = validation.measure(session, rom, validation.random_parameters(rom.problem.space, 100, seed=1000))
     errors = fresh.errors.max(axis=2)
-    print(
-        f"{label}: u {errors[:, 0].max():.2e}, Ψ {errors[:, 1].max():.2e}; dimensions {[*rom.operators.dimensions.values()]}"
-    )
+    dimensions = [*rom.operators.dimensions.values()]
+    print(f"{label}: u {errors[:, 0].max():.2e}, Ψ {errors[:, 1].max():.2e}; dimensions {dimensions}")
     for name, gaps, true in zip(indicator.ERRORS, fresh.gaps.T, errors.T) if rom.info["calibration"] else ():
         ratios = np.array([indicator.calibrated(gap, rom.info["calibration"][name]) for gap in gaps]) / true
         within, correlation = np.mean((ratios > 1 / 5) & (ratios < 5)), spearmanr(gaps, true).statistic

@@ -6,7 +6,7 @@ import sys
 from harness import ROOT, scratch, show, train
 
 sys.path.append(str(ROOT / "tests"))
-from slurm_cluster import obstacle, running_slurm
+from support.slurm import obstacle, running_slurm
 
 if __name__ == "__main__":
     if reason := obstacle():

@@ -49,9 +49,12 @@ class Rom:
         return indicator.gaps(self.operators, solved, self._coarser.solve(table))
 
     def truncated(self, pod_tolerance: float, ei_tolerance: float) -> "Rom":
-        # The measured errors were the larger model's.
-        info = {**self.info, "pod_tolerance": pod_tolerance, "ei_tolerance": ei_tolerance, "validation": None}
-        info["inputs"] += f" truncated to {pod_tolerance:g}, {ei_tolerance:g}"
+        info = self.info | {
+            "pod_tolerance": pod_tolerance,
+            "ei_tolerance": ei_tolerance,
+            "inputs": f"{self.info['inputs']} truncated to {pod_tolerance:g}, {ei_tolerance:g}",
+            "validation": None,  # the measured errors were the larger model's
+        }
         return Rom(self.problem, self.operators.truncated(pod_tolerance, ei_tolerance), info)
 
     @cached_property

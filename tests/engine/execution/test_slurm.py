@@ -6,8 +6,8 @@ import sys
 import time
 
 import pytest
-from slurm_cluster import obstacle, queue, running_slurm
 from support import ROOT, SLOW, TINY, finish, records, start, summary, toml, wait_for
+from support.slurm import obstacle, queue, running_slurm
 
 
 @pytest.fixture(scope="module")

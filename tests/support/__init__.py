@@ -15,7 +15,7 @@ from osmoscale import SolveError
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.model.problem import Problem
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 DATA = ROOT / "tests" / "data"
 POINT = {"alpha": 0.3, "beta": 0.06, "delta_1": 0.7, "delta_2": 0.4}
 SMALL = """
