@@ -20,11 +20,13 @@ def train(
     *,
     overrides: Sequence[str] = (),
     skip_failed: bool = False,
+    store: FilePath | None = None,
 ) -> ReducedModel:
     """Train a campaign file (default: the paper's case) into the folder `out`, or go on with it there.
 
     `client` is a `dask.distributed.Client`, an `osmoscale.engine.Cluster`, or None for local workers.
     `overrides` are the command's --set values, such as "training.points=5".
+    `store` is another folder or s3://bucket/prefix for the snapshots and checkpoints; `out` remembers it.
     """
     if out is None:
         raise InputError('train needs a campaign folder, as in out="runs/a".')
@@ -35,7 +37,7 @@ def train(
         from osmoscale.training.summary import read_summary
 
     concrete = Campaign.from_config(read_config(Path(campaign) if campaign else None, overrides))
-    with pipeline.session_for(concrete, Path(out), client) as session:
+    with pipeline.session_for(concrete, Path(out), client, store) as session:
         rom = pipeline.train(session, concrete, skip_failed=skip_failed)
         _report(session)
         if (adaptive := read_summary(session.folder).get("adaptive")) and not adaptive["reached"]:
@@ -59,22 +61,26 @@ def validate(
     table: FilePath | None = None,
     rom: ReducedModel | None = None,
     conservative: bool = True,
+    store: FilePath | None = None,
 ) -> dict[str, Any]:
     """The largest errors at `count` random unseen parameters, or at those in the CSV file `table`.
 
-    The full-order trajectories are kept in the campaign folder, and its summary and report are
+    The full-order trajectories are kept in the campaign's store, and its summary and report are
     updated. With another `rom` (a truncated one, say) or `conservative=False` they are left alone.
+    `store` is needed only if the store has moved.
     """
     with needs("train"):
         from osmoscale.engine import Session
+        from osmoscale.engine.storage.location import locate
         from osmoscale.training import pipeline
         from osmoscale.training.osmosis import check_worker
         from osmoscale.training.validation import unseen as validation
 
+    locate(Path(folder), store)
     parameters = pipeline.unseen_parameters(
         behind(rom) if rom else Rom.load(Path(folder) / "rom.npz"), count, seed, Path(table) if table else None
     )
-    with Session(folder, client, check=check_worker) as session:
+    with Session(folder, client, check=check_worker, store=store) as session:
         tested = behind(rom) if rom else Rom.load(Path(folder))  # again, now that no other driver can replace it
         if rom or not conservative:
             return validation.verdict(validation.measure(session, tested, parameters, conservative=conservative))

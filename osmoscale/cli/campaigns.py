@@ -33,9 +33,12 @@ def register(command: Command) -> None:
     add("--count", type=int, default=100, help="random parameters, stored ones included (default: 100)")
     add("--seed", type=int, default=0)
     add("--table", "--file", type=Path, metavar="FILE.csv", help="these parameters instead of random ones")
-    parsers[doctor].add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the folder workers must see")
+    parsers[doctor].add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the campaign folder")
     for run, parser in parsers.items():
         add_json(parser)
+        parser.add_argument(
+            "--store", metavar="URL", help="s3://bucket/prefix or a folder, for snapshots and checkpoints"
+        )
         if run is not plan:
             Cluster.add_arguments(parser)
 
@@ -45,7 +48,9 @@ def train(options: argparse.Namespace) -> None:
     cluster, out = Cluster.from_arguments(options), options.out
     if options.dry_run:
         return _dry_run(options, cluster)
-    rom = api.train(options.campaign, out, cluster, overrides=options.set, skip_failed=options.skip_failed)
+    rom = api.train(
+        options.campaign, out, cluster, overrides=options.set, skip_failed=options.skip_failed, store=options.store
+    )
     summary = read_json(out / "summary.json")
     lines = {
         "Trajectories": "{total}: {solved} solved, {reused} reused, {failed} failed".format(**summary["trajectories"]),
@@ -62,12 +67,16 @@ def train(options: argparse.Namespace) -> None:
 def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
     with needs("train"):
         from osmoscale.engine.execution.clusters import slurm
+        from osmoscale.engine.execution.clusters.connection import Places
+        from osmoscale.engine.storage.location import locate
         from osmoscale.training.campaign import Campaign
         from osmoscale.training.config import read_config
 
-    footprint = Campaign.from_config(read_config(options.campaign, options.set)).footprint(options.out)
+    campaign = Campaign.from_config(read_config(options.campaign, options.set))
+    objects = locate(options.out, options.store)
+    footprint = campaign.footprint(objects)
     if cluster.slurm:
-        print(slurm.job_script(slurm.read_settings(Path(cluster.slurm)), options.out.absolute()))
+        print(slurm.job_script(slurm.read_settings(Path(cluster.slurm)), Places.of(options.out.absolute(), objects)))
     else:
         print(f"Valid, with {footprint.new_trajectories} trajectories to solve. Only --cluster has a job script.")
 
@@ -76,18 +85,23 @@ def plan(options: argparse.Namespace) -> None:
     """Say what a campaign will cost, from one probe solve."""
     with needs("train"):
         from osmoscale.engine.execution.clusters.launched import local_size
+        from osmoscale.engine.storage.location import locate, objects_at
         from osmoscale.training import planning
         from osmoscale.training.campaign import Campaign
         from osmoscale.training.config import read_config
 
     workers, _ = local_size(Cluster(workers=options.workers))
-    cost = planning.plan(Campaign.from_config(read_config(options.campaign, options.set)), options.out, workers)
-    fits = "" if cost["disk_bytes"] <= cost["free_disk_bytes"] else ": it does not fit"
+    campaign = Campaign.from_config(read_config(options.campaign, options.set))
+    objects = locate(options.out, options.store) if options.out else options.store and objects_at(options.store)
+    cost = planning.plan(campaign, objects, workers)
+    room = ""
+    if (free := cost["free_disk_bytes"]) is not None:
+        room = f", with {size(free)} free{'' if cost['disk_bytes'] <= free else ': it does not fit'}"
     lines = {
         "Trajectories": "{trajectories:,} for training and {validation_trajectories:,} for validation; "
         "{to_solve:,} still to solve".format(**cost),
         "Snapshots": "{snapshots:,} of {nodes:,} nodes".format(**cost),
-        "Disk": f"about {size(cost['disk_bytes'])} more, with {size(cost['free_disk_bytes'])} free{fits}",
+        "Disk": f"about {size(cost['disk_bytes'])} more{room}",
         "Files": f"about {cost['files']:,} more",
         "Memory": f"give each worker {size(cost['worker_memory_bytes'])}; "
         f"the solver took {size(cost['solver_memory_bytes'])}",
@@ -102,7 +116,9 @@ def plan(options: argparse.Namespace) -> None:
 def validate(options: argparse.Namespace) -> None:
     """Measure a campaign's ROM at more unseen parameters."""
     cluster = Cluster.from_arguments(options)
-    verdict = api.validate(options.folder, cluster, count=options.count, seed=options.seed, table=options.table)
+    verdict = api.validate(
+        options.folder, cluster, count=options.count, seed=options.seed, table=options.table, store=options.store
+    )
     show(options, verdict, verdict_lines(verdict))
 
 
@@ -112,6 +128,6 @@ def doctor(options: argparse.Namespace) -> None:
         from osmoscale.engine.execution.workers import examine
         from osmoscale.training.osmosis import check_worker
 
-    reports = examine(Cluster.from_arguments(options), options.out, check_worker)
-    passed = "same osmoscale, real-valued DOLFINx, C compiler, shared folder"
+    reports = examine(Cluster.from_arguments(options), options.out, options.store, check_worker)
+    passed = "same osmoscale, real-valued DOLFINx, C compiler, access to the store"
     show(options, reports, {report["address"]: f"ok: {passed}" for report in reports})

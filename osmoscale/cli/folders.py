@@ -30,6 +30,10 @@ def status(options: argparse.Namespace) -> None:
         "State": f"{now['state']}{advice} (process {now['pid']} on {now['host']})",
         "Stage": now["stage"],
     }
+    if now["silent_seconds"]:
+        lines["Driver"] = f"silent for {duration(now['silent_seconds'])}: killed, stalled or cut off"
+    if running and now["waiting"]:
+        lines["Waiting"] = f"for workers: {now['waiting']}"
     if now["activity"]:
         lines["Progress"] = "{activity}: {done}/{total}".format(**now)
     if running:
@@ -48,15 +52,17 @@ def verify(options: argparse.Namespace) -> int:
     """Check every stored chunk, and list what is damaged."""
     with needs("train"):
         from osmoscale.engine.storage.audit import audit
-        from osmoscale.engine.storage.store import Store
+        from osmoscale.engine.storage.location import stores_at
+        from osmoscale.engine.storage.metadata import row_count
 
     folder = options.folder
-    if not (paths := [folder] if folder.suffix == ".zarr" else sorted(folder.glob("*.zarr"))):
+    if not (stores := stores_at(folder)):
         raise InputError(f"{folder} holds no snapshot store. Give the folder that was passed as --out.")
     results, lines = {}, {}
-    for store in map(Store.open, paths):
-        with Bar(f"checking {store.path.name}", len(store)) as bar:
-            results[store.path.name] = found = audit(store, bar.advance)
+    for store in stores:
+        name = f"{store.name}.zarr"
+        with Bar(f"checking {name}", row_count(store)) as bar:
+            results[name] = found = audit(store, bar.advance)
         text = ["{} intact, {} damaged, {} unfinished, {} failed".format(
             found["intact"], *(len(found[kind]) for kind in ("damaged", "unfinished", "failed"))
         )]  # fmt: skip
@@ -67,7 +73,7 @@ def verify(options: argparse.Namespace) -> int:
         for kind in ("unfinished", "failed"):
             if rows := found[kind]:
                 text.append(f"{kind}: trajectory {', '.join(map(str, rows[:20]))}{', ...' if rows[20:] else ''}")
-        lines[store.path.name] = "\n".join(text)
+        lines[name] = "\n".join(text)
     if damaged := any(found["damaged"] for found in results.values()):
         lines["Repair"] = "run the same training command again"
     show(options, results, lines)

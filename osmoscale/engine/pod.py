@@ -7,10 +7,10 @@ drops is positive semidefinite, so the sum D of the largest dropped eigenvalues 
 
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from math import prod
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -18,10 +18,11 @@ from scipy import linalg, sparse
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.snapshots import Snapshots, selection_of
 from osmoscale.engine.storage import checkpoints
-from osmoscale.engine.storage.checkpoints import digest
+from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.objects import Patience, prune
 from osmoscale.engine.storage.store import Store
-from osmoscale.engine.storage.trajectory import Trajectory
-from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
+from osmoscale.engine.storage.trajectory import Selection, Trajectory
+from osmoscale.errors import DamageError, InputError, OsmoscaleWarning, suggestion
 
 RESOLUTION = 1e-7  # of singular values from a Gram matrix, relative to the largest
 FAN_IN = 8
@@ -47,8 +48,17 @@ class _Tree:
     field: str
     product: Any
     cut: float
-    folder: Path
+    prefix: str
     budget: int
+    patience: Patience
+
+
+class _Node(NamedTuple):
+    """`children` are entries of the store at a leaf, and the keys of other nodes above."""
+
+    key: str
+    children: list[Any]
+    is_listed: bool
 
 
 def pod(session: Session, snapshots: Snapshots, field: str, tolerance: float, product: Any = None) -> Basis:
@@ -70,36 +80,36 @@ def pod(session: Session, snapshots: Snapshots, field: str, tolerance: float, pr
     product = _checked(product, prod(shape))
     # D is about cut² σ_1², so this cut leaves the kept singular values right to about 1e-6.
     cut = max(1e-3 * tolerance, RESOLUTION / 2)
-    folder = session.folder / "checkpoints" / store.path.stem / "pod" / field
-    tree = _Tree(store, field, product, cut, folder, session.memory // 5)
-
-    salt = digest(checkpoints.VERSION, cut, product.data, product.indices, product.indptr)
-    levels: list[list[tuple[str, list[Any]]]] = []
-    children: list[Any] = snapshots.rows
-    names, width = selection.digests, max(1, FAN_IN // store.slabs(field))
-    while not levels or len(names) > 1:
-        starts = range(0, len(names), width)
-        levels.append([(digest(salt, names[i : i + width]), children[i : i + width]) for i in starts])
-        children = names = [name for name, _ in levels[-1]]
-        width = FAN_IN
-    root = folder / names[0]
-
+    prefix = f"checkpoints/{store.name}/pod/{field}"
+    tree = _Tree(store, field, product, cut, prefix, session.memory // 5, Patience(store.objects))
     with session.stage("pod"):
-        if not checkpoints.intact(root):
+        levels = _levels(tree, selection)
+        root = levels[-1][0]
+        basis = None
+        if root.is_listed:
+            (basis,) = session.map(_stored_basis, (tree, tolerance), [root.key])
+        if basis is None:
             with session.bar(f"POD of {field}", sum(map(len, levels))) as bar:
-                for level in levels:
+                for level in levels[:-1]:
                     list(session.map(_reduce_node, tree, level, bar))
-        checkpoints.prune(folder, {name for level in levels for name, _ in level})
-        note = checkpoints.note(root)
-        values, bound = np.array(note["singular_values"]), note["discarded"]
-        # Counted with the upper bounds, so that the rule holds for the whole set; the floor of the cut aside.
-        slack = bound if cut > RESOLUTION / 2 else 0.0
-        count = np.count_nonzero(values**2 + slack >= (tolerance * values[:1]) ** 2)
-        modes = checkpoints.mapped(root, prod(shape))[:count] / values[:count, None]
-        for _ in range(2 if count else 0):
-            factor = linalg.cholesky(modes @ (product @ modes.T), lower=True)
-            modes = linalg.solve_triangular(factor, modes, lower=True)
-    return Basis(np.ascontiguousarray(modes).reshape(count, *shape), values, bound)
+                (basis,) = session.map(_reduce_root, (tree, tolerance), [root], bar)
+        prune(store.objects, tree.prefix, {node.key.rpartition("/")[2] for level in levels for node in level})
+    return basis
+
+
+def _levels(tree: _Tree, selection: Selection) -> list[list[_Node]]:
+    """From the leaves up. A node is named after what goes into it."""
+    product, listed = tree.product, tree.store.objects.list(tree.prefix)
+    salt = digest(checkpoints.VERSION, tree.cut, product.data, product.indices, product.indptr)
+    levels: list[list[_Node]] = []
+    children: list[Any] = selection.entries
+    names, width = selection.digests, max(1, FAN_IN // tree.store.slabs(tree.field))
+    while not levels or len(names) > 1:
+        groups = [slice(start, start + width) for start in range(0, len(names), width)]
+        names = [digest(salt, names[group]) for group in groups]
+        levels.append([_Node(f"{tree.prefix}/{n}", children[group], n in listed) for n, group in zip(names, groups)])
+        children, width = [node.key for node in levels[-1]], FAN_IN
+    return levels
 
 
 def _checked(product: Any, size: int) -> sparse.csr_array:
@@ -113,13 +123,42 @@ def _checked(product: Any, size: int) -> sparse.csr_array:
     return matrix
 
 
-def _reduce_node(tree: _Tree, node: tuple[str, list[Any]]) -> None:
-    """Merge the children: rows of the store at a leaf, and the names of other nodes above."""
-    name, children = node
-    if checkpoints.intact(tree.folder / name):
-        return
+def _reduce_node(tree: _Tree, node: _Node) -> None:
+    if not (node.is_listed and _read(tree, node.key)):
+        _merge(tree, node)
+
+
+def _reduce_root(context: tuple[_Tree, float], node: _Node) -> Basis:
+    return _basis(*context, *_merge(context[0], node))
+
+
+def _stored_basis(context: tuple[_Tree, float], key: str) -> Basis | None:
+    stored = _read(context[0], key)
+    return _basis(*context, *stored) if stored else None
+
+
+def _read(tree: _Tree, key: str) -> tuple[np.ndarray, dict[str, Any]] | None:
+    """A node from an earlier run, unless it is damaged."""
+    with suppress(DamageError):
+        return tree.patience(checkpoints.get_noted, tree.store.objects, key)
+    return None
+
+
+def _basis(tree: _Tree, tolerance: float, scaled_modes: np.ndarray, note: dict[str, Any]) -> Basis:
+    values, bound = np.array(note["singular_values"]), note["discarded"]
+    # Counted with the upper bounds, so that the rule holds for the whole set; the floor of the cut aside.
+    slack = bound if tree.cut > RESOLUTION / 2 else 0.0
+    count = np.count_nonzero(values**2 + slack >= (tolerance * values[:1]) ** 2)
+    modes = scaled_modes[:count] / values[:count, None]
+    for _ in range(2 if count else 0):
+        factor = linalg.cholesky(modes @ (tree.product @ modes.T), lower=True)
+        modes = linalg.solve_triangular(factor, modes, lower=True)
+    return Basis(np.ascontiguousarray(modes).reshape(count, *tree.store.shape(tree.field)[1:]), values, bound)
+
+
+def _merge(tree: _Tree, node: _Node) -> tuple[np.ndarray, dict[str, Any]]:
     discarded, waiting = 0.0, list[np.ndarray]()
-    for vectors, lost in _inputs(tree, children):
+    for vectors, lost in _inputs(tree, node.children):
         count = len(vectors) + sum(map(len, waiting))
         if len(waiting) > 1 and (count > MAX_VECTORS or 8 * count * vectors.shape[1] > tree.budget):
             modes, _, dropped = _compress(tree, waiting)
@@ -127,16 +166,18 @@ def _reduce_node(tree: _Tree, node: tuple[str, list[Any]]) -> None:
         waiting.append(vectors)
         discarded += lost
     modes, values, dropped = _compress(tree, waiting)
-    checkpoints.save(tree.folder / name, [modes], singular_values=values.tolist(), discarded=discarded + dropped)
+    note = {"singular_values": values.tolist(), "discarded": discarded + dropped}
+    checkpoints.put_noted(tree.store.objects, node.key, modes, **note)
+    return modes, note
 
 
 def _inputs(tree: _Tree, children: list[Any]) -> Iterator[tuple[np.ndarray, float]]:
     for child in children:
         if isinstance(child, str):
-            path = tree.folder / child
-            yield checkpoints.mapped(path, tree.product.shape[0]), checkpoints.note(path)["discarded"]
+            modes, note = tree.patience(checkpoints.get_noted, tree.store.objects, child)
+            yield modes, note["discarded"]
             continue
-        trajectory = Trajectory(tree.store, child)
+        trajectory = Trajectory(tree.store, *child)
         for index in range(tree.store.slabs(tree.field)):
             slab = trajectory.slab(tree.field, index)
             for start in range(0, len(slab), BLOCK):

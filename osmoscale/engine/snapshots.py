@@ -1,27 +1,25 @@
-"""Running a solver over parameters into a store: one task per trajectory."""
+"""Running a solver over parameters into a store."""
 
-import shutil
-import time
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from osmoscale.engine import solves
 from osmoscale.engine.execution.journal import describe_failure
 from osmoscale.engine.execution.session import Session
-from osmoscale.engine.interface import Model, Solve, check_model, checked_states, is_plain_name
-from osmoscale.engine.storage.checkpoints import digest, write_sealed
-from osmoscale.engine.storage.store import Store
-from osmoscale.engine.storage.trajectory import Selection, States, Trajectory, damage, write_chunks
+from osmoscale.engine.interface import Model, check_model, is_plain_name
+from osmoscale.engine.storage import metadata
+from osmoscale.engine.storage.objects import Objects, Patience
+from osmoscale.engine.storage.store import OTHER_SETTINGS, Record, Store, allocate
+from osmoscale.engine.storage.trajectory import Selection, States, Trajectory
 from osmoscale.errors import InputError, SolveError
 from osmoscale.host.progress import size
 
 WORKERS_PER_BATCH = 64  # with more, a task takes several trajectories, or the scheduler could not keep up
-
-_solvers: dict[str, Solve] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +43,15 @@ class Snapshots:
 
     def read(self, index: int, field: str) -> np.ndarray:
         """One field of the `index`th trajectory: (steps, ...)."""
-        return self._selection.trajectory(index).read(field)
+        return self._trajectory(index).read(field)
 
     def blocks(self, index: int) -> Iterator[States]:
         """The `index`th trajectory a few steps at a time, for meshes on which it is too large to hold."""
-        trajectory, store = self._selection.trajectory(index), self._selection.store
-        for start in range(0, store.steps, store.slab):
-            yield States(trajectory, np.arange(start, min(start + store.slab, store.steps)))
+        return self._trajectory(index).blocks()
+
+    def _trajectory(self, index: int) -> Trajectory:
+        store, row = self._selection.store, self.rows[index]
+        return Trajectory(store, row, store.record(row))
 
 
 def selection_of(snapshots: Snapshots) -> Selection:
@@ -69,7 +69,7 @@ def run_solver(
     name: str = "snapshots",
     skip_failed: bool = False,
 ) -> Snapshots:
-    """Make sure that `<folder>/<name>.zarr` holds a trajectory for each row of `parameters`.
+    """Make sure that `<name>.zarr` in the session's store holds a trajectory for each row of `parameters`.
 
     Intact trajectories are reused. One whose solver raises `SolveError` is recorded and the others
     finish; then this raises `SolveError`, unless `skip_failed` is set and some are left.
@@ -80,90 +80,104 @@ def run_solver(
         raise InputError(f"parameters must have shape (n, {len(model.parameter_names)}), not {table.shape}.")
     if not np.isfinite(table).all() or not is_plain_name(name):
         raise InputError("parameters must be finite, and name must consist of letters, digits and _.")
-    with session.stage("snapshots"):
-        store = Store.for_model(session.folder / f"{name}.zarr", model)
-        records = store.records()
-        rows, table = store.allocate(table, records)
-        recorded = [row for row in rows if "checksums" in records.get(row, {})]
-        require_space(store.path, (len(rows) - len(recorded)) * store.trajectory_bytes)
-        store.publish(table, dict(getattr(model, "arrays", {})))
-
-        intact = set()
-        for row, cause in zip(
-            recorded, session.map(damage, store, recorded, f"checking {name}", batch=32), strict=True
-        ):
-            if cause:
-                session.say(f"Trajectory {row} will be solved again: {cause}.")
-            else:
-                intact.add(row)
-        missing = [(row, table[row].tolist()) for row in rows if row not in intact]
-        failures, batch = [], 1 + session.workers // WORKERS_PER_BATCH
-        for (row, _), record in zip(
-            missing, session.map(_solve, (store, model), missing, name, batch=batch), strict=True
-        ):
-            records[row] = record
-            if "cause" in record:
-                named = dict(zip(store.parameter_names, record["parameters"]))
-                failures.append(
-                    {"trajectory": row, "parameters": named, "step": record["step"], "cause": record["cause"]}
-                )
-                session.journal.failed(name, failures[-1])
-    finished = [row for row in rows if "checksums" in records[row]]
-    if failures and not (skip_failed and finished):
-        listed = "".join(f"\n  {describe_failure(failure)}" for failure in failures[:20])
-        more = f"\n  ... and {len(failures) - 20} more, listed in the log" if len(failures) > 20 else ""
-        advice = ", or go on with the rest: --skip-failed" if finished else ""
-        raise SolveError(
-            f"{len(failures)} of {len(rows)} solves failed:{listed}{more}\n"
-            f"Narrow the parameter ranges or take more time steps{advice}."
-        )
-    digests = [digest(store.identity, records[row]["parameters"], records[row]["checksums"]) for row in finished]
-    seconds, solved = np.array([records[row]["seconds"] for row in finished]), len(missing) - len(failures)
-    return Snapshots(
-        Selection(store, finished, digests), finished, table[finished], seconds, solved, len(intact), failures
-    )
+    return Ledger(session, model, name).fill(table, skip_failed=skip_failed)
 
 
-def free_space(path: Path) -> int:
-    return shutil.disk_usage(next(folder for folder in (path, *path.absolute().parents) if folder.exists())).free
+def store_for(objects: Objects, name: str, model: Model) -> Store:
+    """The store of that name if it is this model's, or the one to be made. Writes nothing."""
+    fields: dict[str, Any] = {field: [[d, int(n)] for d, n in shape.items()] for field, shape in model.fields.items()}
+    settings = json.loads(json.dumps(getattr(model, "settings", {})))
+    return Store.laid_out(objects, name, list(model.parameter_names), fields, settings)
 
 
-def require_space(path: Path, needed: float) -> None:
-    if needed > (free := free_space(path)):
+def require_space(objects: Objects, needed: float) -> None:
+    if (free := objects.free_bytes()) is not None and needed > free:
         raise InputError(
-            f"{path} needs {size(needed)} more, but its disk has {size(free)} free. "
-            "Free some space, use another output folder, or ask for fewer trajectories."
+            f"{objects.url} needs {size(needed)} more, but its disk has {size(free)} free. "
+            "Free some space, use another output folder or --store, or ask for fewer trajectories."
         )
 
 
-def _solver_of(store: Store, model: Model) -> Solve:
-    """This process's one solver, built anew only for another model."""
-    key = digest(store.identity, str(store.path.parent), type(model).__qualname__)
-    if key not in _solvers:
-        _solvers.clear()
-        _solvers[key] = model.solver()
-    return _solvers[key]
+class Ledger:
+    """What a store holds. The workers read each record once, and check each trajectory once, however often it grows."""
+
+    def __init__(self, session: Session, model: Model, name: str = "snapshots") -> None:
+        self._session, self._model = session, model
+        self._intact: set[int] = set()
+        with session.stage("snapshots"):
+            self.store = store_for(session.objects, name, model)
+            self._records = self._read_records()
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """Of all recorded trajectories."""
+        known = [record["parameters"] for record in self._records.values()]
+        return np.reshape(known, (len(known), len(self.store.parameter_names)))
+
+    def fill(self, parameters: np.ndarray, *, skip_failed: bool) -> Snapshots:
+        """Solve what is missing of `parameters`."""
+        session, store, records = self._session, self.store, self._records
+        with session.stage("snapshots"):
+            rows, table = allocate({row: record["parameters"] for row, record in records.items()}, parameters)
+            recorded = [row for row in rows if "checksums" in records.get(row, {})]
+            require_space(store.objects, (len(rows) - len(recorded)) * store.trajectory_bytes)
+            metadata.publish(store, table, dict(getattr(self._model, "arrays", {})))
+            self._check([row for row in recorded if row not in self._intact])
+            missing = [row for row in rows if row not in self._intact]
+            failures = self._solve(missing, table)
+
+        finished = [row for row in rows if row in self._intact]
+        if failures and not (skip_failed and finished):
+            raise SolveError(_failure_message(failures, len(rows)))
+        selection = Selection(store, [(row, records[row]) for row in finished])
+        seconds = np.array([records[row]["seconds"] for row in finished])
+        solved, reused = len(missing) - len(failures), len(rows) - len(missing)
+        return Snapshots(selection, finished, table[finished], seconds, solved, reused, failures)
+
+    def _read_records(self) -> dict[int, Record]:
+        store, rows = self.store, self.store.recorded_rows()
+        found = self._session.map(solves.read_record, (store, Patience(store.objects)), rows, batch=256)
+        records = {row: record for row, record in zip(rows, found, strict=True) if record}
+        own = {row: record for row, record in records.items() if record["model"] == store.identity}
+        if len(own) < len(records) and not metadata.consolidated(store):
+            raise InputError(f"{store.url} holds trajectories of another model. {OTHER_SETTINGS}")
+        return own
+
+    def _check(self, rows: list[int]) -> None:
+        context, entries = (self.store, Patience(self.store.objects)), [(row, self._records[row]) for row in rows]
+        causes = self._session.map(solves.damage, context, entries, f"checking {self.store.name}", batch=32)
+        for row, cause in zip(rows, causes, strict=True):
+            if cause:
+                self._session.say(f"Trajectory {row} will be solved again: {cause}.")
+            else:
+                self._intact.add(row)
+
+    def _solve(self, rows: list[int], table: np.ndarray) -> list[dict[str, Any]]:
+        """Returns the failures."""
+        session, store, failures = self._session, self.store, []
+        items = [(row, table[row].tolist()) for row in rows]
+        batch = 1 + session.workers // WORKERS_PER_BATCH
+        records = session.map(solves.solve, (store, self._model), items, store.name, batch=batch)
+        for row, record in zip(rows, records, strict=True):
+            self._records[row] = record
+            if "cause" in record:
+                failures.append(failure_of(store, row, record))
+                session.journal.failed(store.name, failures[-1])
+            else:
+                self._intact.add(row)
+        return failures
 
 
-def _solve(context: tuple[Store, Model], item: tuple[int, list[float]]) -> dict[str, Any]:
-    (store, model), (row, parameters) = context, item
-    record: dict[str, Any] = {"model": store.identity, "parameters": parameters, "seconds": 0.0}
-    # Dask runs a task again if its worker dies before the result is fetched.
-    if not damage(store, row) and (done := Trajectory(store, row).record)["parameters"] == parameters:
-        return done
-    solve, step = _solver_of(store, model), 0
+def failure_of(store: Store, row: int, record: Record) -> dict[str, Any]:
+    named = dict(zip(store.parameter_names, record["parameters"]))
+    return {"trajectory": row, "parameters": named, "step": record["step"], "cause": record["cause"]}
 
-    def timed_states() -> Iterator[Mapping[str, np.ndarray]]:
-        nonlocal step
-        start = time.perf_counter()
-        for state in checked_states(model, solve, np.array(parameters)):
-            record["seconds"] += time.perf_counter() - start
-            yield state
-            step, start = step + 1, time.perf_counter()
 
-    try:
-        record["checksums"] = write_chunks(store, row, timed_states())
-    except (SolveError, ArithmeticError, np.linalg.LinAlgError) as error:
-        record.update(step=step, cause=str(error) or type(error).__name__)
-    write_sealed(store.record_path(row), record)
-    return record
+def _failure_message(failures: list[dict[str, Any]], total: int) -> str:
+    listed = "".join(f"\n  {describe_failure(failure)}" for failure in failures[:20])
+    more = f"\n  ... and {len(failures) - 20} more, listed in the log" if len(failures) > 20 else ""
+    advice = ", or go on with the rest: --skip-failed" if len(failures) < total else ""
+    return (
+        f"{len(failures)} of {total} solves failed:{listed}{more}\n"
+        f"Narrow the parameter ranges or take more time steps{advice}."
+    )

@@ -1,5 +1,6 @@
 """A reduced model as the rest of osmoscale handles it: plain data, with no checks of user input."""
 
+import io
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from osmoscale.errors import OsmoscaleWarning
+from osmoscale.errors import InputError, OsmoscaleWarning
+from osmoscale.host.files import replacing
 from osmoscale.model.problem import Problem
 from osmoscale.online import indicator, storage
 from osmoscale.online.operators import Operators
@@ -27,10 +29,26 @@ class Rom:
     @classmethod
     def load(cls, path: Path) -> Self:
         """From a file, or from the `rom.npz` of a campaign folder."""
-        return cls(*storage.read(path / "rom.npz" if path.is_dir() else path))
+        path = path / "rom.npz" if path.is_dir() else path
+        try:
+            file = path.open("rb")
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}. Give the rom.npz that training wrote.") from None
+        with file:
+            return cls(*storage.read(file, str(path)))
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> Self:
+        return cls(*storage.read(io.BytesIO(content), "A stored ROM"))
 
     def save(self, path: Path) -> None:
-        storage.write(path, self.problem, self.operators, self.info)
+        with replacing(path) as file:
+            storage.write(file, self.problem, self.operators, self.info)
+
+    def to_bytes(self) -> bytes:
+        file = io.BytesIO()
+        storage.write(file, self.problem, self.operators, self.info)
+        return file.getvalue()
 
     def solve(self, table: np.ndarray, conservative: bool = True) -> Trajectories:
         """For each row of `table` (n, varying). A solve holds NaN from the step at which it diverged."""

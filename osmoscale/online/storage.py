@@ -2,13 +2,11 @@
 
 import json
 from dataclasses import fields
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from osmoscale.errors import FormatError, InputError
-from osmoscale.host.files import replacing
+from osmoscale.errors import FormatError
 from osmoscale.model.coefficients import NAMES
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.parameters import ParameterSpace
@@ -22,7 +20,7 @@ def _arrays(kind: Any) -> list[str]:
     return [field.name for field in fields(kind) if field.type is np.ndarray]
 
 
-def write(path: Path, problem: Problem, operators: Operators, info: dict[str, Any]) -> None:
+def write(file: BinaryIO, problem: Problem, operators: Operators, info: dict[str, Any]) -> None:
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -41,17 +39,12 @@ def write(path: Path, problem: Problem, operators: Operators, info: dict[str, An
     arrays |= {name: getattr(operators, name) for name in _arrays(Operators)}
     for group, part in (*operators.spaces.items(), *operators.forms.items()):
         arrays |= {f"{group}.{name}": getattr(part, name) for name in _arrays(part)}
-    with replacing(path) as file:
-        np.savez(file, **arrays)
+    np.savez(file, **arrays)
 
 
-def read(path: Path) -> tuple[Problem, Operators, dict[str, Any]]:
+def read(file: BinaryIO, path: str) -> tuple[Problem, Operators, dict[str, Any]]:
     try:
-        file = path.open("rb")
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Give the rom.npz that training wrote.") from None
-    try:
-        with file, np.load(file, allow_pickle=False) as archive:
+        with np.load(file, allow_pickle=False) as archive:
             header = json.loads(str(archive["header"])) if "header" in archive else {}
             if header.get("format") != FORMAT:
                 raise FormatError(f"{path} is not an osmoscale ROM. Give the rom.npz that training wrote.")

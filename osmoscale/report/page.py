@@ -4,12 +4,16 @@ import base64
 import io
 import json
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
 
+from osmoscale.engine.snapshots import failure_of
+from osmoscale.engine.storage.location import locate
+from osmoscale.engine.storage.objects import Objects, Patience
 from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError, FormatError
 from osmoscale.host.files import replacing
@@ -27,9 +31,11 @@ MAX_FAILURES = 50
 
 
 def write_report(folder: Path) -> Path:
+    objects = locate(folder)
     rom, summary = Rom.load(folder / "rom.npz"), read_summary(folder)
     comparison, operators = load_comparison(folder, rom), rom.operators
-    failures = [{"store": "training", **failure} for failure in rom.info["skipped"]] + _validation_failures(folder, rom)
+    failures = [{"store": "training", **failure} for failure in rom.info["skipped"]]
+    failures += _validation_failures(objects, comparison)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("osmoscale.report", "."),
         autoescape=True,
@@ -44,7 +50,7 @@ def write_report(folder: Path) -> Path:
             file_size=(folder / "rom.npz").stat().st_size,
             summary=summary,
             verdict=verdict(comparison) if comparison else None,
-            evolution=_evolution(folder, rom, comparison),
+            evolution=_evolution(folder, objects, rom, comparison),
             singular_values=figures.singular_values(operators, rom.info["pod_tolerance"]),
             interpolation=figures.interpolation_decay(operators, rom.info["ei_tolerance"]),
             comparison=comparison,
@@ -57,17 +63,14 @@ def write_report(folder: Path) -> Path:
     return folder / "report.html"
 
 
-def _evolution(folder: Path, rom: Rom, comparison: Comparison | None) -> dict[str, Any] | None:
+def _evolution(folder: Path, objects: Objects, rom: Rom, comparison: Comparison | None) -> dict[str, Any] | None:
     """The worst unseen trajectory; without validation, the last of the store. None if it cannot be read."""
     path = folder / ("validation.zarr" if comparison else "snapshots.zarr")
     try:
         if comparison:
             row = int(comparison.rows[comparison.errors.max(axis=(1, 2)).argmax()])
         else:
-            row = max(
-                (row for row, record in Store.open(path).records().items() if "checksums" in record),
-                default=0,
-            )
+            row = max(Store.open(objects, "snapshots").finished_rows(), default=0)
         full, parameters = stored_series(path, row)
         solution = Solution(rom, rom.solve(parameters[None]).rows(0))
         pictures = figures.evolution(full, None if solution.diverged else reduced_series(rom.problem, solution))
@@ -80,21 +83,16 @@ def _evolution(folder: Path, rom: Rom, comparison: Comparison | None) -> dict[st
     }
 
 
-def _validation_failures(folder: Path, rom: Rom) -> list[dict[str, Any]]:
-    try:
-        records = Store.open(folder / "validation.zarr").records()
-    except FormatError:
-        return []
-    return [
-        {
-            **record,
-            "store": "validation",
-            "trajectory": row,
-            "parameters": dict(zip(rom.problem.space.names, record["parameters"])),
-        }
-        for row, record in records.items()
-        if "cause" in record
-    ]
+def _validation_failures(objects: Objects, comparison: Comparison | None) -> list[dict[str, Any]]:
+    failures = []
+    with suppress(FormatError):
+        store, patience = Store.open(objects, "validation"), Patience(objects)
+        compared = set(comparison.rows.tolist() if comparison else ())
+        for row in sorted(set(store.recorded_rows()) - compared):
+            with suppress(DamageError):
+                if "cause" in (record := store.record(row, patience)):
+                    failures.append({"store": "validation", **failure_of(store, row, record)})
+    return failures
 
 
 def _image(figure: Figure) -> str:

@@ -34,18 +34,15 @@ def reduced_series(problem: Problem, solution: Solution) -> Series:
 def stored_series(path: Path, row: int) -> tuple[Series, np.ndarray]:
     """A trajectory of a store, and its parameters."""
     with needs("train"):
-        import zarr
+        from osmoscale.engine.storage import metadata
+        from osmoscale.engine.storage.location import stores_at
+        from osmoscale.engine.storage.trajectory import Trajectory
 
-        from osmoscale.engine.storage.store import Store
-        from osmoscale.engine.storage.trajectory import Trajectory, read_chunk
-
-    store = Store.open(path)
-    if not 0 <= row < len(store):
-        raise InputError(f"{path} has the trajectories 0 to {len(store) - 1}, not {row}.")
-    for name in ("points/c.0.0", "cells/c.0.0", "time/c.0"):
-        read_chunk(path / name)  # Zarr would read a missing chunk as its fill value
-    group, trajectory = zarr.open_group(path, mode="r"), Trajectory(store, row)
-    points, cells, times = (np.asarray(group[name]) for name in ("points", "cells", "time"))
+    (store,) = stores_at(path)
+    if not 0 <= row < (count := metadata.row_count(store)):
+        raise InputError(f"{store.url} has the trajectories 0 to {count - 1}, not {row}.")
+    points, cells, times = (metadata.small_array(store, name) for name in ("points", "cells", "time"))
+    trajectory = Trajectory(store, row, store.record(row))
     series = Series(
         points,
         cells,

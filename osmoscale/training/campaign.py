@@ -8,8 +8,11 @@ import numpy as np
 
 from osmoscale import engine
 from osmoscale.engine.sampling import MAX_TRAJECTORIES
-from osmoscale.engine.storage.store import Store, first_alike
-from osmoscale.errors import InputError
+from osmoscale.engine.snapshots import store_for
+from osmoscale.engine.storage import metadata
+from osmoscale.engine.storage.objects import Objects
+from osmoscale.engine.storage.store import allocate, first_alike
+from osmoscale.errors import DamageError, InputError
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.mesh_files import read_mesh
 from osmoscale.model.parameters import ParameterSpace
@@ -54,14 +57,18 @@ class Campaign:
     def validation_count(self) -> int:
         return self.config.validation.count if self.problem.space.names else 0
 
-    def footprint(self, folder: Path) -> Footprint:
-        """Reads `folder` without touching it, and refuses one that holds another model's trajectories."""
+    def footprint(self, objects: Objects) -> Footprint:
+        """Reads no record and writes nothing. It refuses a store that was made with other settings."""
         model = OsmosisModel(self.problem)
-        store, unseen = (Store.for_model(folder / f"{name}.zarr", model) for name in ("snapshots", "validation"))
-        records = store.records()
-        rows, _ = store.allocate(self.table, records)
-        training = sum("checksums" not in records.get(row, {}) for row in rows)
-        new = training + max(0, self.validation_count - len(unseen))
+        store, unseen = (store_for(objects, name, model) for name in ("snapshots", "validation"))
+        finished = store.finished_rows()
+        try:
+            table = metadata.small_array(store, "parameters") if finished else self.table[:0]
+            known = {row: table[row] for row in finished if row < len(table) and np.isfinite(table[row]).all()}
+            training = sum(row not in known for row in allocate(known, self.table)[0])
+        except DamageError:  # training rebuilds the table from the records
+            training = max(0, len(self.table) - len(finished))
+        new = training + max(0, self.validation_count - len(unseen.finished_rows()))
         # Checkpoints: a quarter of the snapshots for the POD tree, and 200 vectors per coefficient.
         vectors = min(200, training * store.steps) * sum(SampledCoefficients(self.problem).sizes.values())
         checkpoint_bytes = training * store.trajectory_bytes // 4 + 8 * vectors

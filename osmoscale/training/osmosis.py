@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from osmoscale.engine.storage.checkpoints import digest
+from osmoscale.engine.storage.checks import digest
 from osmoscale.model.formulas import Formula
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.snapshots import require_space
+from osmoscale.engine.snapshots import Ledger, require_space
+from osmoscale.engine.storage.location import Location, locate
 from osmoscale.errors import InputError
 from osmoscale.model.tables import read_table
 from osmoscale.online.reduced import Rom
@@ -22,11 +23,12 @@ from osmoscale.training.validation import unseen as validation
 
 
 @contextmanager
-def session_for(campaign: Campaign, folder: Path, cluster: Any) -> Iterator[engine.Session]:
+def session_for(campaign: Campaign, folder: Path, cluster: Any, store: Location) -> Iterator[engine.Session]:
     """Refuses, before touching the folder, a campaign that does not belong there or cannot fit."""
+    objects = locate(folder, store)
     read_summary(folder)
-    require_space(folder, campaign.footprint(folder).bytes)
-    with engine.Session(folder, cluster, check=check_worker) as session:
+    require_space(objects, campaign.footprint(objects).bytes)
+    with engine.Session(folder, cluster, check=check_worker, store=store) as session:
         yield session
 
 
@@ -37,7 +39,8 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> 
         outcome = train_to_target(session, campaign, skip_failed=skip_failed)
         rom, comparison, counts, more = outcome.rom, outcome.comparison, outcome.counts, {"adaptive": outcome.account}
     else:
-        snapshots = engine.run_solver(session, model, campaign.table, skip_failed=skip_failed)
+        ledger = Ledger(session, model)
+        snapshots = ledger.fill(campaign.table, skip_failed=skip_failed)
         counts = {"solved": snapshots.solved, "reused": snapshots.reused, "failed": len(snapshots.failures)}
         rom = reduce(session, campaign, snapshots, config.reduction.pod_tolerance, config.reduction.ei_tolerance)
         comparison, more = None, {}
@@ -46,7 +49,7 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> 
             unseen = validation.random_parameters(
                 campaign.problem.space, config.validation.count, config.validation.seed
             )
-            comparison = validation.measure(session, rom, unseen)
+            comparison = validation.Unseen(session, model, ledger).measure(rom, unseen)
     if comparison:
         validation.record_in(rom, comparison)
         validation.save_comparison(folder, rom, comparison)

@@ -9,7 +9,8 @@ from typing import Any
 
 from osmoscale import engine
 from osmoscale.engine.ei.interpolation import MAX_POOL
-from osmoscale.engine.snapshots import free_space
+from osmoscale.engine.storage.folder import Folder
+from osmoscale.engine.storage.objects import Objects
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.osmosis import OsmosisModel, check_worker
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
@@ -19,11 +20,11 @@ PROBE_STEPS = 100
 REDUCTION_SHARE = 0.8  # of the solver's time, as measured on the paper's case at tolerances 1e-3
 
 
-def plan(campaign: Campaign, folder: Path | None, workers: int) -> dict[str, Any]:
-    """With `folder`, trajectories that are there already count as done. Nothing is written to it."""
+def plan(campaign: Campaign, objects: Objects | None, workers: int) -> dict[str, Any]:
+    """With a store, trajectories that are there already count as done. Nothing is written to it."""
     problem, model, count = campaign.problem, OsmosisModel(campaign.problem), len(campaign.table)
     with tempfile.TemporaryDirectory(prefix="osmoscale-plan-") as scratch:
-        footprint = campaign.footprint(folder or Path(scratch))
+        footprint = campaign.footprint(objects or Folder(Path(scratch)))
         with (
             engine.Session(scratch, engine.Cluster(workers=1), check=check_worker) as session,
             session.stage("probe"),
@@ -42,7 +43,7 @@ def plan(campaign: Campaign, folder: Path | None, workers: int) -> dict[str, Any
         if campaign.config.reduction.target_error
         else None,
         "disk_bytes": footprint.bytes,
-        "free_disk_bytes": free_space(folder or Path()),
+        "free_disk_bytes": (objects or Folder(Path())).free_bytes(),
         "files": footprint.files,
         "solver_memory_bytes": solver_memory,
         # The EI pool and its new vectors shrink to a third of the limit, so twice the solver's need serves.

@@ -4,37 +4,58 @@ A basis is triangular: its mth vector is 1 at the mth point, 0 at the earlier on
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from math import gcd
-from pathlib import Path
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dgemm, idamax
 
-from osmoscale.engine.storage import checkpoints
+from osmoscale.engine.storage.checkpoints import WideMatrix
+from osmoscale.engine.storage.objects import Objects
 
-WIDTH = 1024  # columns of a block that stays in the processor's cache
 RESIDENT_BYTES = 48 * 2**20  # of one basis in a worker's memory
 PICKS = 8  # between two exact updates of the pool
 
 
 @dataclass(frozen=True, eq=False)
 class StoredBasis:
-    """A basis of vectors of length `size` in a checkpoint. `matrix[i, m]` is vector m at point i."""
+    """`vectors` has a row for each of the `points`. `matrix[i, m]` is vector m at point i."""
 
-    path: Path
-    size: int
+    vectors: WideMatrix
     points: np.ndarray
     matrix: np.ndarray
 
     @classmethod
-    def open(cls, path: Path, size: int, points: Sequence[int]) -> "StoredBasis":
-        indices = np.array(points, dtype=np.intp)
-        rows = [block[:, indices] for block in checkpoints.row_blocks(path, size)]
-        return cls(path, size, indices, np.vstack([np.empty((0, len(indices))), *rows]).T)
+    def empty(cls, objects: Objects, size: int) -> "StoredBasis":
+        return cls(WideMatrix(objects, "", 0, size, []), np.empty(0, dtype=np.intp), np.empty((0, 0)))
+
+    @classmethod
+    def open(cls, vectors: WideMatrix, points: Sequence[int]) -> "StoredBasis":
+        """Reads all of it, and so checks it."""
+        basis = cls(vectors, np.array(points, dtype=np.intp), np.empty((len(points), len(points))))
+        for columns, block in vectors.blocks():
+            _note(basis, columns, block)
+        return basis
+
+    def extended(self, key: str, vectors: list[np.ndarray], points: list[int]) -> "StoredBasis":
+        """Store this basis with further `vectors` as a new object."""
+        all_points = np.array([*self.points, *points], dtype=np.intp)
+        basis = StoredBasis(self.vectors, all_points, np.empty((len(all_points), len(all_points))))
+
+        def blocks() -> Iterator[np.ndarray]:
+            for columns, old in self.blocks():
+                block = np.vstack([old, *(new[:, columns] for new in vectors)])
+                _note(basis, columns, block)
+                yield block
+
+        return replace(basis, vectors=WideMatrix.put(self.vectors.objects, key, len(all_points), self.size, blocks()))
+
+    @property
+    def size(self) -> int:
+        return self.vectors.columns
 
     def weights(self, values: np.ndarray) -> np.ndarray:
         """The coordinates (n, M) of the interpolants of `values` (n, size)."""
@@ -43,18 +64,17 @@ class StoredBasis:
 
     def blocks(self) -> Iterable[tuple[slice, np.ndarray]]:
         """The basis in contiguous blocks of columns: kept if it is small, and otherwise read anew."""
-        return self._kept if 8 * len(self.points) * self.size <= RESIDENT_BYTES else self._read()
+        return self._kept if 8 * len(self.points) * self.size <= RESIDENT_BYTES else self.vectors.blocks()
 
     @cached_property
     def _kept(self) -> list[tuple[slice, np.ndarray]]:
-        return list(self._read())
+        return list(self.vectors.blocks())
 
-    def _read(self) -> Iterator[tuple[slice, np.ndarray]]:
-        each = max(1, RESIDENT_BYTES // (8 * WIDTH * max(1, len(self.points))))
-        for index, start in enumerate(range(0, self.size, WIDTH)):
-            if index % each == 0:  # mapping the file again releases what was read
-                basis = checkpoints.mapped(self.path, self.size)
-            yield slice(start, start + WIDTH), basis[:, start : start + WIDTH].copy()
+
+def _note(basis: StoredBasis, columns: slice, block: np.ndarray) -> None:
+    """Fill in the rows of the matrix whose points lie in this block."""
+    inside = (columns.start <= basis.points) & (basis.points < columns.stop)
+    basis.matrix[inside] = block[:, basis.points[inside] - columns.start].T
 
 
 def errors(basis: StoredBasis, values: np.ndarray, levels: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:

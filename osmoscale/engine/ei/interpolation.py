@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from itertools import count, takewhile
-from pathlib import Path
 
 import numpy as np
 
@@ -16,8 +15,10 @@ from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import is_plain_name
 from osmoscale.engine.snapshots import Snapshots, selection_of
 from osmoscale.engine.storage import checkpoints
-from osmoscale.engine.storage.checkpoints import digest, read_sealed, write_sealed
-from osmoscale.errors import InputError, OsmoscaleWarning
+from osmoscale.engine.storage.checkpoints import WideMatrix
+from osmoscale.engine.storage.checks import digest, get_sealed, put_sealed
+from osmoscale.engine.storage.objects import Objects, find, prune
+from osmoscale.errors import DamageError, InputError, OsmoscaleWarning
 
 MAX_POOL = 400
 MAX_BLOCK = 64  # steps; enough for efficient matrix products
@@ -43,8 +44,12 @@ class Interpolant:
 
     @property
     def basis(self) -> np.ndarray:
-        """(M, size), mapped from a checkpoint that lasts until the next greedy under this name."""
-        return checkpoints.mapped(self._stored.path, self._stored.size)[: len(self.points)]
+        """(M, size), read from a checkpoint that lasts until the next greedy under this name."""
+        return self.columns(0, self._stored.size)
+
+    def columns(self, start: int, stop: int) -> np.ndarray:
+        """`basis[:, start:stop]`, without reading the rest."""
+        return self._stored.vectors.read(start, stop)[: len(self.points)]
 
 
 @dataclass
@@ -52,9 +57,10 @@ class _State:
     """All that one function's greedy needs to go on. `measured` pairs sizes with absolute errors."""
 
     key: str
-    file: str
     size: int
     scouting: bool
+    file: str = ""
+    checksums: list[int] = field(default_factory=list)
     points: list[int] = field(default_factory=list)
     measured: list[tuple[int, float]] = field(default_factory=list)
     scale: float = 0.0
@@ -124,19 +130,18 @@ class _Greedy:
         points_per_sweep: int | None,
     ) -> None:
         selection = selection_of(snapshots)
-        self.session, self.store, self.rows = session, selection.store, selection.rows
+        self.session, self.store, self.entries = session, selection.store, selection.entries
         self.functions, self.tolerance, self.points_per_sweep = functions, tolerance, points_per_sweep
-        self.folder = session.folder / "checkpoints" / self.store.path.stem / "interpolation"
-        some = [self.rows[index] for index in (0, len(self.rows) // 2, -1)]
+        self.prefix = f"checkpoints/{self.store.name}/interpolation"
+        some = [self.entries[index] for index in (0, len(self.entries) // 2, -1)]
         probes = list(session.map(sweeps.probe, (self.store, functions), some))
         inputs = digest(checkpoints.VERSION, selection.digests, tolerance, points_per_sweep)
         self.states: dict[str, _State] = {}
         self.bases: dict[str, StoredBasis] = {}
         for name, function in functions.items():
             key = digest(inputs, _source(function), [probe[name] for probe in probes])
-            fresh = _State(key, "empty", probes[0][name][0], scouting=points_per_sweep is None)
-            self.states[name] = state = _resume(self.folder / name, fresh)
-            self.bases[name] = StoredBasis.open(self.folder / name / state.file, state.size, state.points)
+            fresh = _State(key, probes[0][name][0], scouting=points_per_sweep is None)
+            self.states[name], self.bases[name] = _resume(self.store.objects, f"{self.prefix}/{name}", fresh)
 
     def advance(self, names: list[str], number: int) -> None:
         """Sweep, extend the bases that are not good enough, and save."""
@@ -147,10 +152,10 @@ class _Greedy:
         sweep = sweeps.Sweep(self.store, self.functions, bases, levels, block, states[names[0]].scouting)
         label = f"EI sweep {number} ({', '.join(names) if len(names) < len(self.states) else 'all'})"
 
-        shape = len(names), len(self.rows), len(sweeps.landmarks(self.store.steps))
+        shape = len(names), len(self.entries), len(sweeps.landmarks(self.store.steps))
         errors, steps = np.empty(shape), np.empty(shape, dtype=np.int32)
         level_errors = {name: np.zeros(len(levels[name])) for name in names}
-        for index, offers in enumerate(self.session.map(sweeps.measure, sweep, self.rows, label, batch=32)):
+        for index, offers in enumerate(self.session.map(sweeps.measure, sweep, self.entries, label, batch=32)):
             for place, name in enumerate(names):
                 errors[place, index], steps[place, index], found = offers[name]
                 level_errors[name] = np.maximum(level_errors[name], found)
@@ -160,23 +165,23 @@ class _Greedy:
             for place, name in enumerate(names)
             if (target := states[name].note(errors[place].max(), level_errors[name], self.tolerance)) is not None
         ]
-        jobs.sort(key=lambda job: -states[job.name].size * len(job.pool))
+        jobs.sort(key=lambda job: -states[job.name].size * job.snapshots)
         for job, basis in zip(jobs, self.session.map(sweeps.extend, sweep, jobs, f"{label}, new points"), strict=True):
             state = states[job.name]
             if len(basis.points) == len(state.points):  # only round-off is left
                 state.done, state.scouting = not sweep.scouting, False
-            self.bases[job.name], state.file, state.points = basis, job.path.name, basis.points.tolist()
+            self.bases[job.name], state.points = basis, basis.points.tolist()
+            state.file, state.checksums = basis.vectors.key.rpartition("/")[2], basis.vectors.checksums
         for name, state in states.items():
-            write_sealed(self.folder / name / "state.json", asdict(state))
-            checkpoints.prune(self.folder / name, {"state", state.file})
+            put_sealed(self.store.objects, f"{self.prefix}/{name}/state.json", asdict(state))
+            prune(self.store.objects, f"{self.prefix}/{name}", {"state.json", state.file})
 
     def _extension(self, name: str, errors: np.ndarray, steps: np.ndarray, target: float) -> sweeps.Extension:
         state = self.states[name]
         room = min(MAX_POOL, max(4, _rows_in(self.session.memory / 6, state.size)))
         index, landmark = _pool(errors, target, room)
-        pool = np.column_stack([np.array(self.rows)[index], steps[index, landmark]])
-        path = self.folder / name / digest(state.key, state.file, state.sweeps)
-        return sweeps.Extension(name, pool, target, self.points_per_sweep or room, path)
+        pool = [(self.entries[each], steps[each, landmark[index == each]]) for each in np.unique(index)]
+        return sweeps.Extension(name, pool, target, self.points_per_sweep or room, f"{self.prefix}/{name}")
 
 
 def _rows_in(memory: float, size: int) -> int:
@@ -190,12 +195,14 @@ def _source(function: sweeps.Function) -> str:
     return ""
 
 
-def _resume(folder: Path, fresh: _State) -> _State:
-    saved = read_sealed(folder / "state.json")
-    if saved.get("key") == fresh.key and checkpoints.intact(folder / saved["file"]):
-        return _State(**saved)
-    checkpoints.save(folder / fresh.file, [])
-    return fresh
+def _resume(objects: Objects, prefix: str, fresh: _State) -> tuple[_State, StoredBasis]:
+    saved = find(objects, f"{prefix}/state.json", get_sealed)
+    if saved.get("key") == fresh.key:
+        state = _State(**saved)
+        vectors = WideMatrix(objects, f"{prefix}/{state.file}", len(state.points), state.size, state.checksums)
+        with suppress(DamageError):
+            return state, StoredBasis.open(vectors, state.points)
+    return fresh, StoredBasis.empty(objects, fresh.size)
 
 
 def _pool(errors: np.ndarray, target: float, room: int) -> tuple[np.ndarray, ...]:

@@ -1,17 +1,17 @@
 """The workers' side of the EI greedy. Function values are recomputed from the store, and never kept."""
 
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain, pairwise
-from pathlib import Path
+from itertools import pairwise
 
 import numpy as np
 
 from osmoscale.engine.ei import greedy
 from osmoscale.engine.ei.greedy import StoredBasis
-from osmoscale.engine.storage import checkpoints
+from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.store import Store
-from osmoscale.engine.storage.trajectory import States, Trajectory
+from osmoscale.engine.storage.trajectory import Entry, States, Trajectory
 from osmoscale.errors import InputError
 
 Function = Callable[[States], np.ndarray]
@@ -31,13 +31,17 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Extension:
-    """`pool` lists (row, step). The longer basis is written to `path`."""
+    """`pool` lists trajectories, each with some of its steps. The longer basis is stored under `prefix`."""
 
     name: str
-    pool: np.ndarray
+    pool: list[tuple[Entry, np.ndarray]]
     target: float
     limit: int
-    path: Path
+    prefix: str
+
+    @property
+    def snapshots(self) -> int:
+        return sum(len(steps) for _, steps in self.pool)
 
 
 def landmarks(steps: int) -> np.ndarray:
@@ -58,17 +62,17 @@ def evaluate(name: str, function: Function, states: States, size: int | None = N
     return values.reshape(count, -1)
 
 
-def probe(context: tuple[Store, Mapping[str, Function]], row: int) -> dict[str, tuple[int, str]]:
+def probe(context: tuple[Store, Mapping[str, Function]], entry: Entry) -> dict[str, tuple[int, str]]:
     """Each function's size, and a digest of some of its values by which a changed function shows."""
     store, functions = context
-    states = States(Trajectory(store, row), np.unique([0, store.steps // 2, store.steps - 1]))
+    states = States(Trajectory(store, *entry), np.unique([0, store.steps // 2, store.steps - 1]))
     values = ((name, evaluate(name, function, states)) for name, function in functions.items())
-    return {name: (block.shape[1], checkpoints.digest(block)) for name, block in values}
+    return {name: (block.shape[1], digest(block)) for name, block in values}
 
 
-def measure(sweep: Sweep, row: int) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def measure(sweep: Sweep, entry: Entry) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """For each function: the worst error from each landmark to the next, its step, and the levels' errors."""
-    trajectory, marks = Trajectory(sweep.store, row), landmarks(sweep.store.steps)
+    trajectory, marks = Trajectory(sweep.store, *entry), landmarks(sweep.store.steps)
     steps = marks if sweep.scouting else np.arange(sweep.store.steps)
     errors = {name: np.zeros(sweep.store.steps) for name in sweep.bases}
     levels = {name: np.zeros(len(sweep.levels[name])) for name in sweep.bases}
@@ -81,7 +85,7 @@ def measure(sweep: Sweep, row: int) -> dict[str, tuple[np.ndarray, np.ndarray, n
     offers = {}
     for name, each in errors.items():
         if not np.isfinite(each).all():
-            raise InputError(f"The function {name!r} is not finite on trajectory {row}. Check its formula.")
+            raise InputError(f"The function {name!r} is not finite on trajectory {trajectory.row}. Check its formula.")
         worst = np.array([a + each[a:b].argmax() for a, b in pairwise([*marks, len(each)])])
         offers[name] = each[worst], worst, levels[name]
     return offers
@@ -89,16 +93,16 @@ def measure(sweep: Sweep, row: int) -> dict[str, tuple[np.ndarray, np.ndarray, n
 
 def extend(sweep: Sweep, job: Extension) -> StoredBasis:
     basis = sweep.bases[job.name]
-    pool, filled = np.empty((len(job.pool), basis.size)), 0
-    for row in dict.fromkeys(job.pool[:, 0].tolist()):
-        for states in _in_blocks(Trajectory(sweep.store, row), job.pool[job.pool[:, 0] == row, 1], sweep.block):
+    pool, filled = np.empty((job.snapshots, basis.size)), 0
+    for entry, steps in job.pool:
+        for states in _in_blocks(Trajectory(sweep.store, *entry), steps, sweep.block):
             for values in evaluate(job.name, sweep.functions[job.name], states, basis.size):
                 pool[filled] = values
                 filled += 1
     vectors, points = greedy.extend(basis, pool, job.target, job.limit)
     del pool
-    checkpoints.save(job.path, chain(checkpoints.row_blocks(basis.path, basis.size), vectors))
-    return StoredBasis.open(job.path, basis.size, [*basis.points, *points])
+    # A name of its own, because a task that runs twice need not give the same bits twice.
+    return basis.extended(f"{job.prefix}/{uuid.uuid4().hex}", vectors, points)
 
 
 def _in_blocks(trajectory: Trajectory, steps: np.ndarray, block: int) -> Iterator[States]:

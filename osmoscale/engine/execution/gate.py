@@ -6,7 +6,6 @@ it can also report a worker on which osmoscale is missing or different.
 
 import hashlib
 import importlib.util
-import os
 import pickle
 import sys
 from pathlib import Path
@@ -28,11 +27,11 @@ def installation() -> str:
 
 
 class Gate(WorkerPlugin):
-    """`marker` is a file that the driver has just made in the campaign folder."""
+    """`key` names an object that the driver has just put in the store."""
 
-    def __init__(self, topic: str, marker: Path, check: Any) -> None:
-        self.topic, self.marker, self.expected = topic, str(marker), installation()
-        self.check = cloudpickle.dumps(check)
+    def __init__(self, topic: str, objects: Any, key: str, check: Any) -> None:
+        self.topic, self.key, self.expected = topic, key, installation()
+        self.objects, self.check = cloudpickle.dumps(objects), cloudpickle.dumps(check)
         self.problem: str | None = None
 
     def setup(self, worker: Any) -> None:
@@ -51,11 +50,11 @@ class Gate(WorkerPlugin):
                 f"its osmoscale is {found}, the driver's is {self.expected}. "
                 "Start the workers from the driver's environment."
             )
-        folder = os.path.dirname(self.marker)
-        if not os.path.exists(self.marker) or not os.access(folder, os.W_OK):
-            return f"it cannot see or write the driver's folder {folder}. Use a folder on a shared file system."
+        from osmoscale.engine.storage.location import obstacle
         from osmoscale.host.runtime import isolate_mpi
 
+        if problem := obstacle(pickle.loads(self.objects), self.key):
+            return problem
         isolate_mpi()
         check = pickle.loads(self.check)
         return check() if check else None

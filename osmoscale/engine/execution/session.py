@@ -1,4 +1,4 @@
-"""A campaign folder with workers at its disposal: the lock, the cluster, progress and timing."""
+"""A campaign folder with workers at its disposal: the lease, the store, the cluster, progress and timing."""
 
 import errno
 import os
@@ -6,27 +6,31 @@ import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
-from pathlib import Path
 from typing import Any, Self
 
 from distributed import Client
 
 from osmoscale.engine.execution.clusters import Cluster, connect
+from osmoscale.engine.execution.clusters.connection import Places
 from osmoscale.engine.execution.journal import Journal
-from osmoscale.engine.execution.lock import locked
+from osmoscale.engine.execution.lease import Lease
 from osmoscale.engine.execution.task import peak_memory
 from osmoscale.engine.execution.workers import checked_workers
-from osmoscale.errors import DamageError, OsmoscaleError
+from osmoscale.engine.storage import location
+from osmoscale.engine.storage.folder import Folder
+from osmoscale.engine.storage.objects import Objects
+from osmoscale.errors import DamageError, InputError, OsmoscaleError
 from osmoscale.host.progress import Bar, say
 from osmoscale.host.signals import interruptible
 from osmoscale.version import VERSION
 
 
 class Session:
-    """A context manager that locks `folder`, starts or joins a cluster, and cleans up after both.
+    """A context manager that claims `folder`, starts or joins a cluster, and cleans up after both.
 
     `cluster` is a `Cluster`, a `dask.distributed.Client` (left running), or None for local workers.
     `check` runs on each worker before its first task, and returns None or what that worker lacks.
+    `store` is another folder or s3://bucket/prefix for the snapshots and checkpoints; `folder` remembers it.
     """
 
     def __init__(
@@ -35,29 +39,36 @@ class Session:
         cluster: Cluster | Client | None = None,
         *,
         check: Callable[[], str | None] | None = None,
+        store: str | os.PathLike[str] | None = None,
     ) -> None:
-        self.folder = Path(folder).absolute()
+        self.folder, self._store = location.campaign_folder(folder), store
         self._cluster, self._check = cluster or Cluster(), check
         self.seconds: dict[str, float] = {}
         self.peaks: dict[str, dict[str, int]] = {}
         self._stage: str | None = None
+        self._next_notice = time.monotonic() + 10
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             stack.enter_context(interruptible())
             start = stack.enter_context(connect(self._cluster))  # under MPI, only the driver gets past this
-            stack.enter_context(locked(self.folder))
-            self.journal = Journal(self.folder)
+            self._claim(stack)
+            self.journal = Journal(self.folder, self._leases[0])
             stack.enter_context(self._recording_the_end())
             self._remove_leftovers()
-            connection = stack.enter_context(start(self.folder))
-            self._workers = stack.enter_context(checked_workers(connection, self.folder, self._check, self.say))
+            connection = stack.enter_context(start(Places.of(self.folder, self.objects)))
+            self._workers = stack.enter_context(checked_workers(connection, self.objects, self._check, self._tick))
             self.journal.log(f"osmoscale {VERSION} started with {self.workers} worker(s).")
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *error: Any) -> None:
         self._stack.__exit__(*error)
+
+    def confirm(self) -> None:
+        """Raise if another driver has taken over. Stages and maps do so, before and after."""
+        for lease in self._leases:
+            lease.confirm()
 
     @property
     def workers(self) -> int:
@@ -78,10 +89,12 @@ class Session:
         if self._stage:
             yield
             return
+        self.confirm()
         self._stage, start = name, time.perf_counter()
         self.journal.update(stage=name, activity=None)
         try:
             yield
+            self.confirm()
         finally:
             self._stage = None
             self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
@@ -112,17 +125,48 @@ class Session:
                 if bar:
                     bar.advance(count)
                     counts = {"done": bar.done, "rate": bar.rate, "seconds_left": bar.seconds_left}
-                    self.journal.update(workers=self.workers, **counts)
+                    self.journal.update(**counts)
 
             yield from self._workers.map(function, context, items, batch, advance)
+        self.confirm()
+
+    def _claim(self, stack: ExitStack) -> None:
+        """Take the lease of the folder, and of the store if that is elsewhere: two folders may name the same."""
+        home, self._leases = Folder(self.folder), list[Lease]()
+
+        def lease(objects: Objects) -> None:
+            try:
+                self._leases.append(stack.enter_context(Lease(objects)))
+            except OSError as error:
+                raise InputError(f"Cannot write to {objects.url}: {error.strerror}. Choose another folder.") from None
+
+        location.check_writable(location.locate(self.folder, self._store))  # a wrong store must leave no folder
+        lease(home)
+        self.objects = location.locate(self.folder, self._store)
+        if self.objects != home:
+            lease(self.objects)
+        location.remember(self.folder, self.objects)
+
+    def _tick(self, workers: int, waiting: str | None) -> None:
+        """Every second or so while workers are awaited or at work."""
+        self.confirm()
+        self.journal.update(workers=workers, waiting=waiting)
+        if not waiting:
+            self._next_notice = time.monotonic() + 10
+        elif time.monotonic() > self._next_notice:
+            self._next_notice = time.monotonic() + 30
+            self.say(f"Waiting for workers: {waiting}.")
 
     def _remove_leftovers(self) -> None:
-        """What killed processes left: keys, and files that were being written."""
-        for path in self.folder.glob(".keys-*"):
-            shutil.rmtree(path, ignore_errors=True)
-        for pattern in (".*.partial", "*.zarr/**/.*.partial", "checkpoints/**/.*.partial"):
-            for path in self.folder.glob(pattern):
-                path.unlink(missing_ok=True)
+        """What killed processes left: keys, probes, and files that were being written."""
+        for objects in {Folder(self.folder), self.objects}:
+            objects.remove_unfinished()
+            names = objects.list()
+            objects.delete([name for name in names if name.startswith(location.PROBE)])
+            if isinstance(objects, Folder):
+                for name in names:
+                    if name.startswith(".keys-"):
+                        shutil.rmtree(objects.path / name, ignore_errors=True)
 
     @contextmanager
     def _recording_the_end(self) -> Iterator[None]:
@@ -135,8 +179,9 @@ class Session:
             except OSError as error:
                 if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                     raise
+                places = " or ".join(dict.fromkeys([self.objects.url, str(self.folder)]))
                 raise OsmoscaleError(
-                    f"The disk or quota is full ({error.strerror}) while writing to {self.folder}. "
+                    f"The disk or quota is full ({error.strerror}) while writing to {places}. "
                     "Finished work is kept: free some space and run the same command again."
                 ) from None
             state = "finished"

@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from math import ceil
 from pathlib import Path
 from typing import Any
@@ -17,26 +17,30 @@ from distributed import KilledWorker
 
 from osmoscale.engine.execution import task
 from osmoscale.engine.execution.clusters import connect
-from osmoscale.engine.execution.clusters.connection import Connection
+from osmoscale.engine.execution.clusters.connection import Connection, Places
 from osmoscale.engine.execution.gate import Gate
-from osmoscale.engine.storage.checkpoints import digest
+from osmoscale.engine.storage import location
+from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.folder import Folder
+from osmoscale.engine.storage.objects import Objects
 from osmoscale.errors import OsmoscaleError
-from osmoscale.host import progress
 
 DEFAULT_MEMORY = 2**32  # assumed for workers without a limit, and the most that sizes are drawn from
 RESUBMISSIONS = 3  # each after Dask has itself seen the task die with several workers
 TASKS_PER_WORKER = 4
 EVENTS_KEPT = 1000  # by a scheduler, per topic
 
+Tick = Callable[[int, str | None], None]  # takes the number of workers and, if there are none, why
+
 
 class Workers:
-    def __init__(self, connection: Connection, channel: str, topic: str, say: Callable[[str], None]) -> None:
+    def __init__(self, connection: Connection, channel: str, topic: str, tick: Tick) -> None:
         self._connection, self._client = connection, connection.client
-        self._channel, self._topic, self._say = channel, topic, say
+        self._channel, self._topic, self._tick = channel, topic, tick
         self.count = 0
         self.reports: dict[str, dict[str, Any]] = {}
         self.peak_memory = 0
-        self._watched = self._said = time.monotonic()
+        self._watched = self._started = time.monotonic()
 
     @property
     def memory(self) -> int:
@@ -47,7 +51,7 @@ class Workers:
         """Until the expected workers have joined and passed the checks."""
         self.watch()
         while len(self.reports) < max(self._connection.expected, min(self.count, EVENTS_KEPT)) or not self.count:
-            time.sleep(0.05 if time.monotonic() - self._said < 5 else 0.5)
+            time.sleep(0.05 if time.monotonic() - self._started < 5 else 0.5)
             self.watch()
 
     def watch(self) -> None:
@@ -61,9 +65,7 @@ class Workers:
         if problems := [report["problem"] for report in self.reports.values() if report["problem"]]:
             raise OsmoscaleError("\n".join(problems[:10]))
         state = self._connection.tend(len(self.reports))
-        if not self.count and self._watched - self._said > 10:
-            self._said = self._watched + 20
-            self._say(f"Waiting for workers: {state}.")
+        self._tick(self.count, None if self.count else state)
 
     def map(
         self,
@@ -142,33 +144,36 @@ class _Items(tuple):
 
 @contextmanager
 def checked_workers(
-    connection: Connection, folder: Path, check: Callable[[], str | None] | None, say: Callable[[str], None]
+    connection: Connection, objects: Objects, check: Callable[[], str | None] | None, tick: Tick
 ) -> Iterator[Workers]:
-    # Named after the folder, so that what a killed driver left on a shared scheduler is replaced.
-    channel, topic = f"osmoscale-{digest(str(folder))}", f"osmoscale-{uuid.uuid4().hex}"
-    marker, client = folder / f".{topic}.partial", connection.client
-    marker.touch()
-    try:
-        with suppress(OSError):  # a worker died meanwhile; the scheduler keeps the plugin all the same
-            client.register_plugin(Gate(topic, marker, check), name=channel)
-        workers = Workers(connection, channel, topic, say)
-        workers.wait()
-        yield workers
-    finally:
-        marker.unlink(missing_ok=True)
-        if connection.shared and client.status == "running":
-            with suppress(Exception):
-                client.set_metadata(channel, None)
-                client.unregister_worker_plugin(channel)
+    # Named after the store, so that what a killed driver left on a shared scheduler is replaced.
+    channel, topic, client = f"osmoscale-{digest(objects.url)}", f"osmoscale-{uuid.uuid4().hex}", connection.client
+    with location.probe(objects) as key:
+        try:
+            with suppress(OSError):  # a worker died meanwhile; the scheduler keeps the plugin all the same
+                client.register_plugin(Gate(topic, objects, key, check), name=channel)
+            workers = Workers(connection, channel, topic, tick)
+            workers.wait()
+            yield workers
+        finally:
+            if connection.shared and client.status == "running":
+                with suppress(Exception):
+                    client.set_metadata(channel, None)
+                    client.unregister_worker_plugin(channel)
 
 
-def examine(cluster: Any, folder: Path, check: Callable[[], str | None]) -> list[dict[str, Any]]:
-    """Start or join a cluster just to check its workers. It needs no lock, and leaves `folder` as it was."""
-    parent = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.is_dir())
-    with (
-        connect(cluster) as start,
-        tempfile.TemporaryDirectory(prefix=".doctor-", dir=parent, ignore_cleanup_errors=True) as scratch,
-        start(Path(scratch)) as connection,
-        checked_workers(connection, Path(scratch), check, progress.say) as workers,
-    ):
+def examine(cluster: Any, folder: Path, store: str | None, check: Callable[[], str | None]) -> list[dict[str, Any]]:
+    """Start or join a cluster just to check its workers. It needs no lease, and leaves nothing behind."""
+
+    def scratch(path: Path) -> Path:
+        parent = next(place for place in (path, *path.parents) if place.is_dir())
+        return Path(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix=".doctor-", dir=parent, ignore_cleanup_errors=True))
+        )
+
+    with connect(cluster) as start, ExitStack() as stack:
+        objects = location.locate(folder, store)
+        objects = Folder(scratch(objects.path)) if isinstance(objects, Folder) else objects
+        connection = stack.enter_context(start(Places.of(scratch(folder.absolute()), objects)))
+        workers = stack.enter_context(checked_workers(connection, objects, check, lambda *_: None))
         return list(workers.reports.values())

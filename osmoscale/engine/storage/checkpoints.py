@@ -1,82 +1,124 @@
-"""Finished pieces of work on disk: a matrix with a JSON note that is written last and vouches for it."""
+"""Finished pieces of the reduction: small matrices with a note, and large ones that are read in blocks of columns."""
 
-import hashlib
 import json
-from collections.abc import Collection, Iterable, Iterator
-from pathlib import Path
-from typing import Any
+import os
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import google_crc32c
 import numpy as np
 
-from osmoscale.host.files import read_json, replacing, write_json
+from osmoscale.engine.storage.checks import get_checked, put_checked
+from osmoscale.engine.storage.objects import Objects, Patience
+from osmoscale.errors import DamageError
 
-VERSION = 1  # part of every checkpoint's name, so checkpoints of another version are never read
-BLOCK_BYTES = 2**24
-
-
-def digest(*parts: Any) -> str:
-    """A short name for JSON values and arrays."""
-    hasher = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            hasher.update(f"{part.dtype}{part.shape}".encode() + part.tobytes())
-        else:
-            hasher.update(json.dumps(part, sort_keys=True).encode())
-    return hasher.hexdigest()[:24]
+VERSION = 2  # part of every checkpoint's name, so checkpoints of another version are never read
+WIDTH = 1024  # columns of a block, which then stays in the processor's cache
+REQUEST_BYTES = 2**24
 
 
-def write_sealed(path: Path, content: dict[str, Any]) -> None:
-    write_json(path, {**content, "seal": digest(content)})
+def put_noted(objects: Objects, key: str, matrix: np.ndarray, **note: Any) -> None:
+    """One object: the matrix, then the note as JSON, then the note's length."""
+    text = json.dumps({**note, "key": key, "shape": matrix.shape}).encode()
+    ending = np.frombuffer(text + len(text).to_bytes(4, "little"), dtype=np.uint8)
+    put_checked(objects, key, np.ascontiguousarray(matrix, dtype="<f8"), ending)
 
 
-def read_sealed(path: Path) -> dict[str, Any]:
-    """What `write_sealed` wrote; empty if the file is missing or was changed since."""
-    content = read_json(path)
-    return content if content.pop("seal", None) == digest(content) else {}
+def get_noted(objects: Objects, key: str) -> tuple[np.ndarray, dict[str, Any]]:
+    content, _ = get_checked(objects, key)
+    start = len(content) - 4 - int.from_bytes(content[-4:].tobytes(), "little")
+    note = json.loads(content[start:-4].tobytes())
+    if note["key"] != key:
+        raise DamageError(f"{objects.describe(key)} holds another checkpoint")
+    return content[:start].view("<f8").reshape(note["shape"]), note
 
 
-def save(path: Path, blocks: Iterable[np.ndarray], **note: Any) -> None:
-    """Write the rows of float64 `blocks` (rows, width)."""
-    checksum = 0
-    with replacing(path.with_suffix(".f64")) as file:
-        for block in map(np.ascontiguousarray, blocks):
-            file.write(block.data)
-            checksum = google_crc32c.extend(checksum, block)
-    write_sealed(path.with_suffix(".json"), {**note, "checksum": checksum})
+@dataclass(frozen=True, eq=False)
+class WideMatrix:
+    """A stored matrix of `rows` and `columns`: contiguous blocks of `WIDTH` columns, each with its checksum."""
+
+    objects: Objects
+    key: str
+    rows: int
+    columns: int
+    checksums: list[int]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.objects, self.key, self.rows, self.columns, self.checksums)
+
+    @classmethod
+    def put(cls, objects: Objects, key: str, rows: int, columns: int, blocks: Iterable[np.ndarray]) -> Self:
+        checksums = []
+
+        def parts() -> Iterator[Any]:
+            for block in blocks:
+                block = np.ascontiguousarray(block, dtype="<f8")
+                checksums.append(google_crc32c.value(block))
+                yield block.reshape(-1).view(np.uint8).data
+
+        objects.put(key, parts())
+        return cls(objects, key, rows, columns, checksums)
+
+    def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+        """The read-only blocks that cover the columns from `start` to `stop`, each with its own columns."""
+        stop = self.columns if stop is None else min(stop, self.columns)
+        width = WIDTH * max(1, REQUEST_BYTES // (8 * WIDTH * max(1, self.rows)))
+        patience, end = Patience(self.objects), min(self.columns, -(-stop // WIDTH) * WIDTH)
+        for first in range(start // WIDTH * WIDTH, end, width):
+            yield from patience(self._read, first, min(first + width, end))
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """The columns from `start` to `stop`."""
+        stop = self.columns if stop is None else min(stop, self.columns)
+        matrix = np.empty((self.rows, stop - start))
+        for columns, block in self.blocks(start, stop):
+            low, high = max(start, columns.start), min(stop, columns.stop)
+            matrix[:, low - start : high - start] = block[:, low - columns.start : high - columns.start]
+        return matrix
+
+    def _read(self, start: int, stop: int) -> list[tuple[slice, np.ndarray]]:
+        span = range(8 * self.rows * start, 8 * self.rows * stop)
+        copied = span in self._copy.spans
+        content = self._copy.get(span) if copied else self.objects.get(self.key, span) if span else b""
+        if len(content) != len(span):
+            raise DamageError(f"{self.objects.describe(self.key)} is cut")
+        values, blocks = np.frombuffer(content, dtype="<f8"), []
+        for first in range(start, stop, WIDTH):
+            last = min(first + WIDTH, stop)
+            block = values[self.rows * (first - start) : self.rows * (last - start)].reshape(self.rows, last - first)
+            if self.rows and google_crc32c.value(block) != self.checksums[first // WIDTH]:
+                raise DamageError(f"{self.objects.describe(self.key)} is altered")
+            blocks.append((slice(first, last), block))
+        if self.objects.is_remote and not copied:
+            self._copy.offer(span, content)
+        return blocks
+
+    @cached_property
+    def _copy(self) -> "_LocalCopy":
+        return _LocalCopy()
 
 
-def intact(path: Path) -> dict[str, Any]:
-    """The note of a checkpoint whose matrix is whole; otherwise empty."""
-    content, checksum = note(path), 0
-    if not content or not path.with_suffix(".f64").exists():
-        return {}
-    with path.with_suffix(".f64").open("rb") as file:
-        while block := file.read(BLOCK_BYTES):
-            checksum = google_crc32c.extend(checksum, block)
-    return content if checksum == content["checksum"] else {}
+class _LocalCopy:
+    """The parts of a remote object that were read twice, in a nameless file of this process."""
 
+    def __init__(self) -> None:
+        self.spans: set[range] = set()
+        self._read_once: set[range] = set()
 
-def note(path: Path) -> dict[str, Any]:
-    return read_sealed(path.with_suffix(".json"))
+    def offer(self, span: range, content: Any) -> None:
+        if span in self._read_once and os.pwrite(self._file.fileno(), content, span.start) == len(span):
+            self.spans.add(span)
+        self._read_once.add(span)
 
+    def get(self, span: range) -> bytes:
+        return os.pread(self._file.fileno(), len(span), span.start)
 
-def mapped(path: Path, width: int) -> np.ndarray:
-    """The matrix, read as it is touched and released with the last reference."""
-    file = path.with_suffix(".f64")
-    if file.stat().st_size == 0:
-        return np.empty((0, width))
-    return np.asarray(np.memmap(file, dtype=float, mode="r")).reshape(-1, width)
-
-
-def row_blocks(path: Path, width: int) -> Iterator[np.ndarray]:
-    """The matrix, a few rows at a time."""
-    with path.with_suffix(".f64").open("rb") as file:
-        while (block := np.fromfile(file, count=max(1, BLOCK_BYTES // (8 * width)) * width)).size:
-            yield block.reshape(-1, width)
-
-
-def prune(folder: Path, keep: Collection[str]) -> None:
-    for path in folder.iterdir():
-        if path.stem not in keep:
-            path.unlink(missing_ok=True)
+    @cached_property
+    def _file(self) -> Any:
+        file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file

@@ -4,18 +4,18 @@ Chunks are plain float64 with a CRC-32C, as the store's Zarr metadata says. They
 because Zarr itself neither syncs a chunk nor can tell a missing or misplaced one from a good one.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from functools import cached_property
 
-import google_crc32c
 import numpy as np
 
-from osmoscale.engine.storage.checkpoints import read_sealed
-from osmoscale.engine.storage.store import Store
+from osmoscale.engine.storage.checks import digest, get_checked, put_checked
+from osmoscale.engine.storage.objects import Patience
+from osmoscale.engine.storage.store import Record, Store
 from osmoscale.errors import DamageError, InputError, suggestion
-from osmoscale.host.files import replacing
+
+Entry = tuple[int, Record]  # a row with its record: tasks are given this, and read no record themselves
 
 
 def write_chunks(store: Store, row: int, states: Iterable[Mapping[str, np.ndarray]]) -> dict[str, list[int]]:
@@ -31,49 +31,47 @@ def write_chunks(store: Store, row: int, states: Iterable[Mapping[str, np.ndarra
             counts[field] += 1
             if place + 1 == len(buffer) or counts[field] == store.shape(field)[0]:
                 buffer[place + 1 :] = np.nan
-                checksums[field].append(checksum := google_crc32c.value(buffer))
-                with replacing(store.chunk_path(field, row, slab)) as file:
-                    file.write(buffer.data)
-                    file.write(checksum.to_bytes(4, "little"))
+                checksums[field].append(put_checked(store.objects, store.chunk_key(field, row, slab), buffer))
     return checksums
-
-
-def read_chunk(path: Path) -> tuple[np.ndarray, int]:
-    """A chunk's bytes and their checksum, if it matches the one in the file."""
-    try:
-        content = np.fromfile(path, dtype=np.uint8)
-    except FileNotFoundError:
-        raise DamageError(f"{path} is missing") from None
-    checksum = google_crc32c.value(content[:-4])
-    if len(content) <= 4 or checksum.to_bytes(4, "little") != content[-4:].tobytes():
-        raise DamageError(f"{path} is cut or altered")
-    content.flags.writeable = False
-    return content[:-4], checksum
 
 
 class Trajectory:
     """A finished trajectory. Every read is checked against its record."""
 
-    def __init__(self, store: Store, row: int) -> None:
-        self.store, self.row = store, row
-        self.record: dict[str, Any] = read_sealed(store.record_path(row))
-        if "checksums" not in self.record or self.record["model"] != store.identity:
-            raise DamageError(f"{store.record_path(row)} does not record a finished trajectory")
-        self.parameters = np.array(self.record["parameters"], dtype=float)
+    def __init__(self, store: Store, row: int, record: Record, patience: Patience | None = None) -> None:
+        if "checksums" not in record or record["model"] != store.identity:
+            raise DamageError(f"{store.objects.describe(store.record_key(row))} does not record a finished trajectory")
+        self.store, self.row, self._checksums = store, row, record["checksums"]
+        self.parameters = np.array(record["parameters"], dtype=float)
+        self._patience = patience or Patience(store.objects)
         self._recent: dict[str, dict[int, np.ndarray]] = {field: {} for field in store.fields}
 
     def slab(self, field: str, index: int) -> np.ndarray:
         recent = self._recent[field]
         if index not in recent:
-            path = self.store.chunk_path(field, self.row, index)
-            content, checksum = read_chunk(path)
-            if checksum != self.record["checksums"][field][index]:
-                raise DamageError(f"{path} holds other data than was recorded")
             if len(recent) == 2:
                 del recent[next(iter(recent))]
-            values = content.view("<f8").reshape(self.store.chunk_shape(field))
-            recent[index] = values[: self.store.shape(field)[0] - index * self.store.slab]
+            recent[index] = self._patience(self._chunk, field, index)
         return recent[index]
+
+    def _chunk(self, field: str, index: int) -> np.ndarray:
+        store, key = self.store, self.store.chunk_key(field, self.row, index)
+        content, checksum = get_checked(store.objects, key)
+        if checksum != self._checksums[field][index]:
+            raise DamageError(f"{store.objects.describe(key)} holds other data than was recorded")
+        values = content.view("<f8").reshape(store.chunk_shape(field))
+        return values[: store.shape(field)[0] - index * store.slab]
+
+    def check(self) -> None:
+        """Raise `DamageError` unless every chunk is whole."""
+        for field in self.store.fields:
+            for index in range(self.store.slabs(field)):
+                self.slab(field, index)
+
+    def blocks(self) -> Iterator["States"]:
+        steps, slab = self.store.steps, self.store.slab
+        for start in range(0, steps, slab):
+            yield States(self, np.arange(start, min(start + slab, steps)))
 
     def read(self, field: str, steps: np.ndarray | None = None) -> np.ndarray:
         """(steps, ...). Steps beyond either end give the value at that end."""
@@ -89,26 +87,15 @@ class Trajectory:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Some finished `rows` of a store, each with a digest of its content."""
+    """Some finished trajectories of a store."""
 
     store: Store
-    rows: list[int]
-    digests: list[str]
+    entries: list[Entry]
 
-    def trajectory(self, index: int) -> Trajectory:
-        return Trajectory(self.store, self.rows[index])
-
-
-def damage(store: Store, row: int) -> str | None:
-    """What is wrong with a trajectory that should be finished, if anything."""
-    try:
-        trajectory = Trajectory(store, row)
-        for field in store.fields:
-            for index in range(store.slabs(field)):
-                trajectory.slab(field, index)
-    except DamageError as error:
-        return str(error)
-    return None
+    @cached_property
+    def digests(self) -> list[str]:
+        """Of each one's content."""
+        return [digest(self.store.identity, record["parameters"], record["checksums"]) for _, record in self.entries]
 
 
 class States:

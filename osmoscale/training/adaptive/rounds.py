@@ -8,8 +8,10 @@ import numpy as np
 
 from osmoscale import engine
 from osmoscale.engine.pod import RESOLUTION
-from osmoscale.engine.storage.checkpoints import VERSION, digest, read_sealed, write_sealed
-from osmoscale.errors import InputError
+from osmoscale.engine.snapshots import Ledger
+from osmoscale.engine.storage.checks import digest, get_sealed, put_sealed
+from osmoscale.engine.storage.objects import Patience, find
+from osmoscale.errors import DamageError, InputError
 from osmoscale.online.reduced import Rom
 from osmoscale.training.adaptive.candidates import worst_candidates
 from osmoscale.training.campaign import Campaign
@@ -18,6 +20,8 @@ from osmoscale.training.reduction.assembly import reduce
 from osmoscale.training.validation import unseen as validation
 from osmoscale.training.validation.comparison import Comparison, truncation_errors
 
+VERSION = 1  # of the saved rounds
+ROUNDS, BEST = "checkpoints/adaptive/rounds.json", "checkpoints/adaptive/best.npz"
 MIN_BATCH = 4
 MIN_CHECK = 30  # unseen parameters behind the claim that the target is met
 MARGIN = 0.8  # of the target: for the ROM at its own training parameters, and for truncation
@@ -59,9 +63,10 @@ class _Rounds:
         self.session, self.campaign, self.skip_failed = session, campaign, skip_failed
         self.model, config = OsmosisModel(campaign.problem), campaign.config
         self.target, self.budget = config.reduction.target_error or 0.0, config.training.max_trajectories
-        self.folder = session.folder / "checkpoints" / "adaptive"
+        self.ledger = Ledger(session, self.model)
+        self.unseen = validation.Unseen(session, self.model, self.ledger)
         key = digest(VERSION, self.model.settings, config.ranges, campaign.table, self.target, config.training.seed)
-        saved, tolerance = read_sealed(self.folder / "rounds.json"), max(RESOLUTION, self.target / TARGET_TO_POD)
+        saved, tolerance = find(session.objects, ROUNDS, get_sealed), max(RESOLUTION, self.target / TARGET_TO_POD)
         if saved.get("key") == key and len(saved["points"]) <= self.budget:
             self.state = _State(**saved)
         else:
@@ -77,7 +82,7 @@ class _Rounds:
             self.session.say(f"Round {len(state.history)}: {_describe(state.history[-1])}")
             if result:
                 break
-            write_sealed(self.folder / "rounds.json", asdict(state))
+            put_sealed(self.session.objects, ROUNDS, asdict(state))
         counts = {
             "solved": self.solved,
             "reused": len(self.snapshots) - self.solved,
@@ -119,12 +124,12 @@ class _Rounds:
         # The check waits for the next ROM, which these solves improve further.
         state.ready = worst <= allowed
         if worst < (state.best or np.inf):
-            rom.save(self.folder / "best.npz")
+            self.session.objects.put(BEST, [rom.to_bytes()])
             state.best = worst
         return None
 
     def _solve(self) -> None:
-        self.snapshots = engine.run_solver(self.session, self.model, self.state.points, skip_failed=self.skip_failed)
+        self.snapshots = self.ledger.fill(np.array(self.state.points), skip_failed=self.skip_failed)
         self.solved += self.snapshots.solved
 
     def _errors(self, rom: Rom, first: int = 0) -> np.ndarray:
@@ -150,12 +155,13 @@ class _Rounds:
         # A set that failed has steered the campaign, so the next check draws a new one.
         count, attempt = max(MIN_CHECK, settings.count), self.state.failed_checks
         unseen = validation.random_parameters(space, count, settings.seed, attempt)
-        return rom, validation.measure(self.session, rom, unseen)
+        return rom, self.unseen.measure(rom, unseen)
 
     def _best_of(self, last: Rom) -> tuple[Rom, Comparison]:
-        roms = [last]
-        with suppress(InputError):
-            roms += [Rom.load(self.folder / "best.npz")] if self.state.best else []
+        roms, objects = [last], self.session.objects
+        if self.state.best:
+            with suppress(InputError, DamageError):
+                roms.append(Rom.from_bytes(Patience(objects)(objects.get, BEST)))
         return min(map(self._check, roms), key=lambda pair: pair[1].errors.max())
 
     def _cheapest(self, rom: Rom, allowed: float) -> Rom:

@@ -1,5 +1,6 @@
 """Reduced forms, assembled straight from the interpolation bases at the quadrature points."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,10 +52,8 @@ def _tensor(projection: Projection, name: str) -> np.ndarray:
     if not tensor.size:
         return tensor
     width = max(1, projection.block_bytes // (8 * shape[0] * (tensor[0].size + count * (size + shape[1]))))
-    for start in range(0, rule.sites, width):
-        sites = slice(start, start + width)
+    for sites, basis in _basis_by_sites(interpolant, shape, width, projection.block_bytes):
         weights, values, slopes = rule.weights[sites].T, rule.evaluate(modes, sites), rule.gradient(modes, sites)
-        basis = interpolant.basis.reshape(count, *shape)[..., sites]
         if name == "c4":  # summing over the points of a site first saves most of the work
             trial = np.ascontiguousarray(basis.transpose(1, 3, 0, 2) * weights.T[:, None]) @ values[:, :, 0].swapaxes(
                 0, 1
@@ -64,6 +63,22 @@ def _tensor(projection: Projection, name: str) -> np.ndarray:
             local = _integrands(name, weights, values, slopes).reshape(basis[0].size, -1)
             tensor += (basis.reshape(count, -1) @ local).reshape(tensor.shape)
     return tensor
+
+
+def _basis_by_sites(
+    interpolant: Interpolant, shape: tuple[int, int, int], width: int, block_bytes: int
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """The basis at `width` sites at a time, as (M, *shape). It is read in longer stretches, for fewer requests."""
+    count, (components, points, sites) = len(interpolant.points), shape
+    stretch = width * max(1, 2 * block_bytes // (8 * count * components * points * width))
+    for first in range(0, sites, stretch):
+        last = min(first + stretch, sites)
+        basis = np.empty((count, components * points, last - first))
+        for run in range(components * points):
+            basis[:, run] = interpolant.columns(run * sites + first, run * sites + last)
+        for start in range(first, last, width):
+            part = basis[:, :, start - first : start - first + width]
+            yield slice(start, start + width), part.reshape(count, components, points, -1)
 
 
 def _integrands(name: str, weights: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:

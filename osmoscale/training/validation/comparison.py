@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
+from osmoscale.engine.snapshots import selection_of
+from osmoscale.engine.storage.trajectory import Trajectory
 from osmoscale.model.quadrature import Quadrature
 from osmoscale.online.reduced import Rom
 from osmoscale.online.solution import Solution
@@ -102,11 +104,14 @@ def _errors(context: _Context, index: int, solutions: list[Trajectories]) -> np.
     operators, points, product = context.rom.operators, context.rom.problem.mesh.points, context.product
     errors = np.empty((len(solutions), 2, context.rom.problem.steps + 1))
 
+    selection = selection_of(context.snapshots)
+    trajectory = Trajectory(selection.store, *selection.entries[index])
+
     def weighted(fields: np.ndarray) -> np.ndarray:
         return (product @ fields.reshape(len(points), -1)).reshape(fields.shape)
 
     for which, (name, shift) in enumerate([("concentration", 0), ("displacement", points.reshape(-1, 1))]):
-        for states in context.snapshots.blocks(index):
+        for states in trajectory.blocks():
             fields = np.ascontiguousarray(states[name].reshape(len(states.steps), -1).T)
             modes = getattr(operators, f"{name}_modes").reshape(-1, len(fields))
             best = modes @ weighted(fields)

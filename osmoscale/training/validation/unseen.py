@@ -9,7 +9,8 @@ from zipfile import BadZipFile
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.storage.store import Store, first_alike
+from osmoscale.engine.snapshots import Ledger
+from osmoscale.engine.storage.store import first_alike
 from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.host.files import replacing
 from osmoscale.model.parameters import ParameterSpace
@@ -27,22 +28,33 @@ def random_parameters(space: ParameterSpace, count: int, seed: int, attempt: int
     return engine.sample(space.box, "random", count, seed=stream, corners=False)
 
 
+class Unseen:
+    """The store of the unseen trajectories, which keeps out whatever the `training` store holds."""
+
+    def __init__(self, session: engine.Session, model: OsmosisModel, training: Ledger | None = None) -> None:
+        self._session = session
+        with session.stage("validation"):
+            self._training = training or Ledger(session, model)
+            self._ledger = Ledger(session, model, "validation")
+
+    def measure(self, rom: Rom, table: np.ndarray, *, conservative: bool = True) -> Comparison:
+        """Solve or reuse the trajectories at `table`, and compare."""
+        session, seen = self._session, self._training.parameters
+        with session.stage("validation"):
+            unseen = table[first_alike(np.vstack([seen, table]))[len(seen) :] >= len(seen)]
+            if not len(unseen):
+                raise InputError("All of these parameters are training parameters. Validate at others.")
+            if len(unseen) < len(table):
+                session.say(f"Leaving out {len(table) - len(unseen)} row(s) that are training parameters.")
+            snapshots = self._ledger.fill(unseen, skip_failed=True)
+            if snapshots.failures:
+                message = f"{len(snapshots.failures)} full-order solve(s) failed and are left out of the validation."
+                warnings.warn(f"{message} The log lists them.", OsmoscaleWarning, stacklevel=1)
+            return compare(session, rom, snapshots, conservative=conservative)
+
+
 def measure(session: engine.Session, rom: Rom, table: np.ndarray, *, conservative: bool = True) -> Comparison:
-    """Solve or reuse the trajectories at `table`, leaving out those in the training store, and compare."""
-    model = OsmosisModel(rom.problem)
-    with session.stage("validation"):
-        records = Store.for_model(session.folder / "snapshots.zarr", model).records().values()
-        seen = np.array([record["parameters"] for record in records]).reshape(-1, table.shape[1])
-        unseen = table[first_alike(np.vstack([seen, table]))[len(seen) :] >= len(seen)]
-        if not len(unseen):
-            raise InputError("All of these parameters are training parameters. Validate at others.")
-        if len(unseen) < len(table):
-            session.say(f"Leaving out {len(table) - len(unseen)} row(s) that are training parameters.")
-        snapshots = engine.run_solver(session, model, unseen, name="validation", skip_failed=True)
-        if snapshots.failures:
-            message = f"{len(snapshots.failures)} full-order solve(s) failed and are left out of the validation."
-            warnings.warn(f"{message} The log lists them.", OsmoscaleWarning, stacklevel=1)
-        return compare(session, rom, snapshots, conservative=conservative)
+    return Unseen(session, OsmosisModel(rom.problem)).measure(rom, table, conservative=conservative)
 
 
 def verdict(comparison: Comparison) -> dict[str, Any]:

@@ -9,18 +9,18 @@ from pathlib import Path
 from distributed import Client
 
 from osmoscale.engine.execution.clusters import launched, mpi, slurm
-from osmoscale.engine.execution.clusters.connection import Connection, joined
+from osmoscale.engine.execution.clusters.connection import Connection, Places, joined
 from osmoscale.errors import InputError
 from osmoscale.host.cluster_options import Cluster
 
 __all__ = ["Cluster", "connect"]
 
-Start = Callable[[Path], AbstractContextManager[Connection]]
+Start = Callable[[Places], AbstractContextManager[Connection]]
 
 
 @contextmanager
 def connect(cluster: Cluster | Client) -> Iterator[Start]:
-    """Check the settings, and give a function that starts the workers for a campaign folder.
+    """Check the settings, and give a function that starts the workers for a campaign.
 
     It takes two steps so that bad settings leave no folder, and a refused driver submits no job.
     """

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import dask
 from dask.utils import parse_bytes
 from distributed import Client, LocalCluster
 
+from osmoscale.engine.storage.folder import Folder
+from osmoscale.engine.storage.objects import Objects
 from osmoscale.errors import InputError, OsmoscaleError
 from osmoscale.host.cluster_options import Cluster
 from osmoscale.host.files import read_json
@@ -55,6 +57,18 @@ class Connection:
     expected: int = 1
     tend: Callable[[int], str] = lambda joined: "none has connected to the scheduler"
     shared: bool = False
+
+
+@dataclass(frozen=True)
+class Places:
+    """The campaign `folder` on the driver, and a folder that the workers see too; with a bucket there is none."""
+
+    folder: Path
+    shared: Path | None
+
+    @classmethod
+    def of(cls, folder: Path, objects: Objects) -> Self:
+        return cls(folder, objects.path if isinstance(objects, Folder) else None)
 
 
 def memory_bytes(text: str, name: str = "--memory-limit", workers: int = 1) -> int:

@@ -22,6 +22,7 @@ from osmoscale.engine.execution.clusters.connection import (
     LOOPBACK,
     WORKER_ENVIRONMENT,
     Connection,
+    Places,
     log_tail,
     memory_bytes,
     own_scheduler,
@@ -41,25 +42,26 @@ def local_size(cluster: Cluster) -> tuple[int, int]:
 
 
 @contextmanager
-def local(cluster: Cluster, folder: Path) -> Iterator[Connection]:
+def local(cluster: Cluster, places: Places) -> Iterator[Connection]:
     count, memory = local_size(cluster)
     with (
         own_scheduler(LOOPBACK) as client,
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
     ):
         command = _worker_command(client, None, None, memory)
-        with closing(_Child([*command, "--nworkers", str(count), "--local-directory", scratch], folder, 0)) as child:
+        command += ["--nworkers", str(count), "--local-directory", scratch]
+        with closing(_Child(command, {}, places.folder, 0)) as child:
             yield Connection(client, count, child.tend)
 
 
 @contextmanager
-def allocation(cluster: Cluster, folder: Path) -> Iterator[Connection]:
+def allocation(cluster: Cluster, places: Places) -> Iterator[Connection]:
     if "SLURM_JOB_ID" not in os.environ:
         raise InputError("--allocation works inside a SLURM job. Submit with sbatch, or use --cluster.")
     host = own_address(cluster.interface)
     cpus = int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
     memory = int(os.environ.get("SLURM_MEM_PER_CPU", 0)) * cpus * 2**20 or "auto"
-    with private_keys(folder) as (security, keys), own_scheduler(host, security) as client:
+    with private_keys(places.shared) as keys, own_scheduler(host, keys.security) as client:
         limit = memory_bytes(cluster.memory_limit) if cluster.memory_limit else memory
         # The others go on when one task or node is lost.
         srun = [
@@ -70,7 +72,8 @@ def allocation(cluster: Cluster, folder: Path) -> Iterator[Connection]:
             "--wait=0",
             f"--cpus-per-task={cpus}",
         ]
-        with closing(_Child([*srun, *_worker_command(client, cluster.interface, keys, limit)], folder, 10)) as child:
+        command = [*srun, *_worker_command(client, cluster.interface, keys.folder, limit)]
+        with closing(_Child(command, keys.environment, places.folder, 10)) as child:
             yield Connection(client, 1, child.tend)
 
 
@@ -84,7 +87,8 @@ def _worker_command(client: Any, interface: str | None, keys: Path | None, memor
 class _Child:
     """Keeps `command` running for as long as the driver lives. It gets `grace` seconds to stop."""
 
-    def __init__(self, command: list[str], folder: Path, grace: float) -> None:
+    def __init__(self, command: list[str], environment: dict[str, str], folder: Path, grace: float) -> None:
+        self._environment = environment
         self._command, self._log, self._grace = command, folder / "logs" / "workers.log", grace
         self._log.parent.mkdir(exist_ok=True)
         self._joined = self._fruitless = 0
@@ -93,7 +97,11 @@ class _Child:
     def _start(self) -> subprocess.Popen[bytes]:
         environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "PMIX_"))}
         # Workers must find the modules next to a user's script.
-        environment |= {**WORKER_ENVIRONMENT, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        environment |= {
+            **WORKER_ENVIRONMENT,
+            **self._environment,
+            "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+        }
         prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
         with self._log.open("a") as output:
             return subprocess.Popen(

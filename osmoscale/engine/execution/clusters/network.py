@@ -5,6 +5,7 @@ import socket
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,15 @@ def own_address(interface: str | None) -> str:
     return known[interface]
 
 
+@dataclass(frozen=True)
+class Keys:
+    """A key for one run. Workers read it from `folder` or, if they share none, from `environment`."""
+
+    security: Any
+    folder: Path | None
+    environment: dict[str, str]
+
+
 def worker_arguments(address: str, interface: str | None, keys: Path | None) -> list[str]:
     """The flags of `dask worker` that say where it listens, for a scheduler at `address`."""
     arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
@@ -44,30 +54,25 @@ def worker_arguments(address: str, interface: str | None, keys: Path | None) -> 
         arguments += ["--interface", interface]
     elif f"//{LOOPBACK}:" in address:
         arguments += ["--host", LOOPBACK]
+    if address.startswith("tls://"):
+        arguments += ["--protocol", "tls"]
     if keys:
         certificate, key = str(keys / "certificate.pem"), str(keys / "key.pem")
-        arguments += [
-            "--protocol",
-            "tls",
-            "--tls-ca-file",
-            certificate,
-            "--tls-cert",
-            certificate,
-            "--tls-key",
-            key,
-        ]
+        arguments += ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
     return arguments
 
 
 @contextmanager
-def private_keys(folder: Path) -> Iterator[tuple[Any, Path]]:
-    """A key for one run, and the folder from which workers read it. Only the user can, and it is removed."""
+def private_keys(shared: Path | None) -> Iterator[Keys]:
+    """Only the user can read them, and they are removed at the end."""
     security = Security.temporary()
-    with tempfile.TemporaryDirectory(prefix=".keys-", dir=folder) as keys:
-        for name, text in (
-            ("certificate.pem", security.tls_worker_cert),
-            ("key.pem", security.tls_worker_key),
-        ):
-            with open(os.open(Path(keys, name), os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+    certificate, key = security.tls_worker_cert, security.tls_worker_key
+    if shared is None:
+        values = {"CA_FILE": certificate, "WORKER__CERT": certificate, "WORKER__KEY": key}
+        yield Keys(security, None, {f"DASK_DISTRIBUTED__COMM__TLS__{name}": text for name, text in values.items()})
+        return
+    with tempfile.TemporaryDirectory(prefix=".keys-", dir=shared, ignore_cleanup_errors=True) as folder:
+        for name, text in (("certificate.pem", certificate), ("key.pem", key)):
+            with open(os.open(Path(folder, name), os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
                 file.write(text)
-        yield security, Path(keys)
+        yield Keys(security, Path(folder), {})

@@ -18,6 +18,7 @@ from pydantic import Field, StringConstraints, field_validator
 from osmoscale.engine.execution.clusters.connection import (
     WORKER_ENVIRONMENT,
     Connection,
+    Places,
     log_tail,
     memory_bytes,
     own_scheduler,
@@ -62,14 +63,20 @@ def read_settings(path: Path) -> SlurmSettings:
 
 
 def job_script(
-    settings: SlurmSettings, folder: Path, address: str = "tls://SCHEDULER:PORT", keys: Path | None = None
+    settings: SlurmSettings, places: Places, address: str = "tls://SCHEDULER:PORT", keys: Path | None = None
 ) -> str:
     from dask_jobqueue.slurm import SLURMJob
 
-    if set(str(folder)) & set('"\\\n'):
+    logs = _logs(places)
+    if set(str(logs)) & set('"\\\n'):
         raise InputError('SLURM cannot log to a folder whose path holds ", \\ or a line break. Choose another.')
-    log = str(folder / "logs").replace("%", "%%") + "/job-%j.log"
-    arguments = worker_arguments(address, settings.interface, keys or folder / ".keys-RANDOM")
+    if places.shared:
+        log, redirection = str(logs).replace("%", "%%") + "/job-%j.log", []
+        keys = keys or places.shared / ".keys-RANDOM"
+    else:  # SLURM would fail a job that cannot open its log
+        choice = f'logs={shlex.quote(str(logs))}; [ -w "$logs" ] || logs=${{TMPDIR:-/tmp}}'
+        log, redirection = "/dev/null", [choice, 'exec >>"$logs/job-$SLURM_JOB_ID.log" 2>&1']
+    arguments = worker_arguments(address, settings.interface, keys)
     job = SLURMJob(
         address,
         name='"job-$SLURM_JOB_ID"',
@@ -87,6 +94,7 @@ def job_script(
         worker_extra_args=[shlex.quote(argument) for argument in arguments],
         job_extra_directives=[f'--output="{log}"', "--no-requeue", *settings.directives],
         job_script_prologue=[
+            *redirection,
             *settings.prologue,
             *(f"export {name}={shlex.quote(value)}" for name, value in WORKER_ENVIRONMENT.items()),
         ],
@@ -94,14 +102,19 @@ def job_script(
     return str(job.job_script())
 
 
+def _logs(places: Places) -> Path:
+    return (places.shared or places.folder) / "logs"
+
+
 @contextmanager
-def jobs(settings: SlurmSettings, folder: Path) -> Iterator[Connection]:
+def jobs(settings: SlurmSettings, places: Places) -> Iterator[Connection]:
     if not shutil.which("sbatch"):
         raise InputError("--cluster needs SLURM, but sbatch is not on the PATH. Run this on a login node.")
     host = own_address(settings.interface)
-    (folder / "logs").mkdir(exist_ok=True)
-    with private_keys(folder) as (security, keys), own_scheduler(host, security) as client:
-        pool = _Pool(job_script(settings, folder, client.scheduler.address, keys), settings.jobs, folder)
+    _logs(places).mkdir(exist_ok=True)
+    with private_keys(places.shared) as keys, own_scheduler(host, keys.security) as client:
+        script = job_script(settings, places, client.scheduler.address, keys.folder)
+        pool = _Pool(script, keys.environment, settings.jobs, _logs(places))
         try:
             yield Connection(client, tend=pool.tend)
         finally:
@@ -111,8 +124,8 @@ def jobs(settings: SlurmSettings, folder: Path) -> Iterator[Connection]:
 class _Pool:
     """Dask's own scaling does not replace a job that was cancelled or ended in the queue."""
 
-    def __init__(self, script: str, size: int, folder: Path) -> None:
-        self._script, self._size, self._folder = script, size, folder
+    def __init__(self, script: str, environment: dict[str, str], size: int, logs: Path) -> None:
+        self._script, self._environment, self._size, self._logs = script, environment, size, logs
         # Jobs are found by name, so that one is cancelled even if sbatch's answer was lost.
         self._name = f"osmoscale-{uuid.uuid4().hex[:8]}"
         self._selection = [f"--name={self._name}", f"--user={os.getuid()}"]
@@ -138,11 +151,13 @@ class _Pool:
             if self._fruitless > self._size + 2 and not any("RUNNING" in state for state in states.values()):
                 raise OsmoscaleError(
                     "SLURM jobs keep ending without a worker joining. Check the prologue and the interface. "
-                    + log_tail(self._folder / "logs" / f"job-{job}.log")
+                    + log_tail(self._logs / f"job-{job}.log")
                 )
             say(f"SLURM job {job} has ended; submitting another.")
         while len(states) < self._size:
-            submitted = _run("sbatch", "--parsable", f"--job-name={self._name}", script=self._script)
+            submitted = _run(
+                "sbatch", "--parsable", f"--job-name={self._name}", script=self._script, **self._environment
+            )
             if submitted.returncode and not (states or self._joined):
                 raise OsmoscaleError(
                     f"{submitted.stderr.strip()}\nCheck the cluster settings; --dry-run shows the script."
@@ -162,5 +177,7 @@ class _Pool:
             time.sleep(0.5)
 
 
-def _run(*command: str, script: str = "") -> subprocess.CompletedProcess[str]:
-    return subprocess.run(command, input=script, capture_output=True, text=True, start_new_session=True)
+def _run(*command: str, script: str = "", **variables: str) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(
+        command, input=script, capture_output=True, text=True, env=os.environ | variables, start_new_session=True
+    )
