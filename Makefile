@@ -1,14 +1,17 @@
 # Each target builds .venv first if it has to. PYTHON=/path/to/python picks the interpreter.
 BIN := .venv/bin
 
-.PHONY: train test test-install lint
+.PHONY: train test test-sites test-install lint
 
 train: .venv/.train
 	$(BIN)/python workflows/train_campaign.py workflows/paper.toml --out runs/paper --workers 2
 	$(BIN)/osmoscale solve runs/paper/rom.npz alpha=0.1 beta=0.1 delta_1=1 delta_2=1
 
 test: .venv/.dev
-	$(BIN)/pytest -n 2 --dist loadfile -m "not install"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not install" --ignore tests/sites
+
+test-sites: .venv/.dev
+	$(BIN)/pytest -n 2 --dist loadfile tests/sites
 
 test-install: .venv/.dev
 	$(BIN)/pytest -m install

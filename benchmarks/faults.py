@@ -1,113 +1,142 @@
-"""Kill workers and drivers at seeded moments in every stage, and check that nothing is lost.
+"""Kill workers, drivers and the S3 server at seeded moments in every stage, and check that nothing is lost.
 
-Each trial trains a small campaign in a new folder and sends one SIGKILL. After a worker's death the
-command must finish by itself; after the driver's, the same command must finish when run again.
+Each trial trains a small campaign in a new folder, and sends SIGKILLs in up to four of its stages. After the
+death of a worker or the server the command must finish by itself; after the driver's, the same command
+must go on when run again. The sites `clients` and `s3` need root and sshfs, as `make test-sites` does.
 """
 
 import argparse
-import json
-import os
 import random
 import shutil
 import subprocess
+import sys
 import time
-from contextlib import suppress
-from itertools import cycle, product
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import nullcontext, suppress
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 import psutil
-from harness import command, scratch
+from harness import ROOT, scratch
 
 import osmoscale
+from osmoscale.host.files import read_json
+
+sys.path.append(str(ROOT / "tests"))
+from support import finish, sites
 
 SETTINGS = ("mesh.nodes=300", "time.steps=40", "training.points=2", "validation.count=4")
-STAGES = ("start", "compilation", "snapshots", "pod", "interpolation", "projection", "validation", "report")
+STAGES = ("starting workers", "compilation", "snapshots", "pod", "interpolation", "projection", "validation", "report")
 TABLE = [[0.3, 0.06, 0.7, 0.4], [0.9, 0.01, 0.1, 0.9]]
+SITES = {
+    "local": lambda folder: nullcontext(sites.local(folder)),
+    "clients": sites.separate_clients,
+    "s3": sites.bucket,
+}
 
 
-def start(out: Path, cache: Path) -> subprocess.Popen[str]:
-    environment = os.environ | {"XDG_CACHE_HOME": str(cache), "TMPDIR": str(out.parent)}
-    return subprocess.Popen(
-        command(out, *SETTINGS), env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-    )
+class Trial:
+    def __init__(self, site: sites.Site, name: str, cache: Path) -> None:
+        self.site, self.name, self.cache, self.login = site, name, cache, 0
+        self.completed: dict[str, object] = {}
+        self.driver = self.start()
 
+    def start(self) -> subprocess.Popen[str]:
+        site, overrides = self.site, [word for setting in SETTINGS for word in ("--set", setting)]
+        arguments = "train", "--out", site.folder / self.name, *overrides, *site.flags, *site.store(self.name)
+        return site.start(*arguments, login=self.login, XDG_CACHE_HOME=str(self.cache), TMPDIR=str(self.cache.parent))
 
-def finish(driver: subprocess.Popen[str]) -> None:
-    try:
-        _, errors = driver.communicate(timeout=300)
-    finally:
-        driver.kill()
-    if driver.returncode:
-        raise SystemExit(f"The command failed:\n{errors}")
+    def stage(self) -> str | None:
+        status = read_json(self.site.backing / self.name / "status.json")
+        return status["stage"] if status.get("pid") == self.driver.pid and status["state"] == "running" else None
 
+    def workers(self) -> list[psutil.Process]:
+        owner = psutil.Process() if self.site.client else psutil.Process(self.driver.pid)
+        return [each for each in owner.children(recursive=True) if "--multiprocessing-fork" in each.cmdline()]
 
-def victim_in(stage: str, driver: subprocess.Popen[str], out: Path, rng: random.Random) -> psutil.Process:
-    """Wait for the stage, and return a worker that is in it."""
-    while driver.poll() is None:
-        with suppress(psutil.Error, OSError, ValueError):
-            status = json.loads((out / "status.json").read_text())
-            if stage in STAGES[:2] or (status["stage"] == stage and any(out.glob("snapshots.zarr/records/*.json"))):
-                family = psutil.Process(driver.pid).children(recursive=True)
-                workers = [process for process in family if "--multiprocessing-fork" in process.cmdline()]
-                if workers := [w for w in workers if stage != "compilation" or compiles(w)]:
+    def await_worker_in(self, stage: str, rng: random.Random) -> psutil.Process | None:
+        """A worker in that stage, or in a later one if it was too short. None if the command has ended."""
+        while self.driver.poll() is None:
+            with suppress(psutil.Error):
+                if (now := self.stage()) and STAGES.index(now) >= STAGES.index(stage) and (workers := self.workers()):
                     return rng.choice(workers)
-        time.sleep(0.005)
-    raise SystemExit(f"The command ended before a worker was seen in the stage {stage!r}:\n{driver.communicate()[1]}")
+                if stage == "compilation" and (workers := list(filter(compiles, self.workers()))):
+                    return rng.choice(workers)
+            time.sleep(0.02)
+        return None
+
+    def kill(self, whom: str, worker: psutil.Process) -> None:
+        self.completed = self.site.records(self.name) | self.completed
+        if whom == "worker":
+            worker.kill()
+        elif whom == "server":
+            self.site.server.kill()
+            self.site.server.start()
+        else:
+            self.driver.kill()
+            self.driver.communicate()
+            self.login = (self.login + (whom == "driver, resumed on another host")) % 2
+            start, self.driver = time.monotonic(), self.start()
+            while not self.stage() and self.driver.poll() is None:
+                time.sleep(0.02)
+            print(f"  the next driver was at work after {time.monotonic() - start:.0f} s")
+
+    def result(self) -> np.ndarray:
+        finish(self.driver, timeout=600)
+        if again := self.completed.items() - self.site.records(self.name).items():
+            raise SystemExit(f"Failed: {len(again)} completed trajectories were solved again.")
+        solutions = osmoscale.load_rom(self.site.backing / self.name).solve_many(TABLE)
+        return np.append(solutions.concentration(), solutions.displacement())
 
 
 def compiles(worker: psutil.Process) -> bool:
     return any("libffcx" in " ".join(child.cmdline()) for child in worker.children())
 
 
-def finished_files(out: Path) -> dict[Path, tuple[int, int]]:
-    """The records of completed trajectories and their chunks. Solving one again would replace them."""
-    files = []
-    for record in out.glob("*.zarr/records/*.json"):
-        files += [record, *record.parent.parent.glob(f"concentration/c.{record.stem}.*")]
-    return {file: (file.stat().st_ino, file.stat().st_mtime_ns) for file in files}
+def victims(kind: str, rng: random.Random) -> Iterator[str]:
+    """Waiting out a lease or a server's start is slow, so those are few."""
+    rare = {"clients": "driver, resumed on another host", "s3": "server"}.get(kind)
+    for number in count(1):
+        yield rare if rare and number % (30 if kind == "clients" else 8) == 0 else rng.choice(["worker", "driver"])
 
 
-def fields(out: Path) -> np.ndarray:
-    solutions = osmoscale.load_rom(out).solve_many(TABLE)
-    return np.append(solutions.concentration(), solutions.displacement())
-
-
-def run(folder: Path, kills: int, seed: int) -> None:
-    rng = random.Random(seed)
-    finish(start(folder / "undisturbed", folder / "cache"))
-    seconds = json.loads((folder / "undisturbed" / "summary.json").read_text())["seconds"]
-    expected, worst = fields(folder / "undisturbed"), 0.0
-    plan = list(product(STAGES, ("worker", "driver")))
-    rng.shuffle(plan)
-    for trial, (stage, whom) in zip(range(kills), cycle(plan)):
-        out, cache = folder / "trial", folder / (f"cache-{trial}" if stage == "compilation" else "cache")
-        driver = start(out, cache)
-        worker = victim_in(stage, driver, out, rng)
-        time.sleep(0.5 * rng.random() * seconds.get(stage, 0.1))
-        (worker if whom == "worker" else driver).kill()
-        before = finished_files(out)
-        if whom == "driver":
-            driver.communicate()
-            driver = start(out, cache)
-        finish(driver)
-        difference = np.abs(fields(out) - expected).max()
-        again = len(before.items() - finished_files(out).items())
-        print(
-            f"{whom} in {stage}: {len(before) // 2} trajectories were complete, difference {difference:.1e}",
-            flush=True,
-        )
-        if again or not difference <= 1e-8:
-            raise SystemExit(f"Failed: {again} files were written again, and the ROMs differ by {difference:.1e}.")
-        worst = max(worst, difference)
-        shutil.rmtree(out)
-    print(f"{kills} kills: no completed trajectory was solved again; the ROMs differ by at most {worst:.1e}")
+def run(folder: Path, kinds: list[str], kills: int, seed: int) -> None:
+    rng, tally, worst = random.Random(seed), Counter[tuple[str, str]](), 0.0
+    expected = Trial(sites.local(folder), "undisturbed", folder / "cache").result()
+    seconds = read_json(folder / "undisturbed" / "summary.json")["seconds"]
+    for place, kind in enumerate(kinds, 1):
+        share, whom = kills * place // len(kinds), victims(kind, rng)
+        with SITES[kind](folder / kind) as site:
+            for name in (f"trial-{number}" for number in count()):
+                if tally.total() >= share:
+                    break
+                # Only workers that a trial starts itself have a start-up and a first compilation.
+                possible = STAGES[2:] if site.client else STAGES
+                stages = sorted(rng.sample(possible, min(4, share - tally.total())), key=STAGES.index)
+                trial = Trial(site, name, folder / (f"cache-{name}" if "compilation" in stages else "cache"))
+                for stage in stages:
+                    worker = trial.await_worker_in(stage, rng)
+                    time.sleep(0.5 * rng.random() * seconds.get(stage, 0.1))
+                    if worker and worker.is_running() and (now := trial.stage()):
+                        victim = next(whom)
+                        print(f"{kind}: {victim} in {stage if compiles(worker) else now}", flush=True)
+                        trial.kill(victim, worker)
+                        tally[kind, victim] += 1
+                if not (difference := np.abs(trial.result() - expected).max()) <= 1e-8:
+                    raise SystemExit(f"Failed: the ROMs differ by {difference:.1e}.")
+                worst = max(worst, difference)
+                shutil.rmtree(site.backing / name)
+    print(*(f"{kind}, {victim}: {number}" for (kind, victim), number in sorted(tally.items())), sep="\n")
+    print(f"{tally.total()} kills: no completed trajectory was solved again; the ROMs differ by at most {worst:.1e}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=30)
+    parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--sites", nargs="+", choices=SITES, default=list(SITES))
     options = parser.parse_args()
     with scratch() as folder:
-        run(folder, options.kills, options.seed)
+        run(folder, options.sites, options.kills, options.seed)

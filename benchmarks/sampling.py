@@ -15,7 +15,7 @@ from osmoscale import engine
 from osmoscale.host.files import read_json
 from osmoscale.online import indicator
 from osmoscale.online.reduced import Rom
-from osmoscale.training.adaptive.rounds import train_to_target
+from osmoscale.training.adaptive.rounds import ROUNDS, train_to_target
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel
@@ -50,7 +50,7 @@ def adaptive(session: engine.Session, seed: int) -> tuple[np.ndarray, tuple[floa
         outcome.rom,
         f"adaptive, seed {seed}, {rounds[-1]['solves']} solves in {len(rounds)} rounds, {seconds:.0f} s",
     )
-    points = read_json(session.folder / "checkpoints" / "adaptive" / "rounds.json")["points"]
+    points = read_json(session.folder / ROUNDS)["points"]
     return np.array(points), (rounds[-1]["pod_tolerance"], rounds[-1]["ei_tolerance"])
 
 

@@ -7,6 +7,7 @@ from support import SMALL, toml
 import osmoscale
 from osmoscale.engine import Cluster, Session
 from osmoscale.engine.execution.clusters import launched
+from osmoscale.engine.execution.clusters.connection import Places
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -16,7 +17,7 @@ os.environ["MPLBACKEND"] = "Agg"
 @pytest.fixture(scope="session")
 def client(tmp_path_factory):
     """Two worker processes, shared by the tests that do not disturb them."""
-    with launched.local(Cluster(workers=2), tmp_path_factory.mktemp("cluster")) as connection:
+    with launched.local(Cluster(workers=2), Places(tmp_path_factory.mktemp("cluster"), None)) as connection:
         connection.client.wait_for_workers(2, timeout=120)
         yield connection.client
 

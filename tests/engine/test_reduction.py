@@ -98,7 +98,9 @@ def test_checkpoints_are_reused_only_for_the_same_inputs_and_only_if_whole(sessi
     before = fingerprint(checkpoints)
     reduce(TABLE[:12])
     assert fingerprint(checkpoints) == before
-    for path in checkpoints.rglob("*.f64"):
+    matrices = [path for path in before if path.name != "state.json"]
+    assert len(matrices) == 4
+    for path in matrices:
         path.write_bytes(b"\1" + path.read_bytes()[1:-8])
     np.testing.assert_equal(reduce(TABLE[:12]), first)
     assert not np.array_equal(reduce(TABLE[:12], lambda states: states["u"])[1], first[1])

@@ -24,6 +24,8 @@ def test_a_stored_campaign_is_read_and_continued(stored, client, tmp_path, cli):
     assert [cli(command, folder)[0] for command in ("verify", "status", "report")] == [0, 0, 0]
     assert "Errors at unseen parameters" in (folder / "report.html").read_text()
 
+    assert osmoscale.validate(folder, client, count=2)["count"] == 2
+
     before = fingerprint(folder / "snapshots.zarr" / "records")
     osmoscale.train(folder / "campaign.toml", folder, client, overrides=["training.points=3"])
     assert summary(folder)["trajectories"] == {"total": 3, "solved": 1, "reused": 2, "failed": 0}

@@ -1,4 +1,3 @@
-import os
 import shlex
 import signal
 import subprocess
@@ -11,9 +10,8 @@ from support.slurm import obstacle, queue, running_slurm
 
 
 @pytest.fixture(scope="module")
-def slurm():
-    if reason := obstacle():
-        (pytest.fail if os.environ.get("OSMOSCALE_REQUIRE_SLURM") else pytest.skip)(reason)
+def slurm(require):
+    require(obstacle())
     with running_slurm() as environment:
         yield environment
 

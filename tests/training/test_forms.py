@@ -37,7 +37,8 @@ def test_coefficients_reproduce_the_assembled_forms(dimension, degree):
     modes = {"concentration": scalars, "boundary_velocity": vectors, "displacement": velocity[..., None]}
     a = {}
     for name, function in coefficients.functions().items():
-        only = SimpleNamespace(basis=function(states), points=np.array([0]), matrix=None, sizes=None, errors=None)
+        only = SimpleNamespace(points=np.array([0]), matrix=None, sizes=None, errors=None)
+        only.columns = lambda start, stop, values=function(states): values[:, start:stop]  # noqa: B008
         a[name] = project_form(Projection(coefficients, modes, {name: only}, 2**14), name).tensor[0]
 
     solver = Solver(case)

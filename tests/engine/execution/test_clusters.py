@@ -99,7 +99,8 @@ def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_sign
 
 
 def test_a_scheduler_file_with_tls_and_a_many_threaded_worker(tmp_path, spawn, client, no_report):
-    with private_keys(tmp_path) as (_, keys):
+    with private_keys(tmp_path) as made:
+        keys = made.folder
         certificate, key, file = keys / "certificate.pem", keys / "key.pem", tmp_path / "scheduler.json"
         tls = ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
         spawn(
@@ -129,7 +130,8 @@ def test_a_scheduler_file_with_tls_and_a_many_threaded_worker(tmp_path, spawn, c
 
 
 def test_a_client_without_the_key_is_refused(tmp_path):
-    with private_keys(tmp_path) as (security, keys), own_scheduler(LOOPBACK, security) as client:
+    with private_keys(tmp_path) as made, own_scheduler(LOOPBACK, made.security) as client:
+        security, keys = made.security, made.folder
         assert {path.stat().st_mode & 0o077 for path in (keys, *keys.iterdir())} == {0}
         address = client.scheduler.address
         for target, credentials in [(address, Security.temporary()), (address.replace("tls", "tcp"), None)]:
@@ -158,7 +160,7 @@ def test_a_late_joiner_is_checked_too(cause, tmp_path, spawn):
             engine.Session(tmp_path / "run", client, check=check_worker) as session,
         ):
             if cause == "cannot see":
-                next(session.folder.glob(".osmoscale-*")).unlink()
+                next(session.folder.glob(".probe-*")).unlink()
             else:
                 copy = shutil.copytree(ROOT / "osmoscale", tmp_path / "osmoscale")
                 (copy / "version.py").write_text('VERSION = "0.0.1"')
@@ -191,9 +193,3 @@ def test_mpi(tmp_path):
     assert finish(process).count("Trajectories") == 1
     assert summary(tmp_path / "run")["workers"] == 2 and {address.ip for address in addresses} == {LOOPBACK}
     wait_for(lambda: not alive(family), timeout=10)
-
-
-def test_kills_lose_nothing():
-    script = [sys.executable, ROOT / "benchmarks" / "faults.py", "--kills", "3"]
-    result = subprocess.run(script, capture_output=True, text=True, timeout=600)
-    assert result.returncode == 0 and "3 kills" in result.stdout, result.stdout + result.stderr

@@ -113,7 +113,7 @@ def test_a_full_disk_gives_a_clear_message_and_a_store_that_resumes(client, tmp_
         table = engine.sample(BOX, "grid", 4)
         with pytest.raises(InputError, match="free"), engine.Session(tmp_path, client) as session:
             engine.run_solver(session, MODEL, table)
-        monkeypatch.setattr("osmoscale.engine.snapshots.free_space", lambda _: 10**12)  # as under a quota
+        monkeypatch.setattr("osmoscale.engine.storage.folder.Folder.free_bytes", lambda _: 10**12)  # as under a quota
         with pytest.raises(OsmoscaleError, match="is full"), engine.Session(tmp_path, client) as session:
             engine.run_solver(session, MODEL, table)
         subprocess.run(["mount", "-o", "remount,size=9m", str(tmp_path)], check=True)

@@ -1,0 +1,84 @@
+"""The lease's rules, with a short beat. `tests/sites` has it across nodes."""
+
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+
+from osmoscale import OsmoscaleError
+from osmoscale.engine.execution import lease
+from osmoscale.engine.execution.lease import Lease, silence
+from osmoscale.engine.storage.folder import Folder
+from osmoscale.engine.storage.objects import put_json
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    monkeypatch.setattr(lease, "BEAT", 0.1)
+    monkeypatch.setattr(lease, "EXPIRY", 2.0)
+    return Folder(tmp_path)
+
+
+def beat(home, clock_error=0.0, number=1):
+    holder = {"token": "t", "machine": "another", "host": "far", "pid": 1, "time": time.time() + clock_error}
+    put_json(home, f".lease/{number}", holder)
+
+
+def test_of_drivers_that_start_together_one_gets_in(home):
+    def attempt(_):
+        try:
+            return stack.enter_context(Lease(home))
+        except OsmoscaleError:
+            return None
+
+    for _ in range(5):
+        with ExitStack() as stack, ThreadPoolExecutor(6) as pool:
+            assert len(list(filter(None, pool.map(attempt, range(6))))) == 1
+    assert home.list(".lease") == {"5"} and silence(home) is None
+
+
+@pytest.mark.parametrize("clock_error", [-7200, 0, 7200])
+def test_a_live_holder_is_respected_and_a_dead_one_replaced_whatever_its_clock(home, clock_error):
+    stop = threading.Event()
+
+    def live():
+        while not stop.wait(0.05):
+            beat(home, clock_error)
+
+    beat(home, clock_error)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(live)
+        try:
+            assert silence(home) == 0
+            with pytest.raises(OsmoscaleError, match="process 1 on far"), Lease(home):
+                pass
+        finally:
+            stop.set()
+    with Lease(home):
+        assert home.list(".lease") == {"2"}
+
+
+def test_a_holder_that_has_just_fallen_silent_is_waited_for(home):
+    beat(home, -0.5)
+    assert silence(home) >= 0.5
+    start = time.monotonic()
+    with Lease(home):
+        assert time.monotonic() - start >= lease.EXPIRY
+
+
+def test_an_unreadable_lease_expires(home):
+    home.put(".lease/4", [b"{"])
+    with Lease(home):
+        assert home.list(".lease") == {"5"}
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_holder_that_was_replaced_stops_and_leaves_the_new_lease_alone(home, number):
+    with Lease(home) as held, pytest.raises(OsmoscaleError, match=r"on far.* taken over"):
+        for _ in range(100):
+            beat(home, number=number)
+            time.sleep(0.05)
+            held.confirm()
+    assert b"far" in home.get(f".lease/{number}")

@@ -1,0 +1,10 @@
+import subprocess
+import sys
+
+from support import ROOT
+
+
+def test_kills_lose_nothing():
+    script = [sys.executable, ROOT / "benchmarks" / "faults.py", "--kills", "4", "--sites", "local"]
+    result = subprocess.run(script, capture_output=True, text=True, timeout=600)
+    assert result.returncode == 0 and "4 kills" in result.stdout, result.stdout + result.stderr

@@ -1,0 +1,102 @@
+"""Three ways to run a campaign: on one machine, on separate clients of a shared folder, and against a bucket."""
+
+import os
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from osmoscale.engine.execution.clusters.connection import LOOPBACK, WORKER_ENVIRONMENT, own_scheduler
+from osmoscale.engine.execution.clusters.network import worker_arguments
+from support import ROOT
+from support.nodes import node
+from support.s3 import BUCKET, running_s3
+
+IMPORTS = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+
+
+@dataclass
+class Site:
+    """Drivers see the campaigns in `folder`, and this process sees the same in `backing`."""
+
+    folder: Path
+    backing: Path
+    logins: list[list[str]] = field(default_factory=lambda: [[]])
+    client: Any = None
+    server: Any = None
+
+    @property
+    def environment(self):
+        return os.environ | IMPORTS | (self.server.environment if self.server else {})
+
+    @property
+    def flags(self):
+        return ["--scheduler", self.client.scheduler.address] if self.client else ["--workers", "2"]
+
+    def store(self, name):
+        return ["--store", f"s3://{BUCKET}/{name}"] if self.server else []
+
+    def start(self, *arguments, login=0, **variables):
+        """An osmoscale command on a login node."""
+        command = [*self.logins[login], sys.executable, "-m", "osmoscale", *map(str, arguments)]
+        output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        return subprocess.Popen(command, env=self.environment | variables, **output)
+
+    def records(self, name):
+        """By key. Each holds its solve's duration, so solving again would change it."""
+        if not self.server:
+            return {str(path): path.read_bytes() for path in (self.backing / name).glob("*.zarr/records/*.json")}
+        entries = self.server.client(name).list().collect()
+        return {entry["path"]: entry["e_tag"] for entry in entries if "/records/" in entry["path"]}
+
+
+def local(folder):
+    return Site(folder, folder)
+
+
+@contextmanager
+def separate_clients(folder):
+    """Two login nodes and three workers, each behind its own client."""
+    mount, backing = folder / "mount", folder / "backing"
+    with ExitStack() as stack:
+        names = ("login-1", "login-2", "node-1", "node-2", "node-3")
+        nodes = [stack.enter_context(node(name, mount, backing)) for name in names]
+        yield Site(mount, backing, nodes[:2], stack.enter_context(_cluster(nodes[2:], {}, folder)))
+
+
+@contextmanager
+def bucket(folder):
+    """Three workers that cannot see the campaign folders."""
+    runs = folder / "runs"
+    with (
+        running_s3() as server,
+        node("blind", runs) as blind,
+        _cluster([blind] * 3, server.environment, folder) as client,
+    ):
+        yield Site(runs, runs, client=client, server=server)
+
+
+@contextmanager
+def _cluster(nodes, variables, scratch):
+    """A worker that is killed is started again by its nanny."""
+    environment = os.environ | WORKER_ENVIRONMENT | variables | IMPORTS
+    with own_scheduler(LOOPBACK) as client, ExitStack() as stack:
+        address = client.scheduler.address
+        worker = [sys.executable, "-m", "distributed.cli.dask_worker", address, *worker_arguments(address, None, None)]
+        worker += ["--nthreads", "1", "--memory-limit", "4GiB", "--local-directory", str(scratch)]
+        for prefix in nodes:
+            nanny = subprocess.Popen([*prefix, *worker], env=environment, stderr=subprocess.DEVNULL)
+            stack.callback(_end, nanny)
+        client.wait_for_workers(len(nodes), timeout=120)
+        yield client
+
+
+def _end(process):
+    for member in [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            member.kill()
+    process.wait()
