@@ -1,8 +1,9 @@
 #!/bin/bash
 # One allocation for the driver and all workers, one worker per task. From the checkout:
 #
-#     sbatch [--nodes=8 ...] cluster/train.sbatch CAMPAIGN.toml --out DIR [--interface ib0]
+#     sbatch [--nodes=8 --mem-per-cpu=2G ...] cluster/train.sbatch CAMPAIGN.toml --out DIR [--interface ib0]
 #
+# Ask for memory as the site wants it (--mem-per-cpu, --mem or not at all): each worker takes its share.
 # Set PYTHON if osmoscale is not in ./.venv or on the PATH. Two minutes before the walltime the job
 # stops and requeues itself; REQUEUES bounds how often (0: never).
 #
@@ -10,7 +11,6 @@
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=2
 #SBATCH --cpus-per-task=1
-#SBATCH --mem-per-cpu=2G
 #SBATCH --time=04:00:00
 #SBATCH --signal=B:USR1@120
 #SBATCH --requeue

@@ -73,7 +73,7 @@ def validate(
         from osmoscale.engine import Session
         from osmoscale.engine.storage.location import locate
         from osmoscale.training import pipeline
-        from osmoscale.training.osmosis import check_worker
+        from osmoscale.training.checks import check_worker
         from osmoscale.training.validation import unseen as validation
 
     locate(Path(folder), store)

@@ -66,8 +66,9 @@ def train(options: argparse.Namespace) -> None:
 
 def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
     with needs("train"):
-        from osmoscale.engine.execution.clusters import slurm
         from osmoscale.engine.execution.clusters.connection import Places
+        from osmoscale.engine.execution.clusters.slurm.script import job_script
+        from osmoscale.engine.execution.clusters.slurm.settings import read_settings
         from osmoscale.engine.storage.location import locate
         from osmoscale.training.campaign import Campaign
         from osmoscale.training.config import read_config
@@ -76,7 +77,7 @@ def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
     objects = locate(options.out, options.store)
     footprint = campaign.footprint(objects)
     if cluster.slurm:
-        print(slurm.job_script(slurm.read_settings(Path(cluster.slurm)), Places.of(options.out.absolute(), objects)))
+        print(job_script(read_settings(Path(cluster.slurm)), Places.of(options.out.absolute(), objects)), end="")
     else:
         print(f"Valid, with {footprint.new_trajectories} trajectories to solve. Only --cluster has a job script.")
 
@@ -125,9 +126,10 @@ def validate(options: argparse.Namespace) -> None:
 def doctor(options: argparse.Namespace) -> None:
     """Check that the workers have all that training needs."""
     with needs("train"):
-        from osmoscale.engine.execution.workers import examine
-        from osmoscale.training.osmosis import check_worker
+        from osmoscale.engine.execution.doctor import examine
+        from osmoscale.training.checks import check_worker, trial_solve
 
-    reports = examine(Cluster.from_arguments(options), options.out, options.store, check_worker)
+    reports = examine(Cluster.from_arguments(options), options.out, options.store, check_worker, trial_solve, None)
     passed = "same osmoscale, real-valued DOLFINx, C compiler, access to the store"
-    show(options, reports, {report["address"]: f"ok: {passed}" for report in reports})
+    lines = {report["address"]: f"ok: {passed}" for report in reports}
+    show(options, reports, lines | {"Trial task": "compiled the forms and solved a small cell"})

@@ -19,8 +19,6 @@ from osmoscale.engine.storage.trajectory import Selection, States, Trajectory
 from osmoscale.errors import InputError, SolveError
 from osmoscale.host.progress import size
 
-WORKERS_PER_BATCH = 64  # with more, a task takes several trajectories, or the scheduler could not keep up
-
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
@@ -136,7 +134,7 @@ class Ledger:
 
     def _read_records(self) -> dict[int, Record]:
         store, rows = self.store, self.store.recorded_rows()
-        found = self._session.map(solves.read_record, (store, Patience(store.objects)), rows, batch=256)
+        found = self._session.map(solves.read_record, (store, Patience(store.objects)), rows, batch=len(rows))
         records = {row: record for row, record in zip(rows, found, strict=True) if record}
         own = {row: record for row, record in records.items() if record["model"] == store.identity}
         if len(own) < len(records) and not metadata.consolidated(store):
@@ -145,7 +143,7 @@ class Ledger:
 
     def _check(self, rows: list[int]) -> None:
         context, entries = (self.store, Patience(self.store.objects)), [(row, self._records[row]) for row in rows]
-        causes = self._session.map(solves.damage, context, entries, f"checking {self.store.name}", batch=32)
+        causes = self._session.map(solves.damage, context, entries, f"checking {self.store.name}", batch=len(rows))
         for row, cause in zip(rows, causes, strict=True):
             if cause:
                 self._session.say(f"Trajectory {row} will be solved again: {cause}.")
@@ -156,8 +154,7 @@ class Ledger:
         """Returns the failures."""
         session, store, failures = self._session, self.store, []
         items = [(row, table[row].tolist()) for row in rows]
-        batch = 1 + session.workers // WORKERS_PER_BATCH
-        records = session.map(solves.solve, (store, self._model), items, store.name, batch=batch)
+        records = session.map(solves.solve, (store, self._model), items, store.name, batch=len(items), costly=True)
         for row, record in zip(rows, records, strict=True):
             self._records[row] = record
             if "cause" in record:

@@ -29,7 +29,9 @@ class LinearSolver:
         self.ksp.setOperators(matrix)
         self.ksp.setType(method)
         self.ksp.getPC().setType(preconditioner)
-        self.ksp.setTolerances(rtol=TOLERANCE, max_it=2000)
+        # PETSc's thresholds for a zero pivot and a small residual are absolute, and a cell in metres is below them.
+        self.ksp.getPC().setFactorPivot(zeropivot=0.0)
+        self.ksp.setTolerances(rtol=TOLERANCE, atol=0.0, max_it=2000)
         self._iterative = method != "preonly"
         self.ksp.setInitialGuessNonzero(self._iterative)
         self._solution, self._right = matrix.createVecs()

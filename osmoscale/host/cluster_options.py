@@ -23,6 +23,7 @@ class Cluster:
     mpi: bool = False
     memory_limit: str | None = None
     interface: str | None = None
+    dashboard: bool = False
 
     def __post_init__(self) -> None:
         elsewhere = [self.scheduler, self.scheduler_file, self.slurm]
@@ -34,6 +35,8 @@ class Cluster:
             raise InputError("--memory-limit cannot change these workers. Set the memory where they are started.")
         if self.interface and not (self.allocation or self.mpi):
             raise InputError("--interface goes with --allocation or --mpi. For --cluster, set it in that file.")
+        if self.dashboard and (self.scheduler or self.scheduler_file):
+            raise InputError("--dashboard cannot change a running scheduler. Open the dashboard that it serves itself.")
 
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +49,8 @@ class Cluster:
         add("--mpi", action="store_true", help="use the ranks of mpiexec (at least 3)")
         add("--memory-limit", metavar="SIZE", help="memory of each started worker, such as 2GB")
         add("--interface", metavar="NAME", help="network interface for --allocation and --mpi, such as ib0")
+        add("--dashboard", action="store_true", help="serve Dask's dashboard on 127.0.0.1")
 
     @classmethod
     def from_arguments(cls, arguments: argparse.Namespace) -> Self:
-        return cls(**{field.name: getattr(arguments, field.name) for field in fields(cls)})
+        return cls(**{field.name: getattr(arguments, field.name) for field in fields(cls) if field.name in arguments})

@@ -2,6 +2,9 @@
 
 import os
 import sys
+from collections.abc import Mapping
+
+LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "SLURM_STEP")
 
 
 def isolate_mpi() -> None:
@@ -15,8 +18,11 @@ def isolate_mpi() -> None:
         forget_launcher()
 
 
+def without_launcher(environment: Mapping[str, str]) -> dict[str, str]:
+    """Less what mpiexec or srun left: a child that finds it dies in MPI_Init, with Open MPI 4 even on a step's id."""
+    return {name: value for name, value in environment.items() if not name.startswith(LAUNCHER_PREFIXES)}
+
+
 def forget_launcher() -> None:
-    """Drop what mpiexec or srun left in the environment: a child that finds it dies in MPI_Init."""
-    for name in list(os.environ):
-        if name.startswith(("PMI_", "PMIX_", "OMPI_COMM_WORLD_")):
-            del os.environ[name]
+    for name in os.environ.keys() - without_launcher(os.environ).keys():
+        del os.environ[name]

@@ -1,4 +1,4 @@
-"""Stopping in good order on Ctrl-C and SIGTERM."""
+"""Stopping in good order on Ctrl-C, SIGTERM, and a terminal that closes."""
 
 import signal
 import threading
@@ -10,7 +10,11 @@ from typing import Any
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Raise KeyboardInterrupt at the first signal, and ignore later ones so that the clean-up completes."""
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # not under nohup
+        numbers.append(signal.SIGHUP)
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
 
     def interrupt(*_: Any) -> None:
         for number in numbers:

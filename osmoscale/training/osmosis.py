@@ -1,9 +1,5 @@
 """The osmosis problem as a model for the engine."""
 
-import os
-import shlex
-import shutil
-import sysconfig
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -86,19 +82,3 @@ def inner_products(problem: Problem) -> dict[str, sparse.csr_array]:
         "displacement": sparse.kron(h1, components, format="csr"),
         "boundary_velocity": sparse.kron(Quadrature(mesh.boundary).l2_product(), components, format="csr"),
     }
-
-
-def check_worker() -> str | None:
-    """What this process lacks for full-order solves, if anything."""
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
-    if not shutil.which(compiler):
-        return f"the C compiler {compiler!r} is missing, and DOLFINx needs one. Install or load it, or set CC."
-    try:
-        from osmoscale.fom import scalar_type
-
-        scalar = scalar_type()
-    except (ImportError, RuntimeError) as error:
-        return f'DOLFINx cannot be imported ({error}). Install it with pip install ".[train]".'
-    if scalar != np.float64:
-        return f"its DOLFINx and PETSc compute in {scalar}. Use a real-valued build in double precision."
-    return None

@@ -15,7 +15,8 @@ from osmoscale.model.tables import read_table
 from osmoscale.online.reduced import Rom
 from osmoscale.training.adaptive.rounds import train_to_target
 from osmoscale.training.campaign import Campaign, distinct
-from osmoscale.training.osmosis import OsmosisModel, check_worker
+from osmoscale.training.checks import check_worker
+from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.assembly import reduce
 from osmoscale.training.summary import read_summary, summarise, write_summary
 from osmoscale.training.tangling import check_initial_meshes

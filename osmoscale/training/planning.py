@@ -12,7 +12,8 @@ from osmoscale.engine.ei.interpolation import MAX_POOL
 from osmoscale.engine.storage.folder import Folder
 from osmoscale.engine.storage.objects import Objects
 from osmoscale.training.campaign import Campaign
-from osmoscale.training.osmosis import OsmosisModel, check_worker
+from osmoscale.training.checks import check_worker
+from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
 from osmoscale.training.tangling import check_initial_meshes
 

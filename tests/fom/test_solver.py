@@ -7,8 +7,9 @@ from scipy.integrate import solve_ivp
 from support import DATA, integral, problem, trajectory, variance
 
 from osmoscale import SolveError
-from osmoscale.fom import extension
+from osmoscale.fom import compilation, extension
 from osmoscale.fom.solver import Solver
+from osmoscale.model.mesh import Mesh
 from osmoscale.model.mesh_files import read_mesh
 from osmoscale.model.quadrature import Quadrature
 from osmoscale.model.round_meshes import round_mesh
@@ -109,3 +110,24 @@ def test_2500_solves_leave_memory_flat():
             trajectory(solver, [0.2, 0.05, 0.1, 0, 1, 0.5, 0.5])
         sizes.append(psutil.Process().memory_info().rss)
     assert sizes[-1] - sizes[0] < 2e6
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("length", [1e-5, 1e-9])
+def test_a_cell_in_metres_solves_like_the_unit_one(dimension, length):
+    mesh, parameters = round_mesh(dimension, 100), np.array([0.3, 0.1, 0.5, 0.2, 1.0])
+    u, displacement = trajectory(Solver(problem(mesh, steps=5)), parameters)
+    small = Solver(problem(Mesh(length * mesh.points, mesh.cells), steps=5))
+    small_u, small_displacement = trajectory(small, parameters * [length**2, length**2, length, 1, 1])
+    np.testing.assert_allclose(small_u, u, rtol=1e-10)
+    np.testing.assert_allclose(small_displacement / length, displacement, atol=1e-10)
+
+
+def test_compiled_forms_are_shared_only_between_like_compilers_and_processors(monkeypatch):
+    keys = {compilation._toolchain()}
+    for name, value in (("CC", "gcc -march=native"), ("CFLAGS", "-march=native")):
+        monkeypatch.setenv(name, value)
+        keys.add(compilation._toolchain())
+    assert compilation._processor()
+    monkeypatch.setattr(compilation, "_processor", lambda: "fpu sse2")
+    assert len({*keys, compilation._toolchain()}) == 4

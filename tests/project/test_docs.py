@@ -6,7 +6,7 @@ import shutil
 
 from support import ROOT
 
-from osmoscale.engine.execution.clusters.slurm import SlurmSettings
+from osmoscale.engine.execution.clusters.slurm.settings import SlurmSettings
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import Config, read_config
 

@@ -48,6 +48,12 @@ def test_the_plain_install_solves_and_sweeps_on_python_3_11(source, campaign, ro
     assert refused.returncode == 1 and '".[train]"' in refused.stderr and "Traceback" not in refused.stderr
 
 
+def test_the_engine_extra_does_not_resolve_with_numpy_1(source, tmp_path):
+    command = [sys.executable, "-m", "pip", "install", "--dry-run", f"{source}[engine]", "numpy==1.26.4"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode and "depends on numpy>=2" in result.stdout + result.stderr
+
+
 def test_a_wheel_and_a_git_url_train(source, tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, cwd=source)
     run("git", "init", cwd=source)

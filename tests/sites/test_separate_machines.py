@@ -17,8 +17,9 @@ from support.nodes import node
 from support.s3 import KEY, SECRET
 
 import osmoscale
-from osmoscale.engine.execution.clusters.connection import LOOPBACK, own_scheduler
+from osmoscale.engine.execution.clusters.scheduler import own_scheduler
 from osmoscale.host.files import read_json
+from osmoscale.node.settings import LOOPBACK
 
 STAGES = {"snapshots", "pod", "interpolation", "projection", "validation"}
 FIRST = ["--set", "validation.count=3"]
@@ -50,7 +51,11 @@ class Killer(SchedulerPlugin):
         self.scheduler, self.status, self.stages = scheduler, status, set()
 
     def transition(self, key, start, finish, *_, **__):
-        if finish == "processing" and (stage := read_json(self.status).get("stage")) in STAGES - self.stages:
+        if (
+            finish == "processing"
+            and isinstance(key, tuple)
+            and (stage := read_json(self.status).get("stage")) in STAGES - self.stages
+        ):
             self.stages.add(stage)
             os.kill(self.scheduler.tasks[key].processing_on.pid, signal.SIGKILL)
 

@@ -1,11 +1,16 @@
+import os
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import pytest
 from support import ROOT, SLOW, TINY, finish, records, start, summary, toml, wait_for
+from support.s3 import BUCKET, running_s3
 from support.slurm import obstacle, queue, running_slurm
 
 
@@ -24,7 +29,15 @@ def folder(tmp_path):
 
 def submit(folder, slurm, campaign, settings):
     (folder / "slurm.toml").write_text(f'interface = "lo"\n{settings}')
-    return start(toml(folder, campaign), "--out", folder / "a run", "--cluster", folder / "slurm.toml", env=slurm)
+    return start(
+        toml(folder, campaign),
+        "--out",
+        folder / "a run",
+        "--cluster",
+        folder / "slurm.toml",
+        env=slurm,
+        start_new_session=True,
+    )
 
 
 def test_dry_run_prints_the_job_script_and_writes_nothing(folder, cli):
@@ -33,12 +46,12 @@ def test_dry_run_prints_the_job_script_and_writes_nothing(folder, cli):
     )
     assert status == 0 and "#SBATCH -t " in script and not list(folder.iterdir())
     command = shlex.split(script.strip().splitlines()[-1])
-    assert command[command.index("--tls-key") + 1].startswith(str(folder / "a run"))
-    assert command[command.index("--nthreads") + 1] == "1"
+    assert command[command.index("--keys") + 1].startswith(str(folder / "a run"))
+    assert command[command.index("--workers") + 1] == "8"
 
 
 def test_a_cancelled_job_is_replaced(folder, slurm):
-    driver, out = submit(folder, slurm, SLOW, "jobs = 1\ncores = 2"), folder / "a run"
+    driver, out = submit(folder, slurm, SLOW, 'jobs = 1\ncores = 2\nmemory_flag = "mem-per-cpu"'), folder / "a run"
     wait_for(lambda: records(out) or driver.poll() is not None)
     assert [key.stat().st_mode & 0o777 for key in out.glob(".keys-*/key.pem")] == [0o600]
     (job,) = queue(slurm)
@@ -49,12 +62,75 @@ def test_a_cancelled_job_is_replaced(folder, slurm):
     assert not queue(slurm) and not list(out.glob(".keys-*"))
 
 
-def test_sigterm_cancels_pending_jobs(folder, slurm):
+@pytest.fixture
+def as_a_user(slurm):
+    """An environment whose squeue runs without privileges, since root sees hidden partitions anyway."""
+    with tempfile.TemporaryDirectory() as folder:
+        wrapper = Path(folder, "squeue")
+        wrapper.write_text(
+            f'#!/bin/sh\nexec setpriv --reuid=65534 --regid=65534 --clear-groups {shutil.which("squeue")} "$@"'
+        )
+        wrapper.chmod(0o755)
+        yield slurm | {"PATH": f"{folder}:{slurm['PATH']}"}
+
+
+def test_hidden_jobs_are_not_submitted_twice_and_ctrl_c_cancels_them(folder, slurm, as_a_user):
+    filters = {"SQUEUE_STATES": "RUNNING", "SCANCEL_PARTITION": "debug"}
+    driver = submit(folder, as_a_user | filters, TINY, 'jobs = 2\nqueue = "secret"\ndirectives = ["--hold"]')
+    first = wait_for(lambda: len(queue(slurm)) == 2 and queue(slurm))
+    assert not subprocess.check_output(["squeue", "--noheader"], env=as_a_user)
+    wait_for(lambda: "2 job(s) PENDING" in (folder / "a run" / "status.json").read_text())
+    assert queue(slurm) == first
+    for _ in range(3):  # an impatient user
+        os.killpg(driver.pid, signal.SIGINT)
+        time.sleep(0.1)
+    assert "Stopped." in finish(driver, 1)
+    assert not queue(slurm) and not list(folder.glob("*/.keys-*"))
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP, signal.SIGKILL], ids=lambda number: number.name)
+def test_every_way_out_cancels_pending_jobs(number, folder, slurm):
     driver = submit(folder, slurm, TINY, 'jobs = 2\ndirectives = ["--hold"]')
     wait_for(lambda: len(queue(slurm)) == 2)
-    driver.send_signal(signal.SIGTERM)
-    finish(driver, 1)
-    assert not queue(slurm) and not list(folder.glob("*/.keys-*"))
+    driver.send_signal(number)
+    if number == signal.SIGKILL:
+        finish(driver, -number)
+        wait_for(lambda: not queue(slurm), timeout=20)
+    else:
+        finish(driver, 1)
+        assert not queue(slurm) and not list(folder.glob("*/.keys-*"))
+
+
+def test_jobs_that_inherit_no_environment_reach_a_bucket(folder, slurm):
+    with running_s3() as server:
+        (folder / "slurm.toml").write_text('driver_interface = "lo"\ndirectives = ["--export=NONE"]')
+        arguments = "--out", folder / "run", "--store", f"s3://{BUCKET}/a", "--cluster", folder / "slurm.toml"
+        finish(start(toml(folder, TINY), *arguments, env=slurm | server.environment))
+    (log,) = folder.glob("run/logs/job-*.log")
+    assert "tls://127.0.0.1" in log.read_text() and summary(folder / "run")["trajectories"]["solved"] == 16
+
+
+IN_A_JOB = """
+import os, sys
+from osmoscale import engine
+from osmoscale.training.checks import check_worker, trial_solve
+
+def look(*_):
+    trial_solve()
+    return [name for name in os.environ if name.startswith("SLURM_STEP")]
+
+with engine.Session(sys.argv[1], engine.Cluster(allocation=True), check=check_worker) as session:
+    print("share", session.memory // 2**20, "steps", *session.map(look, None, [0]))
+"""
+
+
+def test_workers_in_a_job_with_mem_and_no_exports_take_their_share_and_compile(folder, slurm):
+    (folder / "job.py").write_text(IN_A_JOB)
+    line = f"export SLURM_CONF={slurm['SLURM_CONF']} PATH={slurm['PATH']}; {sys.executable} job.py run"
+    options = ["--export=NONE", "--mem=1200M", "--nodes=1", "--ntasks=2", "--output=out"]
+    subprocess.run(["sbatch", *options, "--wrap", line], env=slurm, cwd=folder, check=True)
+    wait_for(lambda: not queue(slurm))
+    assert "share 600 steps []" in (folder / "out").read_text()
 
 
 def test_jobs_that_die_or_are_rejected_stop_the_run_with_the_reason(folder, slurm):

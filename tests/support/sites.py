@@ -10,8 +10,9 @@ from typing import Any
 
 import psutil
 
-from osmoscale.engine.execution.clusters.connection import LOOPBACK, WORKER_ENVIRONMENT, own_scheduler
-from osmoscale.engine.execution.clusters.network import worker_arguments
+from osmoscale.engine.execution.clusters.connection import node_command
+from osmoscale.engine.execution.clusters.scheduler import own_scheduler
+from osmoscale.node.settings import LOOPBACK
 from support import ROOT
 from support.nodes import node
 from support.s3 import BUCKET, running_s3
@@ -83,11 +84,9 @@ def bucket(folder):
 @contextmanager
 def _cluster(nodes, variables, scratch):
     """A worker that is killed is started again by its nanny."""
-    environment = os.environ | WORKER_ENVIRONMENT | variables | IMPORTS
+    environment = os.environ | {"TMPDIR": str(scratch)} | variables | IMPORTS
     with own_scheduler(LOOPBACK) as client, ExitStack() as stack:
-        address = client.scheduler.address
-        worker = [sys.executable, "-m", "distributed.cli.dask_worker", address, *worker_arguments(address, None, None)]
-        worker += ["--nthreads", "1", "--memory-limit", "4GiB", "--local-directory", str(scratch)]
+        worker = node_command(client.scheduler.address, memory=2**32)
         for prefix in nodes:
             nanny = subprocess.Popen([*prefix, *worker], env=environment, stderr=subprocess.DEVNULL)
             stack.callback(_end, nanny)

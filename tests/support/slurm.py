@@ -25,7 +25,8 @@ ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=none
 SelectType=select/cons_tres
-SelectTypeParameters=CR_Core
+SelectTypeParameters=CR_Core_Memory
+DefMemPerCPU=2000
 SlurmdParameters=config_overrides
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 ReturnToService=2
@@ -34,6 +35,7 @@ MailProg=/bin/true
 NodeName=a NodeHostname=localhost NodeAddr=127.0.0.1 Port={ports[1]} CPUs=2 RealMemory=8000
 NodeName=b NodeHostname=localhost NodeAddr=127.0.0.1 Port={ports[2]} CPUs=2 RealMemory=8000
 PartitionName=debug Nodes=a,b Default=YES State=UP
+PartitionName=secret Nodes=a,b Hidden=YES State=UP
 """
 
 
@@ -49,7 +51,9 @@ def obstacle():
 
 
 def queue(environment, fields="%i"):
-    return subprocess.check_output(["squeue", "--noheader", f"--format={fields}"], env=environment, text=True).split()
+    return subprocess.check_output(
+        ["squeue", "--all", "--noheader", f"--format={fields}"], env=environment, text=True
+    ).split()
 
 
 def _free_ports(count):
@@ -87,10 +91,10 @@ def running_slurm():
         daemon("slurmctld", "-D", "-c")
         daemon("slurmd", "-D", "-N", "a")
         daemon("slurmd", "-D", "-N", "b")
-        states = ["sinfo", "--noheader", "--Node", "--format=%t"]
+        states = ["sinfo", "--noheader", "--Node", "--partition=debug", "--format=%t"]
         until(lambda: subprocess.run(states, env=environment, capture_output=True).stdout.split() == [b"idle"] * 2)
         try:
             yield environment
         finally:
-            subprocess.run(["scancel", "--partition=debug"], env=environment, check=True)
+            subprocess.run(["scancel", "--user=root"], env=environment, check=True)
             until(lambda: not queue(environment))

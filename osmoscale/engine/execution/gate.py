@@ -1,60 +1,49 @@
-"""The check that every worker passes before it takes a task, late joiners too.
-
-This module travels to the workers by value and imports nothing of osmoscale at the top, so that
-it can also report a worker on which osmoscale is missing or different.
-"""
+"""The check that every worker passes before it takes a task, late joiners too."""
 
 import hashlib
-import importlib.util
-import pickle
-import sys
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
-from typing import Any
 
-import cloudpickle
-from distributed import WorkerPlugin
+from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.storage.location import obstacle
+from osmoscale.host.runtime import isolate_mpi
 
-cloudpickle.register_pickle_by_value(sys.modules[__name__])
+Check = Callable[[], str | None]
+SAME_ENVIRONMENT = "Start the workers from the driver's environment."
+
+_verdicts: dict[str, str | None] = {}
 
 
+@cache
 def installation() -> str:
-    """A digest of osmoscale's source, since a version number does not see edits."""
-    spec = importlib.util.find_spec("osmoscale")
-    if spec is None or spec.origin is None:
-        return "missing"
-    sources = sorted(Path(spec.origin).parent.rglob("*.py"))
+    """A digest of osmoscale's source as this process first saw it, since a version number does not see edits."""
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
 
 
-class Gate(WorkerPlugin):
-    """`key` names an object that the driver has just put in the store."""
+@dataclass(frozen=True)
+class Gate:
+    """`demands` holds the store, the key of an object that the driver has just put there, and the model's check."""
 
-    def __init__(self, topic: str, objects: Any, key: str, check: Any) -> None:
-        self.topic, self.key, self.expected = topic, key, installation()
-        self.objects, self.check = cloudpickle.dumps(objects), cloudpickle.dumps(check)
-        self.problem: str | None = None
+    demands: Parcel
+    source: str = field(default_factory=installation)
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def setup(self, worker: Any) -> None:
-        try:
-            problem = self._inspect()
-        except Exception as error:
-            problem = f"{type(error).__name__}: {error}"
-        if problem:
-            self.problem = f"Worker {worker.name} at {worker.address} cannot take part: {problem}"
-        memory = worker.memory_manager.memory_limit
-        worker.log_event(self.topic, {"address": worker.address, "memory": memory, "problem": self.problem})
+    def problem(self) -> str | None:
+        """Why this worker cannot take part. It looks once a session."""
+        if self.token not in _verdicts:
+            try:
+                _verdicts[self.token] = self._inspect()
+            except Exception as error:
+                _verdicts[self.token] = f"{type(error).__name__}: {error}"
+        return _verdicts[self.token]
 
     def _inspect(self) -> str | None:
-        if (found := installation()) != self.expected:
-            return (
-                f"its osmoscale is {found}, the driver's is {self.expected}. "
-                "Start the workers from the driver's environment."
-            )
-        from osmoscale.engine.storage.location import obstacle
-        from osmoscale.host.runtime import isolate_mpi
-
-        if problem := obstacle(pickle.loads(self.objects), self.key):
-            return problem
+        if installation() != self.source:
+            return f"its osmoscale is {installation()}, the driver's is {self.source}. {SAME_ENVIRONMENT}"
         isolate_mpi()
-        check = pickle.loads(self.check)
-        return check() if check else None
+        objects, key, check = self.demands.content
+        return obstacle(objects, key) or (check() if check else None)

@@ -3,6 +3,7 @@
 import os
 import socket
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,20 @@ from osmoscale.host.files import write_json
 def describe_failure(failure: dict[str, Any]) -> str:
     values = " ".join(f"{name}={value:.6g}" for name, value in failure["parameters"].items())
     return f"trajectory {failure['trajectory']} ({values}), step {failure['step']}: {failure['cause']}"
+
+
+class WaitingNotice:
+    """Says why no worker is at work, once that has lasted, and again now and then."""
+
+    def __init__(self, say: Callable[[str], None]) -> None:
+        self._say, self._due = say, time.monotonic() + 10
+
+    def __call__(self, reason: str | None) -> None:
+        if not reason:
+            self._due = time.monotonic() + 10
+        elif time.monotonic() > self._due:
+            self._due = time.monotonic() + 30
+            self._say(f"Waiting for workers: {reason}.")
 
 
 class Journal:

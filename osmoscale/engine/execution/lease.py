@@ -52,9 +52,13 @@ class Lease:
         self._heart = threading.Thread(target=self._beat, name="osmoscale-lease", daemon=True)
 
     def __enter__(self) -> Self:
-        while not self._take():
-            pass
         _held.add(self._holder["token"])
+        try:
+            while not self._take():
+                pass
+        except BaseException:
+            _held.discard(self._holder["token"])
+            raise
         self._heart.start()
         return self
 

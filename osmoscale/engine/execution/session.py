@@ -5,16 +5,18 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, Self
 
 from distributed import Client
 
 from osmoscale.engine.execution.clusters import Cluster, connect
 from osmoscale.engine.execution.clusters.connection import Places
-from osmoscale.engine.execution.journal import Journal
+from osmoscale.engine.execution.journal import Journal, WaitingNotice
 from osmoscale.engine.execution.lease import Lease
-from osmoscale.engine.execution.task import peak_memory
+from osmoscale.engine.execution.mapping import Cutter, Map
+from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.execution.task import for_each, peak_memory
 from osmoscale.engine.execution.workers import checked_workers
 from osmoscale.engine.storage import location
 from osmoscale.engine.storage.folder import Folder
@@ -46,7 +48,7 @@ class Session:
         self.seconds: dict[str, float] = {}
         self.peaks: dict[str, dict[str, int]] = {}
         self._stage: str | None = None
-        self._next_notice = time.monotonic() + 10
+        self._notice = WaitingNotice(self.say)
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -112,22 +114,46 @@ class Session:
         progress: str | Bar | None = None,
         *,
         batch: int = 1,
+        costly: bool = False,
     ) -> Iterator[Any]:
         """Yield `function(context, item)` in order. Each worker receives `context` once.
 
-        A task takes up to `batch` items. Use up one map before starting the next.
+        A task takes up to `batch` items; if they are `costly`, one until their time is known.
+        Use up one map before starting the next.
         """
-        if not items:
+        cutter = Cutter(len(items), batch, costly)
+        for results in self._map(_name(function), for_each, (function, context), items, cutter, progress):
+            yield from results
+
+    def map_parts(
+        self, function: Callable[[Any, Any], Any], context: Any, items: Sequence[Any], progress: str | Bar | None = None
+    ) -> Iterator[Any]:
+        """Yield `function(context, part)` for consecutive parts of `items`. The cuts depend on the workers."""
+        return self._map(_name(function), function, context, items, Cutter(len(items), len(items), False), progress)
+
+    def parcel(self, content: Any) -> AbstractContextManager[Parcel]:
+        """For the contexts of several maps in a row: each worker then receives and unpickles `content` once."""
+        return self._workers.parcel(content)
+
+    def _map(
+        self,
+        name: str,
+        function: Callable[[Any, Any], Any],
+        context: Any,
+        items: Sequence[Any],
+        cutter: Cutter,
+        progress: str | Bar | None,
+    ) -> Iterator[Any]:
+        if not len(items):
             return
         with self.bar(progress, len(items)) if isinstance(progress, str) else nullcontext(progress) as bar:
 
             def advance(count: int) -> None:
                 if bar:
                     bar.advance(count)
-                    counts = {"done": bar.done, "rate": bar.rate, "seconds_left": bar.seconds_left}
-                    self.journal.update(**counts)
+                    self.journal.update(done=bar.done, rate=bar.rate, seconds_left=bar.seconds_left)
 
-            yield from self._workers.map(function, context, items, batch, advance)
+            yield from Map(self._workers, name, items, cutter, advance).results(function, context)
         self.confirm()
 
     def _claim(self, stack: ExitStack) -> None:
@@ -151,11 +177,7 @@ class Session:
         """Every second or so while workers are awaited or at work."""
         self.confirm()
         self.journal.update(workers=workers, waiting=waiting)
-        if not waiting:
-            self._next_notice = time.monotonic() + 10
-        elif time.monotonic() > self._next_notice:
-            self._next_notice = time.monotonic() + 30
-            self.say(f"Waiting for workers: {waiting}.")
+        self._notice(waiting)
 
     def _remove_leftovers(self) -> None:
         """What killed processes left: keys, probes, and files that were being written."""
@@ -194,3 +216,8 @@ class Session:
         finally:
             self.journal.log(f"{state.capitalize()}{': ' + message if message else '.'}")
             self.journal.update(state=state, message=message)
+
+
+def _name(function: Callable[..., Any]) -> str:
+    """Of its tasks, as the dashboard shows it."""
+    return getattr(function, "__name__", "task").strip("_<>")

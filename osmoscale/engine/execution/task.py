@@ -5,41 +5,73 @@ import pickle
 import resource
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import cloudpickle
 from distributed import get_worker
-from distributed.utils import sync
 from threadpoolctl import ThreadpoolController
 
+from osmoscale.engine.execution.gate import Gate
+from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.errors import OsmoscaleError
 
 # One task at a time in a process, also on many-threaded workers: solvers are not thread-safe,
 # and each task is sized for the whole memory limit.
 _lock = threading.Lock()
-_shared: dict[str, tuple[Callable[[Any, Any], Any], Any]] = {}
+_latest: list[Parcel] = []
 
 
-def run(channel: str, token: str, items: Sequence[Any]) -> tuple[list[Any], int]:
-    """The results for `items` and this process's peak memory. `token` names the function and its context."""
+class Outcome(NamedTuple):
+    value: Any
+    seconds: float
+    peak_memory: int
+
+
+class _Call(NamedTuple):
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.function, self.arguments
+
+
+def sealed(function: Callable[..., Any], *arguments: Any) -> bytes:
+    """Bytes for which `pickle.loads` makes the call. The scheduler passes them on, and so needs no osmoscale."""
+    return cloudpickle.dumps(_Call(function, arguments))
+
+
+def inspect(gate: Gate) -> dict[str, Any]:
+    """The first task of each worker."""
     worker = get_worker()
-    if problem := getattr(worker.plugins.get(channel), "problem", None):
-        raise OsmoscaleError(problem)
     with _lock:
+        problem = gate.problem()
+    memory = worker.memory_manager.memory_limit
+    return {"address": worker.address, "name": str(worker.name), "memory": memory, "problem": problem}
+
+
+def refusal(name: str, address: str, problem: str) -> str:
+    return f"Worker {name}{'' if name == address else f' at {address}'} cannot take part: {problem}"
+
+
+def run(gate: bytes, job: Parcel, items: Sequence[Any]) -> Outcome:
+    """`job` holds a function of a context and some items, and that context."""
+    worker = get_worker()
+    with _lock:
+        if problem := pickle.loads(gate).problem():
+            raise OsmoscaleError(refusal(str(worker.name), worker.address, problem))
         try:
-            if token not in _shared:
-                # Fetched once and not pushed, so that late joiners need no special care.
-                _shared.clear()
-                payload = sync(worker.loop, worker.scheduler.get_metadata, keys=[channel, token], default=None)
-                _shared[token] = pickle.loads(payload)
-                _keep_freed_memory()
-            function, context = _shared[token]
+            function, context = job.content
+            _latest[:] = [job]
+            _keep_freed_memory()
             with _thread_pools(len(sys.modules)).limit(limits=1):
-                return [function(context, item) for item in items], peak_memory()
+                start = time.perf_counter()
+                return Outcome(function(context, items), time.perf_counter() - start, peak_memory())
         except (OsmoscaleError, OSError):
             raise
         except Exception as error:
@@ -48,6 +80,11 @@ def run(channel: str, token: str, items: Sequence[Any]) -> tuple[list[Any], int]
                 f"A task on worker {worker.name} raised {type(error).__name__}: {error} "
                 f"({place.filename}, line {place.lineno})."
             ) from error
+
+
+def for_each(job: tuple[Callable[[Any, Any], Any], Any], items: Sequence[Any]) -> list[Any]:
+    function, context = job
+    return [function(context, item) for item in items]
 
 
 def peak_memory() -> int:

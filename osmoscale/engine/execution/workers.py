@@ -1,179 +1,189 @@
-"""Checked workers on a Dask client, and a map over them that bounds the tasks in flight."""
+"""The workers of a Dask client: who is there, whether each has passed the gate, and why none is at work."""
 
 import asyncio
+import pickle
 import queue
-import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
-from math import ceil
-from pathlib import Path
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
-import cloudpickle
 from distributed import KilledWorker
 
 from osmoscale.engine.execution import task
-from osmoscale.engine.execution.clusters import connect
-from osmoscale.engine.execution.clusters.connection import Connection, Places
-from osmoscale.engine.execution.gate import Gate
+from osmoscale.engine.execution.clusters.connection import Connection
+from osmoscale.engine.execution.gate import SAME_ENVIRONMENT, Check, Gate
+from osmoscale.engine.execution.parcel import Parcel, parcel_of
 from osmoscale.engine.storage import location
 from osmoscale.engine.storage.checks import digest
-from osmoscale.engine.storage.folder import Folder
 from osmoscale.engine.storage.objects import Objects
 from osmoscale.errors import OsmoscaleError
 
 DEFAULT_MEMORY = 2**32  # assumed for workers without a limit, and the most that sizes are drawn from
-RESUBMISSIONS = 3  # each after Dask has itself seen the task die with several workers
-TASKS_PER_WORKER = 4
-EVENTS_KEPT = 1000  # by a scheduler, per topic
+STRAGGLERS = 15.0  # seconds for which the start waits for the checks of further workers that are there
+QUIET = 10.0  # seconds without a result, after which the workers' states are looked at
+DEATHS = 16  # of workers in their check, before any has passed it
+LOST = (KilledWorker, CancelledError, asyncio.CancelledError)
 
-Tick = Callable[[int, str | None], None]  # takes the number of workers and, if there are none, why
+Tick = Callable[[int, str | None], None]  # takes the number of workers and, if none can work, why
 
 
 class Workers:
-    def __init__(self, connection: Connection, channel: str, topic: str, tick: Tick) -> None:
-        self._connection, self._client = connection, connection.client
-        self._channel, self._topic, self._tick = channel, topic, tick
-        self.count = 0
+    def __init__(self, connection: Connection, channel: str, gate: Gate, tick: Tick) -> None:
+        self.client, self.is_shared = connection.client, connection.shared
+        self.gate = pickle.dumps(gate)
         self.reports: dict[str, dict[str, Any]] = {}
         self.peak_memory = 0
-        self._watched = self._started = time.monotonic()
+        self._connection, self._channel, self._tick = connection, channel, tick
+        self._inspection = task.sealed(task.inspect, gate)
+        self._present: set[str] = set()
+        self._inspecting: dict[str | None, Any] = {}
+        self._inspected: queue.SimpleQueue[tuple[Any, Any]] = queue.SimpleQueue()
+        self._deaths = 0
+        self._paused = False
+        self._watched = self._stirred = time.monotonic()
+
+    @property
+    def count(self) -> int:
+        return len(self._present)
 
     @property
     def memory(self) -> int:
         """The smallest memory limit among the workers."""
         return min([DEFAULT_MEMORY, *(report["memory"] or DEFAULT_MEMORY for report in self.reports.values())])
 
+    def parcel(self, content: Any) -> AbstractContextManager[Parcel]:
+        return parcel_of(self.client, self._channel, content)
+
+    def fetch(self, future: Any, tag: Any, arrived: "queue.SimpleQueue[tuple[Any, Any]]") -> None:
+        """Put the tag and the result or error into `arrived`, when there is one."""
+
+        async def fetch() -> None:
+            # On the client's loop: if a result is lost, the driver's thread must stay free to replace workers.
+            try:
+                arrived.put((tag, await future))
+            except (Exception, asyncio.CancelledError) as error:
+                arrived.put((tag, error))
+
+        self.client.loop.add_callback(fetch)
+
     def wait(self) -> None:
         """Until the expected workers have joined and passed the checks."""
-        self.watch()
-        while len(self.reports) < max(self._connection.expected, min(self.count, EVENTS_KEPT)) or not self.count:
-            time.sleep(0.05 if time.monotonic() - self._started < 5 else 0.5)
+        start, deadline = time.monotonic(), float("inf")
+        while True:
+            self.watch()
+            if len(self.reports) >= self._connection.expected and self._present & self.reports.keys():
+                deadline = min(deadline, time.monotonic() + STRAGGLERS)
+                if self._present <= self.reports.keys() or time.monotonic() > deadline:
+                    return
+            time.sleep(min(0.5, 0.01 + (time.monotonic() - start) / 50))
+
+    def close(self) -> None:
+        while self._inspecting:
+            self._inspecting.popitem()[1].release()
+
+    def note(self, outcome: task.Outcome) -> None:
+        self.peak_memory = max(self.peak_memory, outcome.peak_memory)
+        self._stirred, self._paused = time.monotonic(), False
+
+    def watch_if_due(self) -> None:
+        if time.monotonic() - self._watched > 1:
             self.watch()
 
     def watch(self) -> None:
         """Count the workers, stop if one has failed its checks, and let the cluster replace lost ones."""
         self._watched = time.monotonic()
+        with self.talking():
+            self._present = set(self.client.nthreads())
+            if self._watched - self._stirred > QUIET:
+                states = [worker.get("status") for worker in self._identities().values()]
+                self._stirred, self._paused = self._watched, bool(states) and set(states) == {"paused"}
+            self._take_reports()
+            self._inspect_newcomers()
+        names = [self.reports[address]["name"] for address in self._present & self.reports.keys()]
+        state = self._connection.tend(len(self.reports), names)
+        self._tick(self.count, self._hindrance(names) if self._present else state)
+
+    @contextmanager
+    def talking(self) -> Iterator[None]:
+        """Turns the many ways in which a scheduler can fail into one line."""
         try:
-            self.count = len(self._client.nthreads())
-            self.reports |= {report["address"]: report for _, report in self._client.get_events(self._topic)}
+            yield
+        except OsmoscaleError:
+            raise
         except Exception as error:
-            raise OsmoscaleError("The scheduler is gone. Restart it and run the same command again.") from error
-        if problems := [report["problem"] for report in self.reports.values() if report["problem"]]:
+            if self.client.status != "running" or isinstance(error, OSError):
+                raise OsmoscaleError("The scheduler is gone. Restart it and run the same command again.") from error
+            raise refused(error) from error
+
+    def _hindrance(self, checked: list[str]) -> str | None:
+        if self._paused:
+            return "Dask has paused all of them for lack of memory; give them more"
+        if not checked:
+            return f"{self.count} have joined, and are busy or still importing"
+        if len(self.reports) < self._connection.expected:
+            return f"{len(self.reports)} of {self._connection.expected} are ready"
+        return None
+
+    def _identities(self) -> dict[str, dict[str, Any]]:
+        return dict(self.client.scheduler_info(n_workers=-1)["workers"])
+
+    def _inspect_newcomers(self) -> None:
+        # A task for no worker in particular makes a cluster that scales from zero start one.
+        wanted: set[str | None] = {*(self._present - self.reports.keys())} if self._present else {None}
+        for address in self._inspecting.keys() - wanted:
+            self._inspecting.pop(address).release()
+            self._deaths += address is not None and not self.reports
+        if self._deaths >= DEATHS:
+            raise OsmoscaleError("Workers keep dying in their first task, which loads the solver. See their logs.")
+        for address in wanted - self._inspecting.keys():
+            place = {"workers": [address]} if address else {}
+            key = f"inspect-{uuid.uuid4().hex}"
+            self._inspecting[address] = future = self.client.submit(pickle.loads, self._inspection, key=key, **place)
+            self.fetch(future, (address, key), self._inspected)
+
+    def _take_reports(self) -> None:
+        problems = []
+        while not self._inspected.empty():
+            (address, key), report = self._inspected.get()
+            if address not in self._inspecting or self._inspecting[address].key != key:
+                continue  # given up, since that worker has left
+            self._inspecting.pop(address).release()
+            if isinstance(report, ImportError | AttributeError | TypeError):
+                problem = f"its osmoscale is missing or another ({report}). {SAME_ENVIRONMENT}"
+                name = self._identities().get(address, {}).get("name", address)
+                problems += [task.refusal(str(name), address, problem)] if address else []
+            elif isinstance(report, LOST) or (address and address not in self._present):
+                self._deaths += not self.reports
+            elif isinstance(report, BaseException):
+                raise refused(report)
+            elif report["problem"]:
+                problems.append(task.refusal(report["name"], report["address"], report["problem"]))
+            else:
+                self.reports[report["address"]] = report
+        if problems:
             raise OsmoscaleError("\n".join(problems[:10]))
-        state = self._connection.tend(len(self.reports))
-        self._tick(self.count, None if self.count else state)
-
-    def map(
-        self,
-        function: Callable[[Any, Any], Any],
-        context: Any,
-        items: Sequence[Any],
-        batch: int,
-        advance: Callable[[int], None],
-    ) -> Iterator[Any]:
-        """`function(context, item)` for all items, in their order, whichever finishes first."""
-        if not items:
-            return
-        token, client = uuid.uuid4().hex, self._client
-        client.set_metadata(self._channel, {token: cloudpickle.dumps((function, context))})
-        batch = min(batch, ceil(len(items) / (TASKS_PER_WORKER * max(1, self.count))))
-        batches = [items[start : start + batch] for start in range(0, len(items), batch)]
-        running: dict[int, Any] = {}
-        arrived: queue.SimpleQueue[tuple[int, int, Any]] = queue.SimpleQueue()
-        finished: dict[int, list[Any]] = {}
-        submitted = delivered = 0
-
-        async def fetch(future: Any, index: int, attempt: int) -> None:
-            # On the client's loop: if a result is lost, this thread must stay free to replace workers.
-            try:
-                arrived.put((index, attempt, await future))
-            except (Exception, asyncio.CancelledError) as error:
-                arrived.put((index, attempt, error))
-
-        def submit(index: int, attempt: int) -> None:
-            key = (f"{function.__name__.strip('_')}-{token}", index, attempt)
-            running[index] = client.submit(task.run, self._channel, token, _Items(batches[index]), key=key)
-            client.loop.add_callback(fetch, running[index], index, attempt)
-
-        try:
-            while delivered < len(batches):
-                while submitted < len(batches) and len(running) < TASKS_PER_WORKER * max(1, self.count):
-                    submit(submitted, 0)
-                    submitted += 1
-                with suppress(queue.Empty):
-                    index, attempt, outcome = arrived.get(timeout=0.5)
-                    running.pop(index).release()
-                    if isinstance(outcome, BaseException):
-                        self._give_up_unless_lost(outcome, attempt)
-                        submit(index, attempt + 1)
-                    else:
-                        finished[index], peak = outcome
-                        self.peak_memory = max(self.peak_memory, peak)
-                        advance(len(finished[index]))
-                if time.monotonic() - self._watched > 1:
-                    self.watch()
-                    advance(0)
-                while delivered in finished:
-                    delivered += 1
-                    yield from finished.pop(delivered - 1)
-        finally:
-            if running and client.status == "running":
-                with suppress(Exception):
-                    client.cancel(list(running.values()))
-
-    def _give_up_unless_lost(self, error: BaseException, attempt: int) -> None:
-        self.watch()  # a failed check or a lost scheduler explains more than the error does
-        if isinstance(error, CancelledError | asyncio.CancelledError):
-            raise OsmoscaleError("The cluster dropped a task, as on a restart. Run the same command again.")
-        if not isinstance(error, KilledWorker):
-            raise error
-        if attempt >= RESUBMISSIONS:
-            raise OsmoscaleError(
-                "Workers keep dying on one task. They may run out of memory or walltime, or the solver "
-                "crashes: see the workers' logs, raise the limits, and run the same command again."
-            )
 
 
-class _Items(tuple):
-    """A task's argument that Dask passes on as it is; it would search a plain list for keys and tasks."""
+def refused(error: BaseException) -> OsmoscaleError:
+    cause = " ".join(str(error).split())[:300].rstrip(".")
+    return OsmoscaleError(f"The cluster does not run the tasks ({type(error).__name__}: {cause}). Check its settings.")
 
 
 @contextmanager
-def checked_workers(
-    connection: Connection, objects: Objects, check: Callable[[], str | None] | None, tick: Tick
-) -> Iterator[Workers]:
+def checked_workers(connection: Connection, objects: Objects, check: Check | None, tick: Tick) -> Iterator[Workers]:
     # Named after the store, so that what a killed driver left on a shared scheduler is replaced.
-    channel, topic, client = f"osmoscale-{digest(objects.url)}", f"osmoscale-{uuid.uuid4().hex}", connection.client
-    with location.probe(objects) as key:
+    channel, client = f"osmoscale-{digest(objects.url)}", connection.client
+    with ExitStack() as stack:
+        key = stack.enter_context(location.probe(objects))
         try:
-            with suppress(OSError):  # a worker died meanwhile; the scheduler keeps the plugin all the same
-                client.register_plugin(Gate(topic, objects, key, check), name=channel)
-            workers = Workers(connection, channel, topic, tick)
-            workers.wait()
-            yield workers
-        finally:
-            if connection.shared and client.status == "running":
-                with suppress(Exception):
-                    client.set_metadata(channel, None)
-                    client.unregister_worker_plugin(channel)
-
-
-def examine(cluster: Any, folder: Path, store: str | None, check: Callable[[], str | None]) -> list[dict[str, Any]]:
-    """Start or join a cluster just to check its workers. It needs no lease, and leaves nothing behind."""
-
-    def scratch(path: Path) -> Path:
-        parent = next(place for place in (path, *path.parents) if place.is_dir())
-        return Path(
-            stack.enter_context(tempfile.TemporaryDirectory(prefix=".doctor-", dir=parent, ignore_cleanup_errors=True))
-        )
-
-    with connect(cluster) as start, ExitStack() as stack:
-        objects = location.locate(folder, store)
-        objects = Folder(scratch(objects.path)) if isinstance(objects, Folder) else objects
-        connection = stack.enter_context(start(Places.of(scratch(folder.absolute()), objects)))
-        workers = stack.enter_context(checked_workers(connection, objects, check, lambda *_: None))
-        return list(workers.reports.values())
+            client.set_metadata(channel, {})
+            gate = Gate(stack.enter_context(parcel_of(client, channel, (objects, key, check))))
+        except Exception as error:
+            raise refused(error) from error
+        workers = Workers(connection, channel, gate, tick)
+        stack.callback(workers.close)
+        workers.wait()
+        yield workers

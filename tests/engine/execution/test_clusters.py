@@ -6,7 +6,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -32,38 +31,10 @@ from support import (
 
 import osmoscale
 from osmoscale import OsmoscaleError, engine
-from osmoscale.engine.execution.clusters.connection import LOOPBACK, own_scheduler
-from osmoscale.engine.execution.clusters.network import private_keys, worker_arguments
-from osmoscale.training.osmosis import check_worker
-
-
-@pytest.fixture
-def spawn(tmp_path):
-    """Start `python -m ...` for the length of the test."""
-    with ExitStack() as stack:
-
-        def spawn(module, *arguments, **environment):
-            process = subprocess.Popen(
-                [sys.executable, "-m", module, *map(str, arguments)],
-                env=os.environ | environment,
-                cwd=tmp_path,
-                stderr=subprocess.DEVNULL,
-            )
-            stack.callback(process.wait)
-            stack.callback(process.kill)
-
-        yield spawn
-
-
-def worker(spawn, address, *arguments, keys=None, **environment):
-    spawn(
-        "distributed.cli.dask_worker",
-        address,
-        "--no-nanny",
-        *worker_arguments(address, None, keys),
-        *arguments,
-        **environment,
-    )
+from osmoscale.engine.execution.clusters.scheduler import own_scheduler
+from osmoscale.node.keys import private_keys
+from osmoscale.node.settings import LOOPBACK
+from osmoscale.training.checks import check_worker
 
 
 def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_signals(tmp_path, cli, request):
@@ -76,7 +47,7 @@ def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_sign
         if number == signal.SIGINT:
             for process in family:  # so that the checks below leave work for the next runs
                 process.suspend()
-            request.addfinalizer(driver.kill)
+            request.addfinalizer(lambda family=family: [process.kill() for process in alive(family)])
             assert {address.ip for address in listening(family)} == {LOOPBACK}
             assert "snapshots: " in cli("status", out)[1]
             status, _, err = cli("train", *arguments)
@@ -103,21 +74,9 @@ def test_a_scheduler_file_with_tls_and_a_many_threaded_worker(tmp_path, spawn, c
         keys = made.folder
         certificate, key, file = keys / "certificate.pem", keys / "key.pem", tmp_path / "scheduler.json"
         tls = ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
-        spawn(
-            "distributed.cli.dask_scheduler",
-            "--host",
-            LOOPBACK,
-            "--port",
-            0,
-            "--no-dashboard",
-            "--dashboard-address",
-            f"{LOOPBACK}:0",
-            "--scheduler-file",
-            file,
-            *tls,
-        )
+        spawn("scheduler", "--scheduler-file", file, *tls)
         wait_for(lambda: file.exists() and file.read_text().endswith("}"))
-        worker(spawn, json.loads(file.read_text())["address"], "--nthreads", 4, keys=keys)
+        spawn("worker", json.loads(file.read_text())["address"], "--nthreads", 4, *tls)
         settings = {"CA_FILE": certificate, "CLIENT__CERT": certificate, "CLIENT__KEY": key}
         environment = os.environ | {
             f"DASK_DISTRIBUTED__COMM__TLS__{name}": str(path) for name, path in settings.items()
@@ -142,19 +101,30 @@ def test_a_client_without_the_key_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_doctor(client, cli, tmp_path, spawn):
+def test_doctor(client, cli, tmp_path):
     status, out, _ = cli("doctor", "--scheduler", client.scheduler.address, "--out", tmp_path)
     assert status == 0 and out.count("ok:") == 2 and not list(tmp_path.iterdir())
+    assert "compiled the forms" in out
+
+
+@pytest.mark.parametrize(
+    ("variables", "words"),
+    [
+        ({"CC": "no-such-compiler"}, "no-such-compiler"),
+        ({"CC": shutil.which("cc"), "PATH": "/nowhere"}, "compiler fails"),
+    ],
+)
+def test_doctor_names_a_worker_that_cannot_compile(variables, words, cli, tmp_path, spawn):
     with own_scheduler(LOOPBACK) as other:
-        worker(spawn, other.scheduler.address, "--name", "bare", CC="no-such-compiler")
+        spawn("worker", other.scheduler.address, "--name", "bare", **variables)
         status, _, err = cli("doctor", "--scheduler", other.scheduler.address, "--out", tmp_path)
-    assert status == 1 and "Worker bare" in err and "no-such-compiler" in err
+    assert status == 1 and "Worker bare" in err and words in err
 
 
 @pytest.mark.parametrize("cause", ["its osmoscale is", "cannot see"])
 def test_a_late_joiner_is_checked_too(cause, tmp_path, spawn):
     with own_scheduler(LOOPBACK) as client:
-        worker(spawn, client.scheduler.address, PYTHONPATH=str(ROOT / "tests"))
+        spawn("worker", client.scheduler.address)
         with (
             pytest.raises(OsmoscaleError, match=f"Worker late .*{cause}"),
             engine.Session(tmp_path / "run", client, check=check_worker) as session,
@@ -164,32 +134,38 @@ def test_a_late_joiner_is_checked_too(cause, tmp_path, spawn):
             else:
                 copy = shutil.copytree(ROOT / "osmoscale", tmp_path / "osmoscale")
                 (copy / "version.py").write_text('VERSION = "0.0.1"')
-            worker(spawn, client.scheduler.address, "--name", "late")
+            spawn("worker", client.scheduler.address, "--name", "late")
             wait_for(lambda: not engine.run_solver(session, Waves(), [[0.1, 0.1]]), timeout=60)
 
 
-def test_mpi(tmp_path):
+MPI_SHARE = """
+import sys
+from osmoscale import engine
+with engine.Session(sys.argv[1], engine.Cluster(mpi=True, interface="lo")) as session:
+    print("share", session.memory // 2**20)
+"""
+
+
+def mpiexec(*arguments):
     launcher = Path(sys.executable).with_name("mpiexec.gforker")  # unlike mpiexec, it opens no port
     if not launcher.exists():
         pytest.skip("this MPI has no mpiexec.gforker")
-    command = [
-        launcher,
-        "-n",
-        "4",
-        sys.executable,
-        ROOT / "workflows" / "train_campaign.py",
-        toml(tmp_path, TINY),
-    ]
-    process = subprocess.Popen(
-        [*command, "--out", tmp_path / "run", "--mpi", "--interface", "lo"],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        env=os.environ | {"UCX_TLS": "self,sm"},
-    )
-    wait_for(lambda: records(tmp_path / "run") or process.poll() is not None)
+    environment = os.environ | {"UCX_TLS": "self,sm", "SLURM_MEM_PER_NODE": "3000"}
+    command = [launcher, "-n", "4", sys.executable, *arguments]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment)
+
+
+def test_mpi(tmp_path):
+    script, out = ROOT / "workflows" / "train_campaign.py", tmp_path / "run"
+    process = mpiexec(script, toml(tmp_path, TINY), "--out", out, "--mpi", "--interface", "lo", "--dashboard")
+    wait_for(lambda: records(out) or process.poll() is not None)
     family = psutil.Process(process.pid).children(recursive=True)
-    addresses = listening(family)
-    assert finish(process).count("Trajectories") == 1
-    assert summary(tmp_path / "run")["workers"] == 2 and {address.ip for address in addresses} == {LOOPBACK}
+    addresses, output = listening(family), finish(process)
+    assert output.count("Trajectories") == 1
+    assert summary(out)["workers"] == 2 and {address.ip for address in addresses} == {LOOPBACK}
+    assert any(f"Dashboard: http://{LOOPBACK}:{address.port}/" in output for address in addresses)
     wait_for(lambda: not alive(family), timeout=10)
+
+
+def test_mpi_workers_share_the_memory_of_their_node(tmp_path):
+    assert "share 1500" in finish(mpiexec("-c", MPI_SHARE, tmp_path))

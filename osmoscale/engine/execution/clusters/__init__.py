@@ -8,8 +8,11 @@ from pathlib import Path
 
 from distributed import Client
 
-from osmoscale.engine.execution.clusters import launched, mpi, slurm
+from osmoscale.engine.execution.clusters import launched, mpi
 from osmoscale.engine.execution.clusters.connection import Connection, Places, joined
+from osmoscale.engine.execution.clusters.scheduler import require_dashboard
+from osmoscale.engine.execution.clusters.slurm.jobs import jobs
+from osmoscale.engine.execution.clusters.slurm.settings import read_settings
 from osmoscale.errors import InputError
 from osmoscale.host.cluster_options import Cluster
 
@@ -24,7 +27,11 @@ def connect(cluster: Cluster | Client) -> Iterator[Start]:
 
     It takes two steps so that bad settings leave no folder, and a refused driver submits no job.
     """
+    if isinstance(cluster, Cluster) and cluster.dashboard:
+        require_dashboard()
     if isinstance(cluster, Client):
+        if cluster.asynchronous:
+            raise InputError("This Client is asynchronous. Make one with asynchronous=False.")
         yield lambda _: nullcontext(Connection(cluster, shared=True))
     elif not isinstance(cluster, Cluster):
         raise InputError(f"Expected a dask.distributed.Client or a Cluster, not {type(cluster).__name__}.")
@@ -37,6 +44,6 @@ def connect(cluster: Cluster | Client) -> Iterator[Start]:
                 sys.exit(0)
             yield lambda _: nullcontext(driver)
     elif cluster.slurm:
-        yield partial(slurm.jobs, slurm.read_settings(Path(cluster.slurm)))
+        yield partial(jobs, read_settings(Path(cluster.slurm)), cluster.dashboard)
     else:
         yield partial(launched.allocation if cluster.allocation else launched.local, cluster)

@@ -1,6 +1,7 @@
-"""A client with what is known of its cluster; the driver's own scheduler, and joining another's."""
+"""A client with what is known of its cluster, and joining a scheduler that is already running."""
 
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from typing import Any, Self
 
 import dask
 from dask.utils import parse_bytes
-from distributed import Client, LocalCluster
+from distributed import Client
 
 from osmoscale.engine.storage.folder import Folder
 from osmoscale.engine.storage.objects import Objects
@@ -18,36 +19,12 @@ from osmoscale.errors import InputError, OsmoscaleError
 from osmoscale.host.cluster_options import Cluster
 from osmoscale.host.files import read_json
 
-LOOPBACK = "127.0.0.1"
 MIN_MEMORY = 500e6
-SCHEDULER_CONFIG = {
-    "distributed.scheduler.worker-ttl": "15 minutes",  # a long native call holds up heartbeats
-    "distributed.scheduler.http.routes": [],
-    "distributed.scheduler.active-memory-manager.start": False,
-    # Dask's watch on itself otherwise takes a few percent of a core in every process.
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.admin.system-monitor.interval": "10s",
-    "distributed.admin.tick.interval": "500ms",
-}
-WORKER_ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    # Tasks leave nothing on a worker that could be spilled, and a paused worker would never go on.
-    "DASK_DISTRIBUTED__WORKER__MEMORY__TARGET": "False",
-    "DASK_DISTRIBUTED__WORKER__MEMORY__SPILL": "False",
-    "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
-    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
-    "DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]",
-}
 
 
 @dataclass(frozen=True)
 class Connection:
-    """`tend` is called every second or so with the number of workers that have ever joined.
+    """`tend` is called every second or so with how many workers have ever joined, and the present ones' names.
 
     It replaces lost workers, raises if none can come, and says what they are waiting for.
     Work starts once `expected` workers are there. A `shared` cluster outlives the campaign.
@@ -55,7 +32,7 @@ class Connection:
 
     client: Any
     expected: int = 1
-    tend: Callable[[int], str] = lambda joined: "none has connected to the scheduler"
+    tend: Callable[[int, list[str]], str] = lambda joined, names: "none has connected to the scheduler"
     shared: bool = False
 
 
@@ -96,24 +73,10 @@ def quiet_dask() -> Iterator[None]:
             logger.setLevel(level)
 
 
-@contextmanager
-def own_scheduler(host: str, security: Any = None) -> Iterator[Any]:
-    """A client of a new scheduler in this process. Its HTTP server stays on loopback and serves nothing."""
-    with (
-        quiet_dask(),
-        dask.config.set(SCHEDULER_CONFIG),
-        LocalCluster(
-            n_workers=0,
-            host=host,
-            protocol="tls://" if security else "tcp://",
-            security=security,
-            dashboard_address=f"{LOOPBACK}:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=False,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+def node_command(scheduler: str, **options: Any) -> list[str]:
+    """What starts the workers of one node; see `osmoscale.node` for the options."""
+    flags = [word for name, value in options.items() if value is not None for word in (f"--{name}", str(value))]
+    return [sys.executable, "-P", "-m", "osmoscale.node", scheduler, *flags]
 
 
 @contextmanager
@@ -129,10 +92,10 @@ def joined(cluster: Cluster) -> Iterator[Connection]:
         time.sleep(0.2)
     with quiet_dask():
         try:
-            client = Client(address, set_as_default=False)
+            client = Client(address, set_as_default=False, direct_to_workers=False)
         except (ValueError, TypeError) as error:
             raise InputError(f"Cannot use the scheduler {address!r}: {error}. Check it and the TLS settings.") from None
-        except (OSError, RuntimeError) as error:
+        except Exception as error:
             raise OsmoscaleError(
                 f"Cannot connect to the scheduler at {address}: {error}. Check that it runs, and the TLS settings."
             ) from None

@@ -1,35 +1,32 @@
 """Workers that the driver starts as a child process: on this machine, or by srun across an allocation.
 
-They run `dask worker`, not multiprocessing, so a user's script needs no `__main__` guard and
+They run a command, not multiprocessing, so a user's script needs no `__main__` guard and
 Ctrl-C reaches the driver alone.
 """
 
 import ctypes
 import os
+import re
 import signal
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
+import dask
 from dask.system import CPU_COUNT
-from distributed.system import MEMORY_LIMIT
 
-from osmoscale.engine.execution.clusters.connection import (
-    LOOPBACK,
-    WORKER_ENVIRONMENT,
-    Connection,
-    Places,
-    log_tail,
-    memory_bytes,
-    own_scheduler,
-)
-from osmoscale.engine.execution.clusters.network import own_address, private_keys, worker_arguments
+from osmoscale.engine.execution.clusters.connection import Connection, Places, log_tail, memory_bytes, node_command
+from osmoscale.engine.execution.clusters.scheduler import own_scheduler, require_open_files
+from osmoscale.engine.execution.clusters.slurm import commands
 from osmoscale.errors import InputError, OsmoscaleError
 from osmoscale.host.cluster_options import Cluster
+from osmoscale.host.runtime import without_launcher
+from osmoscale.node.keys import private_keys
+from osmoscale.node.resources import memory_share, own_address
+from osmoscale.node.settings import LOOPBACK
 
 PR_SET_PDEATHSIG = 1
 RESTARTS = 2  # in a row without a worker joining
@@ -37,21 +34,24 @@ RESTARTS = 2  # in a row without a worker joining
 
 def local_size(cluster: Cluster) -> tuple[int, int]:
     """The number of local workers, and the memory of each."""
-    count = cluster.workers or max(1, min(CPU_COUNT, MEMORY_LIMIT // 2**30))
-    return count, memory_bytes(cluster.memory_limit) if cluster.memory_limit else MEMORY_LIMIT // count
+    count = cluster.workers or max(1, min(CPU_COUNT, memory_share(1) // 2**30))
+    return count, memory_bytes(cluster.memory_limit) if cluster.memory_limit else memory_share(count)
 
 
 @contextmanager
 def local(cluster: Cluster, places: Places) -> Iterator[Connection]:
     count, memory = local_size(cluster)
-    with (
-        own_scheduler(LOOPBACK) as client,
-        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
-    ):
-        command = _worker_command(client, None, None, memory)
-        command += ["--nworkers", str(count), "--local-directory", scratch]
-        with closing(_Child(command, {}, places.folder, 0)) as child:
-            yield Connection(client, count, child.tend)
+    require_open_files(count)
+    with ExitStack() as stack:
+        # Traffic on loopback needs no encryption, but a site may insist on it.
+        insists = dask.config.get("distributed.comm.require-encryption", None)
+        keys = stack.enter_context(private_keys(None)) if insists else None
+        client = stack.enter_context(own_scheduler(LOOPBACK, keys and keys.security, cluster.dashboard))
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+        command = node_command(client.scheduler.address, workers=count, memory=memory)
+        variables = {"TMPDIR": scratch, **(keys.environment if keys else {})}
+        child = stack.enter_context(closing(_Child(command, variables, places.folder, 0)))
+        yield Connection(client, count, child.tend)
 
 
 @contextmanager
@@ -59,49 +59,48 @@ def allocation(cluster: Cluster, places: Places) -> Iterator[Connection]:
     if "SLURM_JOB_ID" not in os.environ:
         raise InputError("--allocation works inside a SLURM job. Submit with sbatch, or use --cluster.")
     host = own_address(cluster.interface)
-    cpus = int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
-    memory = int(os.environ.get("SLURM_MEM_PER_CPU", 0)) * cpus * 2**20 or "auto"
-    with private_keys(places.shared) as keys, own_scheduler(host, keys.security) as client:
-        limit = memory_bytes(cluster.memory_limit) if cluster.memory_limit else memory
-        # The others go on when one task or node is lost.
-        srun = [
-            "srun",
-            "--mpi=none",
-            "--no-kill",
-            "--kill-on-bad-exit=0",
-            "--wait=0",
-            f"--cpus-per-task={cpus}",
-        ]
-        command = [*srun, *_worker_command(client, cluster.interface, keys.folder, limit)]
-        with closing(_Child(command, keys.environment, places.folder, 10)) as child:
+    if host == LOOPBACK and _has_other_machines():
+        raise InputError(
+            "The driver would listen on 127.0.0.1, where the job's other nodes cannot reach it. "
+            "Name the cluster's network with --interface."
+        )
+    require_open_files(int(os.environ.get("SLURM_NTASKS", 1)))
+    memory = memory_bytes(cluster.memory_limit) if cluster.memory_limit else None
+    srun = [
+        "srun",
+        "--mpi=none",
+        "--export=ALL",  # or it would inherit sbatch's --export=NONE
+        *("--no-kill", "--kill-on-bad-exit=0", "--wait=0"),  # the others go on when one task or node is lost
+        f"--cpus-per-task={os.environ.get('SLURM_CPUS_PER_TASK', 1)}",
+    ]
+    with private_keys(places.shared) as keys, own_scheduler(host, keys.security, cluster.dashboard) as client:
+        worker = node_command(client.scheduler.address, memory=memory, interface=cluster.interface, keys=keys.folder)
+        with closing(_Child([*srun, *worker], keys.environment, places.folder, 10)) as child:
             yield Connection(client, 1, child.tend)
 
 
-def _worker_command(client: Any, interface: str | None, keys: Path | None, memory: int | str) -> list[str]:
-    address = client.scheduler.address
-    options = ["--nthreads", "1", "--memory-limit", str(memory), "--death-timeout", "120"]
-    module = [sys.executable, "-P", "-m", "distributed.cli.dask_worker"]
-    return [*module, address, *options, *worker_arguments(address, interface, keys)]
+def _has_other_machines() -> bool:
+    """A trial cluster may have several nodes on loopback."""
+    if int(os.environ.get("SLURM_JOB_NUM_NODES", 1)) == 1:
+        return False
+    shown = commands.call(["scontrol", "show", "node", os.environ.get("SLURM_JOB_NODELIST", "")])
+    addresses = re.findall(r"NodeAddr=(\S+)", shown.output)
+    return not addresses or not all(address.startswith(("127.", "localhost")) for address in addresses)
 
 
 class _Child:
     """Keeps `command` running for as long as the driver lives. It gets `grace` seconds to stop."""
 
-    def __init__(self, command: list[str], environment: dict[str, str], folder: Path, grace: float) -> None:
-        self._environment = environment
+    def __init__(self, command: list[str], variables: dict[str, str], folder: Path, grace: float) -> None:
         self._command, self._log, self._grace = command, folder / "logs" / "workers.log", grace
+        # Workers must find the modules next to a user's script.
+        modules = os.pathsep.join(map(os.path.abspath, sys.path))
+        self._environment = without_launcher(os.environ) | variables | {"PYTHONPATH": modules}
         self._log.parent.mkdir(exist_ok=True)
         self._joined = self._fruitless = 0
         self._process = self._start()
 
     def _start(self) -> subprocess.Popen[bytes]:
-        environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "PMIX_"))}
-        # Workers must find the modules next to a user's script.
-        environment |= {
-            **WORKER_ENVIRONMENT,
-            **self._environment,
-            "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
-        }
         prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
         with self._log.open("a") as output:
             return subprocess.Popen(
@@ -109,13 +108,12 @@ class _Child:
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
-                env=environment,
+                env=self._environment,
                 start_new_session=True,
                 preexec_fn=(lambda: prctl(PR_SET_PDEATHSIG, signal.SIGKILL)) if prctl else None,
             )
 
-    def tend(self, joined: int) -> str:
-        """Dask restarts a worker that dies at work, but gives up on all if one dies while starting."""
+    def tend(self, joined: int, names: list[str]) -> str:
         if joined > self._joined:
             self._joined, self._fruitless = joined, 0
         if self._process.poll() is not None:

@@ -8,20 +8,16 @@ from contextlib import contextmanager
 
 import dask
 from distributed import Client
-from distributed.security import Security
 
-from osmoscale.engine.execution.clusters.connection import (
-    LOOPBACK,
-    SCHEDULER_CONFIG,
-    WORKER_ENVIRONMENT,
-    Connection,
-    memory_bytes,
-    quiet_dask,
-)
-from osmoscale.engine.execution.clusters.network import interfaces, own_address
+from osmoscale.engine.execution.clusters import scheduler
+from osmoscale.engine.execution.clusters.connection import Connection, memory_bytes, quiet_dask
 from osmoscale.errors import InputError
 from osmoscale.host.cluster_options import Cluster
 from osmoscale.host.runtime import forget_launcher
+from osmoscale.node.keys import new_key
+from osmoscale.node.resources import interfaces, memory_share, own_address
+from osmoscale.node.settings import LOOPBACK, ONE_THREAD, own_settings
+from osmoscale.node.workers import START_SECONDS
 
 ROLES = ("scheduler", "worker", "client")
 
@@ -29,7 +25,7 @@ ROLES = ("scheduler", "worker", "client")
 @contextmanager
 def ranks(cluster: Cluster) -> Iterator[Connection | None]:
     """The connection on the driver's rank. The others serve until the driver is done, and get None."""
-    memory = memory_bytes(cluster.memory_limit) if cluster.memory_limit else "auto"
+    memory = memory_bytes(cluster.memory_limit) if cluster.memory_limit else None
     address = own_address(cluster.interface)
     interface = next((name for name, own in interfaces().items() if own == address), None)
 
@@ -42,38 +38,42 @@ def ranks(cluster: Cluster) -> Iterator[Connection | None]:
     hosts, addresses, names = zip(*world.allgather((socket.gethostname(), address, interface)))
     if None in names or (len(set(hosts)) > 1 and LOOPBACK in addresses):
         raise InputError("The nodes cannot reach each other by their host names. Give --interface.")
+    scheduler.require_open_files(world.size - 2)
+    port = world.bcast(scheduler.dashboard_port() if cluster.dashboard and world.rank == 0 else 0)
     # The key travels over MPI, and is not stored in the campaign folder.
-    security = world.bcast(Security.temporary() if world.rank == 0 else None)
+    certificate, key = world.bcast(new_key() if world.rank == 0 else None)
     forget_launcher()  # each worker is a nanny's child, and a lone MPI process
     if world.rank != 1:
         # The driver ends the others, after it has cleaned up.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, lambda *_: None)
-        os.environ.update(WORKER_ENVIRONMENT)
-    config = {
-        **SCHEDULER_CONFIG,
-        "distributed.comm.require-encryption": True,
-        "distributed.comm.tls.ca-file": security.tls_ca_file,
-        **{f"distributed.comm.tls.{role}.cert": security.tls_worker_cert for role in ROLES},
-        **{f"distributed.comm.tls.{role}.key": security.tls_worker_key for role in ROLES},
-        **{f"distributed.worker.memory.{action}": False for action in ("target", "spill", "pause")},
+        os.environ.update(ONE_THREAD)
+    settings = {
+        **scheduler.dashboard_settings(port),
+        "comm.require-encryption": True,
+        "comm.tls.ca-file": certificate,
+        **{f"comm.tls.{role}.cert": certificate for role in ROLES},
+        **{f"comm.tls.{role}.key": key for role in ROLES},
     }
-    local = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
-    with quiet_dask(), dask.config.set(config):
+    no_pages = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+    with quiet_dask(), own_settings(settings), dask.config.set(scheduler_address=None):
         is_driver = initialize(
             interface=interface,
             protocol="tls",
-            memory_limit=memory,
+            memory_limit=memory or memory_share(max(1, hosts[2:].count(socket.gethostname()))),
             worker_class="distributed.Nanny",
-            worker_options={**local, "silence_logs": 100},
+            worker_options={**no_pages, "silence_logs": 100, "death_timeout": START_SECONDS},
             exit=False,  # dask-mpi's exit hook hangs
-            **local,
+            dashboard=cluster.dashboard,
+            dashboard_address=f"{LOOPBACK}:{port}",
         )
         if not is_driver:
             yield None
             return
         try:
             with Client(set_as_default=False) as client:
+                if cluster.dashboard:
+                    scheduler.announce_dashboard(hosts[0], port)
                 yield Connection(client, expected=world.size - 2)
         finally:
             send_close_signal()

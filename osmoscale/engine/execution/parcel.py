@@ -1,0 +1,58 @@
+"""An object that is pickled once on the driver, and unpickled once on each worker."""
+
+import pickle
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any
+from weakref import WeakValueDictionary
+
+import cloudpickle
+from distributed import get_worker
+from distributed.utils import sync
+
+from osmoscale.errors import OsmoscaleError
+
+INLINE_BYTES = 2**14  # a smaller one rides with each task, which costs the scheduler less than a request
+
+_known: WeakValueDictionary[str, "Parcel"] = WeakValueDictionary()
+
+
+class Parcel:
+    """A worker keeps the `content` for as long as one map after the other refers to it."""
+
+    def __init__(self, channel: str, token: str, payload: bytes | None) -> None:
+        self._channel, self._token, self._payload = channel, token, payload
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _received, (self._channel, self._token, self._payload)
+
+    @cached_property
+    def content(self) -> Any:
+        # Fetched and not pushed, so that late joiners need no special care.
+        worker, keys = get_worker(), [self._channel, self._token]
+        payload = self._payload or sync(worker.loop, worker.scheduler.get_metadata, keys=keys, default=None)
+        if payload is None:
+            raise OsmoscaleError("The scheduler has lost the task's data. Run the same command again.")
+        return pickle.loads(payload)
+
+
+def _received(channel: str, token: str, payload: bytes | None) -> Parcel:
+    return _known.setdefault(token, Parcel(channel, token, payload))
+
+
+@contextmanager
+def parcel_of(client: Any, channel: str, content: Any) -> Iterator[Parcel]:
+    """A large one waits in the scheduler's metadata, under `channel`."""
+    token, payload = uuid.uuid4().hex, cloudpickle.dumps(content)
+    if len(payload) <= INLINE_BYTES:
+        yield Parcel(channel, token, payload)
+        return
+    client.set_metadata([channel, token], payload)
+    try:
+        yield Parcel(channel, token, None)
+    finally:
+        if client.status == "running":
+            with suppress(Exception):
+                client.set_metadata([channel, token], None)

@@ -1,0 +1,33 @@
+"""`python -m osmoscale.node SCHEDULER`: this node's workers, for the clusters that osmoscale starts."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from osmoscale.errors import OsmoscaleError
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m osmoscale.node", description=__doc__)
+    parser.add_argument("scheduler")
+    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--memory", type=int, metavar="BYTES", help="of each; default: its share of the job")
+    parser.add_argument("--interface", help="default: the one that leads to the scheduler")
+    parser.add_argument("--keys", type=Path, metavar="FOLDER", help="default: from the environment")
+    parser.add_argument("--name", help="of the workers, before their number")
+    options = parser.parse_args()
+
+    # Dask reads some of these while it is imported.
+    for name in [name for name in os.environ if name.startswith("DASK_")]:
+        del os.environ[name]
+    from osmoscale.node.workers import serve
+
+    try:
+        serve(**vars(options))
+    except OsmoscaleError as error:
+        sys.exit(f"Error: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+"""Dask's settings in the clusters that osmoscale starts: its defaults and ours, whatever the user's files say."""
+
+from copy import deepcopy
+from typing import Any
+
+import dask
+import distributed  # noqa: F401  (it registers its defaults)
+
+LOOPBACK = "127.0.0.1"
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+OURS = {
+    "comm.timeouts.connect": "60s",
+    "comm.timeouts.tcp": "120s",
+    "comm.tls.min-version": 1.3,
+    "scheduler.worker-ttl": "15 minutes",  # a long native call holds up heartbeats
+    "scheduler.http.routes": [],
+    "scheduler.active-memory-manager.start": False,
+    "worker.http.routes": [],
+    # Tasks leave nothing on a worker that could be spilled, and a paused worker would never go on.
+    "worker.memory.target": False,
+    "worker.memory.spill": False,
+    "worker.memory.pause": False,
+    # Dask's watch on itself otherwise takes a few percent of a core in every process.
+    "worker.profile.enabled": False,
+    "admin.system-monitor.gil.enabled": False,
+    "admin.system-monitor.interval": "10s",
+    "admin.tick.interval": "500ms",
+    "client.scheduler-info-interval": "60s",
+    "diagnostics.nvml": False,
+}
+
+
+def own_settings(more: dict[str, Any] | None = None) -> Any:
+    """A context manager. The keys of `more` are those below "distributed"."""
+    section = deepcopy(dask.config.merge(*dask.config.defaults)["distributed"])
+    dask.config.set(OURS | (more or {}), config=section)
+    return dask.config.set({"distributed": section, "temporary-directory": None})
