@@ -1,59 +1,90 @@
 """What more workers cannot shorten, and the efficiency that this projects for 10⁴ trajectories on 256 workers.
 
-The 3⁴ campaign gives the workers' time per trajectory, and the time of the steps with at most seven tasks,
-which grows no further. The driver's work per trajectory does not depend on the mesh, so it is taken on a tiny
-one, where idle upkeep does not hide it, with tasks cut and queued as they would be for 256 workers.
+A campaign on the paper's mesh gives the time of every task. Then 10⁴ trajectories on a tiny mesh give the maps of a
+campaign of that size, cut for 256 workers as if its tasks took those times, and the processor time of the driver
+with its scheduler. The projection deals those tasks to 256 workers, map by map, and adds all of the driver's time.
 """
 
+import heapq
 import time
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from harness import scratch, timed
+import numpy as np
+from harness import scratch
 
 from osmoscale import engine
-from osmoscale.engine.execution import workers
+from osmoscale.engine.execution import mapping
+from osmoscale.engine.execution.workers import Workers
 from osmoscale.training.campaign import Campaign
+from osmoscale.training.checks import check_worker
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.assembly import reduce
+from osmoscale.training.tangling import check_initial_meshes
 
-WORKERS, TRAJECTORIES = 256, 10_000
-
-
-class TimedSession(engine.Session):
-    narrow_seconds = 0.0
-
-    def map(self, function: Any, context: Any, items: Any, *more: Any, **options: Any) -> Any:
-        seconds, results = timed(list, super().map(function, context, items, *more, **options))
-        self.narrow_seconds += seconds * (len(items) <= 7)
-        return results
+WORKERS = 256
+Tasks = list[tuple[int, int, float]]  # the first item, the number of items, and the seconds
 
 
-def run(folder: Path, *settings: str) -> tuple[float, float, float]:
-    """The wall time, that of the narrow steps, and the processor time of the driver with its scheduler."""
-    campaign = Campaign.from_config(read_config(None, settings))
-    with TimedSession(folder, engine.Cluster(workers=2)) as session:
-        wall, driver = time.perf_counter(), time.process_time()
-        reduce(
-            session, campaign, engine.run_solver(session, OsmosisModel(campaign.problem), campaign.table), 1e-3, 1e-3
-        )
-        return time.perf_counter() - wall, session.narrow_seconds, time.process_time() - driver
+def run(folder: Path, settings: list[str], times: dict[str, list[Tasks]] | None = None) -> tuple[dict, float]:
+    """The tasks of each map, by kind, and the driver's processor time. With `times`, tasks claim to take those."""
+    campaign, maps = Campaign.from_config(read_config(None, settings)), defaultdict(list)
+    results, count = mapping.Map.results, mapping.Map._count  # noqa: SLF001
+
+    def noting_kind(self: Any, function: Any, context: Any) -> Any:
+        self.kind = self._name.partition("-")[0]
+        if self.kind == "measure":
+            self.kind += " by scouts" if context.scouting else " in full"
+            self.kind += "" if "c4" in context.gauges else " without c4"
+        if self.kind == "reduce_node":
+            self.kind += " above" if isinstance(self._items[0].children[0], str) else " at leaves"
+        self.tasks = []
+        maps[self.kind].append(self.tasks)
+        return results(self, function, context)
+
+    def noting_time(self: Any, part: slice, outcome: Any) -> None:
+        if times:
+            # A kind that the smaller campaign did not need counts as the dearer one with c4.
+            earlier = times.get(self.kind) or times[self.kind.removesuffix(" without c4")]
+            each = [s / n for tasks in earlier for _, n, s in tasks for _ in range(n)]
+            is_narrow = len(self._items) < WORKERS
+            outcome = outcome._replace(seconds=(part.stop - part.start) * (max if is_narrow else np.mean)(each))
+        self.tasks.append((part.start, part.stop - part.start, outcome.seconds))
+        count(self, part, outcome)
+
+    with engine.Session(folder, engine.Cluster(workers=2), check=check_worker) as session:
+        model = OsmosisModel(campaign.problem)
+        list(session.map(lambda model, _: model.solver() and time.sleep(1), model, [0, 1]))
+        check_initial_meshes(session, model, only_warn=False)
+        with (
+            mock.patch.multiple(mapping.Map, results=noting_kind, _count=noting_time),
+            mock.patch.object(Workers, "count", WORKERS if times else 2),
+        ):
+            driver = time.process_time()
+            reduce(session, campaign, engine.run_solver(session, model, campaign.table), 1e-3, 1e-3)
+            return maps, time.process_time() - driver
+
+
+def span(tasks: Tasks) -> float:
+    """Until the last worker is done, if each takes the next task when it is free."""
+    free = [0.0] * WORKERS
+    for _, _, seconds in sorted(tasks):
+        heapq.heapreplace(free, free[0] + seconds)
+    return max(free)
 
 
 if __name__ == "__main__":
     with scratch() as folder:
-        wall, narrow, driver = run(folder / "paper")
-        each = (2 * (wall - narrow) - driver) / 3**4
-        with (
-            mock.patch.object(engine.Session, "workers", WORKERS),
-            mock.patch.object(workers, "TASKS_PER_WORKER", workers.TASKS_PER_WORKER * WORKERS // 2),
-        ):
-            tiny = ("mesh.nodes=19", "time.steps=10", "training.points=10")
-            driver = run(folder / "tiny", *tiny)[2]
-    parallel = each * TRAJECTORIES / WORKERS
-    print(f"per trajectory: workers {1e3 * each:.0f} ms, driver {1e3 * driver / TRAJECTORIES:.1f} ms")
-    print(f"narrow steps {narrow:.1f} s; each of {WORKERS} workers would have {parallel:.0f} s of work")
-    for name, seconds in (("in turn with", driver + parallel), ("alongside", max(driver, parallel))):
-        print(f"projected efficiency, with the driver working {name} the workers: {parallel / (seconds + narrow):.0%}")
+        times, _ = run(folder / "paper", ["training.sampling=sobol", "training.count=160"])
+        maps, driver = run(folder / "tiny", ["mesh.nodes=19", "training.points=10"], times)
+    spans = {kind: sum(map(span, each)) for kind, each in maps.items()}
+    for kind, each in maps.items():
+        print(f"  {kind}: {len(each)} map(s), {sum(map(len, each))} tasks, {spans[kind]:.1f} s")
+    wide = sum(seconds for each in maps.values() for t in each if len(t) >= WORKERS for _, _, seconds in t)
+    total = sum(spans.values()) + driver
+    print(f"per trajectory: workers {wide / 10:.0f} ms, driver {driver / 10:.2f} ms")
+    print(f"projected for {WORKERS} workers: {total:.0f} s, of which {wide / WORKERS:.0f} s are shared work")
+    print(f"projected efficiency: {wide / WORKERS / total:.0%}")

@@ -108,6 +108,7 @@ def plan(options: argparse.Namespace) -> None:
         f"the solver took {size(cost['solver_memory_bytes'])}",
         "Time": f"about {duration(cost['seconds'])} on {workers} worker(s), "
         f"at {cost['seconds_per_trajectory']:.3g} s a solve",
+        "Serial": f"{duration(cost['serial_seconds'])} of that, however many workers there are",
     }
     if cost["max_trajectories"]:
         lines["Rounds"] = f"this is the first; target_error may go on to {cost['max_trajectories']:,} trajectories"

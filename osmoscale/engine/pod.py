@@ -9,12 +9,14 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain, zip_longest
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
+from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.snapshots import Snapshots, selection_of
 from osmoscale.engine.storage import checkpoints
@@ -47,15 +49,25 @@ class _Tree:
     store: Store
     field: str
     product: Any
-    cut: float
-    prefix: str
+    tolerance: float
     budget: int
     patience: Patience
+
+    @property
+    def cut(self) -> float:
+        """D is about cut² σ_1², so this leaves the kept singular values right to about 1e-6."""
+        return max(1e-3 * self.tolerance, RESOLUTION / 2)
+
+    @property
+    def prefix(self) -> str:
+        return f"checkpoints/{self.store.name}/pod/{self.field}"
 
 
 class _Node(NamedTuple):
     """`children` are entries of the store at a leaf, and the keys of other nodes above."""
 
+    field: str
+    place: int
     key: str
     children: list[Any]
     is_listed: bool
@@ -66,35 +78,52 @@ def pod(session: Session, snapshots: Snapshots, field: str, tolerance: float, pr
 
     `product` is the inner product's matrix on the flattened field; the default is the identity.
     """
+    return pod_of_fields(session, snapshots, {field: product}, tolerance)[field]
+
+
+def pod_of_fields(
+    session: Session, snapshots: Snapshots, products: dict[str, Any], tolerance: float
+) -> dict[str, Basis]:
+    """`pod` for each field of `products`. The trees grow side by side, so their narrow tops overlap."""
     selection = selection_of(snapshots)
-    store = selection.store
-    if field not in store.fields:
-        raise InputError(f"The store has no field {field!r}. {suggestion(field, store.fields)}")
     if not 0 < tolerance < 1:
         raise InputError(f"The POD tolerance must lie between 0 and 1, not {tolerance}.")
     if tolerance < RESOLUTION:
         message = f"Gram matrices cannot resolve a POD tolerance of {tolerance:g}; using {RESOLUTION:g}."
-        warnings.warn(message, OsmoscaleWarning, stacklevel=2)
+        warnings.warn(message, OsmoscaleWarning, stacklevel=3)
         tolerance = RESOLUTION
-    shape = store.shape(field)[1:]
-    product = _checked(product, prod(shape))
-    # D is about cut² σ_1², so this cut leaves the kept singular values right to about 1e-6.
-    cut = max(1e-3 * tolerance, RESOLUTION / 2)
-    prefix = f"checkpoints/{store.name}/pod/{field}"
-    tree = _Tree(store, field, product, cut, prefix, session.memory // 5, Patience(store.objects))
-    with session.stage("pod"):
-        levels = _levels(tree, selection)
-        root = levels[-1][0]
-        basis = None
-        if root.is_listed:
-            (basis,) = session.map(_stored_basis, (tree, tolerance), [root.key])
-        if basis is None:
-            with session.bar(f"POD of {field}", sum(map(len, levels))) as bar:
-                for level in levels[:-1]:
-                    list(session.map(_reduce_node, tree, level, bar))
-                (basis,) = session.map(_reduce_root, (tree, tolerance), [root], bar)
-        prune(store.objects, tree.prefix, {node.key.rpartition("/")[2] for level in levels for node in level})
-    return basis
+    trees = {
+        field: _tree(selection.store, field, product, tolerance, session.memory) for field, product in products.items()
+    }
+
+    with session.stage("pod"), session.parcel(trees) as forest:
+        levels = {field: _levels(tree, selection) for field, tree in trees.items()}
+        roots = [each[-1][0] for each in levels.values() if each[-1][0].is_listed]
+        stored = zip(roots, session.map(_stored_basis, forest, roots), strict=True)
+        bases = {root.field: basis for root, basis in stored if basis}
+        if missing := [levels[field] for field in trees if field not in bases]:
+            # Aligned at their roots, which come last.
+            tiers = [list(chain(*tier)) for tier in zip_longest(*map(reversed, missing), fillvalue=[])][::-1]
+            with session.bar("POD", sum(map(len, tiers))) as bar:
+                for tier in tiers[:-1]:
+                    list(session.map(_reduce_node, forest, _interleaved(tier), bar, batch=len(tier)))
+                found = session.map(_reduce_root, forest, tiers[-1], bar)
+                bases |= {root.field: basis for root, basis in zip(tiers[-1], found, strict=True)}
+        for field, tree in trees.items():
+            prune(tree.store.objects, tree.prefix, {node.key.rpartition("/")[2] for node in chain(*levels[field])})
+    return {field: bases[field] for field in trees}
+
+
+def _tree(store: Store, field: str, product: Any, tolerance: float, memory: int) -> _Tree:
+    if field not in store.fields:
+        raise InputError(f"The store has no field {field!r}. {suggestion(field, store.fields)}")
+    product = _checked(product, prod(store.shape(field)[1:]))
+    return _Tree(store, field, product, tolerance, memory // 5, Patience(store.objects))
+
+
+def _interleaved(nodes: list[_Node]) -> list[_Node]:
+    """Fields differ in cost, and tasks are sized by the mean."""
+    return sorted(nodes, key=lambda node: node.place)
 
 
 def _levels(tree: _Tree, selection: Selection) -> list[list[_Node]]:
@@ -107,7 +136,12 @@ def _levels(tree: _Tree, selection: Selection) -> list[list[_Node]]:
     while not levels or len(names) > 1:
         groups = [slice(start, start + width) for start in range(0, len(names), width)]
         names = [digest(salt, names[group]) for group in groups]
-        levels.append([_Node(f"{tree.prefix}/{n}", children[group], n in listed) for n, group in zip(names, groups)])
+        levels.append(
+            [
+                _Node(tree.field, place, f"{tree.prefix}/{name}", children[group], name in listed)
+                for place, (name, group) in enumerate(zip(names, groups))
+            ]
+        )
         children, width = [node.key for node in levels[-1]], FAN_IN
     return levels
 
@@ -123,18 +157,21 @@ def _checked(product: Any, size: int) -> sparse.csr_array:
     return matrix
 
 
-def _reduce_node(tree: _Tree, node: _Node) -> None:
+def _reduce_node(forest: Parcel, node: _Node) -> None:
+    tree = forest.content[node.field]
     if not (node.is_listed and _read(tree, node.key)):
         _merge(tree, node)
 
 
-def _reduce_root(context: tuple[_Tree, float], node: _Node) -> Basis:
-    return _basis(*context, *_merge(context[0], node))
+def _reduce_root(forest: Parcel, node: _Node) -> Basis:
+    tree = forest.content[node.field]
+    return _basis(tree, *_merge(tree, node))
 
 
-def _stored_basis(context: tuple[_Tree, float], key: str) -> Basis | None:
-    stored = _read(context[0], key)
-    return _basis(*context, *stored) if stored else None
+def _stored_basis(forest: Parcel, node: _Node) -> Basis | None:
+    tree = forest.content[node.field]
+    stored = _read(tree, node.key)
+    return _basis(tree, *stored) if stored else None
 
 
 def _read(tree: _Tree, key: str) -> tuple[np.ndarray, dict[str, Any]] | None:
@@ -144,11 +181,11 @@ def _read(tree: _Tree, key: str) -> tuple[np.ndarray, dict[str, Any]] | None:
     return None
 
 
-def _basis(tree: _Tree, tolerance: float, scaled_modes: np.ndarray, note: dict[str, Any]) -> Basis:
+def _basis(tree: _Tree, scaled_modes: np.ndarray, note: dict[str, Any]) -> Basis:
     values, bound = np.array(note["singular_values"]), note["discarded"]
     # Counted with the upper bounds, so that the rule holds for the whole set; the floor of the cut aside.
     slack = bound if tree.cut > RESOLUTION / 2 else 0.0
-    count = np.count_nonzero(values**2 + slack >= (tolerance * values[:1]) ** 2)
+    count = np.count_nonzero(values**2 + slack >= (tree.tolerance * values[:1]) ** 2)
     modes = scaled_modes[:count] / values[:count, None]
     for _ in range(2 if count else 0):
         factor = linalg.cholesky(modes @ (tree.product @ modes.T), lower=True)

@@ -18,7 +18,10 @@ from osmoscale.training.reduction.sampled_coefficients import SampledCoefficient
 from osmoscale.training.tangling import check_initial_meshes
 
 PROBE_STEPS = 100
-REDUCTION_SHARE = 0.8  # of the solver's time, as measured on the paper's case at tolerances 1e-3
+# As measured on the paper's case at tolerances 1e-3, by benchmarks/serial_share.py.
+REDUCTION_SHARE = 0.4  # of the solver's time
+NARROW_SOLVES = 15  # the steps that more workers do not shorten, in the time of a solve
+DRIVER_SECONDS = 1e-3  # for each trajectory
 
 
 def plan(campaign: Campaign, objects: Objects | None, workers: int) -> dict[str, Any]:
@@ -51,8 +54,15 @@ def plan(campaign: Campaign, objects: Objects | None, workers: int) -> dict[str,
         "worker_memory_bytes": 2 * solver_memory + min(2 * MAX_POOL * row, 2**30),
         "seconds_per_trajectory": seconds,
         "workers": workers,
-        "seconds": seconds * (ceil(footprint.new_trajectories / workers) + REDUCTION_SHARE * ceil(count / workers)),
+        **_times(seconds, footprint.new_trajectories, count, workers),
     }
+
+
+def _times(solve_seconds: float, new: int, count: int, workers: int) -> dict[str, float]:
+    """The whole time, and the part of it that is the driver's or that of a few tasks."""
+    serial = NARROW_SOLVES * solve_seconds + DRIVER_SECONDS * count
+    shared = solve_seconds * (ceil(new / workers) + REDUCTION_SHARE * ceil(count / workers))
+    return {"seconds": shared + serial, "serial_seconds": serial}
 
 
 def _probe(model: OsmosisModel, _: None) -> float:

@@ -1,7 +1,5 @@
 """The NumPy coefficients on the reference mesh against DOLFINx's forms on the moved mesh."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from support import problem
@@ -9,7 +7,7 @@ from support import problem
 from osmoscale.fom.solver import Solver
 from osmoscale.model.round_meshes import round_mesh
 from osmoscale.training.osmosis import inner_products
-from osmoscale.training.reduction.projection import Projection, project_form
+from osmoscale.training.reduction.projection import Projection, tensor_of
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
 
 
@@ -37,9 +35,7 @@ def test_coefficients_reproduce_the_assembled_forms(dimension, degree):
     modes = {"concentration": scalars, "boundary_velocity": vectors, "displacement": velocity[..., None]}
     a = {}
     for name, function in coefficients.functions().items():
-        only = SimpleNamespace(points=np.array([0]), matrix=None, sizes=None, errors=None)
-        only.columns = lambda start, stop, values=function(states): values[:, start:stop]  # noqa: B008
-        a[name] = project_form(Projection(coefficients, modes, {name: only}, 2**14), name).tensor[0]
+        a[name] = tensor_of(Projection(coefficients, modes, 2**14), name, function(states))[0]
 
     solver = Solver(case)
     inside, membrane = solver.concentration, solver.boundary_velocity

@@ -9,6 +9,7 @@ import osmoscale
 from osmoscale import InputError, OsmoscaleError, SolveError
 from osmoscale.engine import Cluster
 from osmoscale.online.reduced import Rom
+from osmoscale.training import planning
 from osmoscale.training.osmosis import inner_products
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -180,6 +181,12 @@ def test_the_plan_foresees_the_store(campaign, tmp_path, cli):
     assert 0.7 < plan["disk_bytes"] / sum(path.stat().st_size for path in files) < 2
     assert 0.7 < plan["files"] / len(files) < 1.5
     assert plan["seconds"] > 15 * plan["seconds_per_trajectory"] > 0
+
+
+def test_the_plan_counts_what_more_workers_cannot_shorten():
+    few, many = (planning._times(0.4, 10_000, 10_000, workers) for workers in (2, 4096))
+    assert many["serial_seconds"] == few["serial_seconds"] > 10_000 * planning.DRIVER_SECONDS
+    assert many["serial_seconds"] < many["seconds"] < 1.2 * many["serial_seconds"] < few["seconds"] / 100
 
 
 def test_training_to_a_target_reaches_it_or_says_how_far_it_came(client, tmp_path):

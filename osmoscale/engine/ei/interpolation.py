@@ -4,27 +4,28 @@ import inspect
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
-from itertools import count, takewhile
+from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
 from osmoscale.engine.ei import sweeps
-from osmoscale.engine.ei.greedy import StoredBasis
+from osmoscale.engine.ei.basis import StoredBasis
+from osmoscale.engine.ei.offers import Doubts, Offer
+from osmoscale.engine.ei.residuals import Gauge
+from osmoscale.engine.ei.state import State, resume
+from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import is_plain_name
 from osmoscale.engine.snapshots import Snapshots, selection_of
 from osmoscale.engine.storage import checkpoints
-from osmoscale.engine.storage.checkpoints import WideMatrix
-from osmoscale.engine.storage.checks import digest, get_sealed, put_sealed
-from osmoscale.engine.storage.objects import Objects, find, prune
-from osmoscale.errors import DamageError, InputError, OsmoscaleWarning
+from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.trajectory import Entry, Selection
+from osmoscale.errors import InputError, OsmoscaleWarning
 
 MAX_POOL = 400
-MAX_BLOCK = 64  # steps; enough for efficient matrix products
-ROUND_OFF = 1e-13
-OVERSHOOT = 0.9  # of the tolerance, for the pool, so that its neighbours end up within tolerance too
-SCOUT_ABOVE = 2  # times the tolerance; closer than this, the next sweep may well be the proof
+MAX_POOL_TRAJECTORIES = 160
+MAX_BLOCK = 128  # snapshots; enough for efficient matrix products
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,50 +46,11 @@ class Interpolant:
     @property
     def basis(self) -> np.ndarray:
         """(M, size), read from a checkpoint that lasts until the next greedy under this name."""
-        return self.columns(0, self._stored.size)
+        return self.vectors(0, len(self.points))
 
-    def columns(self, start: int, stop: int) -> np.ndarray:
-        """`basis[:, start:stop]`, without reading the rest."""
-        return self._stored.vectors.read(start, stop)[: len(self.points)]
-
-
-@dataclass
-class _State:
-    """All that one function's greedy needs to go on. `measured` pairs sizes with absolute errors."""
-
-    key: str
-    size: int
-    scouting: bool
-    file: str = ""
-    checksums: list[int] = field(default_factory=list)
-    points: list[int] = field(default_factory=list)
-    measured: list[tuple[int, float]] = field(default_factory=list)
-    scale: float = 0.0
-    sweeps: int = 0
-    done: bool = False
-
-    def levels(self) -> list[int]:
-        """The shorter bases whose error is not known yet. The empty one gives the scale."""
-        if self.scouting:
-            return [0]
-        ladder = takewhile(lambda size: size < len(self.points), (round(2 * k**1.6) for k in count()))
-        return [size for size in ladder if size not in dict(self.measured)]
-
-    def note(self, worst: float, level_errors: np.ndarray, tolerance: float) -> float | None:
-        """Take in what a sweep found. Returns the error to which the pool is to be brought, if there is work."""
-        worst, found = float(worst), dict(zip(self.levels(), level_errors.tolist()))
-        self.sweeps += 1
-        self.scale = max(self.scale, found.get(0, 0.0 if self.points else worst))
-        allowed = max(tolerance, ROUND_OFF) * self.scale
-        if self.scouting:
-            self.scouting = worst > SCOUT_ABOVE * allowed
-        else:
-            self.measured = sorted({**dict(self.measured), **found, len(self.points): worst}.items())
-            self.done = worst <= allowed
-        # A pool speaks for the whole set only so far below the error at which it was chosen. Going a
-        # decade a sweep catches what it missed early, and keeps the shorter bases good for truncation.
-        decade = min(worst / 3, OVERSHOOT * self.scale * 0.1 ** (self.sweeps + 1))
-        return None if worst <= allowed else max(OVERSHOOT * allowed, worst / 100, decade)
+    def vectors(self, start: int, stop: int) -> np.ndarray:
+        """`basis[start:stop]`, without holding the rest."""
+        return self._stored.vectors.read(slice(*slice(start, stop).indices(len(self.points))))
 
 
 def ei_greedy(
@@ -108,80 +70,113 @@ def ei_greedy(
         raise InputError("functions must map names (letters, digits and _) to functions, as in {'f': f}.")
     if not 0 < tolerance < 1 or (points_per_sweep is not None and points_per_sweep < 1):
         raise InputError("The EI tolerance must lie between 0 and 1, and points_per_sweep must be positive.")
-    with session.stage("interpolation"):
-        greedy = _Greedy(session, snapshots, functions, tolerance, points_per_sweep)
+    selection = selection_of(snapshots)
+    with session.stage("interpolation"), session.parcel(sweeps.Source(selection.store, functions)) as source:
+        greedy = _Greedy(session, selection, source, tolerance, points_per_sweep)
+        greedy.start(functions)
         for number in count(1):
             if not (unfinished := [name for name, state in greedy.states.items() if not state.done]):
                 break
             # The full sweeps wait for all that still scout, so that they share one read of the store.
             greedy.advance([name for name in unfinished if greedy.states[name].scouting] or unfinished, number)
-    return {name: _result(name, state, greedy.bases[name], tolerance) for name, state in greedy.states.items()}
+        bases = [greedy.basis(name) for name in functions]
+        matrices = list(session.map(sweeps.matrix_of, None, bases))
+    return {
+        name: _result(name, greedy.states[name], basis, matrix, tolerance)
+        for name, basis, matrix in zip(functions, bases, matrices)
+    }
 
 
+@dataclass
 class _Greedy:
     """The greedies of several functions, resumed from their checkpoints."""
 
-    def __init__(
-        self,
-        session: Session,
-        snapshots: Snapshots,
-        functions: Mapping[str, sweeps.Function],
-        tolerance: float,
-        points_per_sweep: int | None,
-    ) -> None:
-        selection = selection_of(snapshots)
-        self.session, self.store, self.entries = session, selection.store, selection.entries
-        self.functions, self.tolerance, self.points_per_sweep = functions, tolerance, points_per_sweep
-        self.prefix = f"checkpoints/{self.store.name}/interpolation"
-        some = [self.entries[index] for index in (0, len(self.entries) // 2, -1)]
-        probes = list(session.map(sweeps.probe, (self.store, functions), some))
-        inputs = digest(checkpoints.VERSION, selection.digests, tolerance, points_per_sweep)
-        self.states: dict[str, _State] = {}
-        self.bases: dict[str, StoredBasis] = {}
+    session: Session
+    selection: Selection
+    source: Parcel
+    tolerance: float
+    points_per_sweep: int | None
+
+    def start(self, functions: Mapping[str, sweeps.Function]) -> None:
+        entries = self.selection.entries
+        probes = list(
+            self.session.map(sweeps.probe, self.source, [entries[0], entries[len(entries) // 2], entries[-1]])
+        )
+        inputs = digest(checkpoints.VERSION, self.selection.digests, self.tolerance, self.points_per_sweep)
+        jobs = []
         for name, function in functions.items():
             key = digest(inputs, _source(function), [probe[name] for probe in probes])
-            fresh = _State(key, probes[0][name][0], scouting=points_per_sweep is None)
-            self.states[name], self.bases[name] = _resume(self.store.objects, f"{self.prefix}/{name}", fresh)
+            jobs.append((self._prefix(name), State(key, probes[0][name][0], scouting=self.points_per_sweep is None)))
+        self.states = dict(zip(functions, self.session.map(resume, self.session.objects, jobs, batch=8), strict=True))
+
+    def basis(self, name: str) -> StoredBasis:
+        return self.states[name].basis(self.selection.store.objects, self._prefix(name))
 
     def advance(self, names: list[str], number: int) -> None:
         """Sweep, extend the bases that are not good enough, and save."""
-        states, bases = {name: self.states[name] for name in names}, {name: self.bases[name] for name in names}
-        largest = max(state.size for state in self.states.values())
-        block = min(self.store.slab, MAX_BLOCK, _rows_in(self.session.memory / 12, largest))
-        levels = {name: state.levels() for name, state in states.items()}
-        sweep = sweeps.Sweep(self.store, self.functions, bases, levels, block, states[names[0]].scouting)
+        sweep = self._sweep(names)
         label = f"EI sweep {number} ({', '.join(names) if len(names) < len(self.states) else 'all'})"
+        parts = list(self.session.map_parts(sweeps.measure, sweep, self._groups(sweep), label))
+        offers = {name: Offer.merged([part[name] for part in parts]) for name in names}
+        errors = self._settled(sweep, {name: offer.doubts for name, offer in offers.items()})
 
-        shape = len(names), len(self.entries), len(sweeps.landmarks(self.store.steps))
-        errors, steps = np.empty(shape), np.empty(shape, dtype=np.int32)
-        level_errors = {name: np.zeros(len(levels[name])) for name in names}
-        for index, offers in enumerate(self.session.map(sweeps.measure, sweep, self.entries, label, batch=32)):
-            for place, name in enumerate(names):
-                errors[place, index], steps[place, index], found = offers[name]
-                level_errors[name] = np.maximum(level_errors[name], found)
-
-        jobs = [
-            self._extension(name, errors[place], steps[place], target)
-            for place, name in enumerate(names)
-            if (target := states[name].note(errors[place].max(), level_errors[name], self.tolerance)) is not None
-        ]
-        jobs.sort(key=lambda job: -states[job.name].size * job.snapshots)
+        targets = {name: self.states[name].note(errors[name], self.tolerance) for name in names}
+        jobs = [self._extension(name, offers[name], target) for name, target in targets.items() if target is not None]
+        jobs.sort(key=lambda job: -self.states[job.name].size * sweeps.count(job.pool))
         for job, basis in zip(jobs, self.session.map(sweeps.extend, sweep, jobs, f"{label}, new points"), strict=True):
-            state = states[job.name]
+            state = self.states[job.name]
             if len(basis.points) == len(state.points):  # only round-off is left
                 state.done, state.scouting = not sweep.scouting, False
-            self.bases[job.name], state.points = basis, basis.points.tolist()
-            state.file, state.checksums = basis.vectors.key.rpartition("/")[2], basis.vectors.checksums
-        for name, state in states.items():
-            put_sealed(self.store.objects, f"{self.prefix}/{name}/state.json", asdict(state))
-            prune(self.store.objects, f"{self.prefix}/{name}", {"state.json", state.file})
+            state.adopt(basis)
+        for name in names:
+            self.states[name].save(self.selection.store.objects, self._prefix(name))
 
-    def _extension(self, name: str, errors: np.ndarray, steps: np.ndarray, target: float) -> sweeps.Extension:
-        state = self.states[name]
-        room = min(MAX_POOL, max(4, _rows_in(self.session.memory / 6, state.size)))
-        index, landmark = _pool(errors, target, room)
-        pool = [(self.entries[each], steps[each, landmark[index == each]]) for each in np.unique(index)]
-        return sweeps.Extension(name, pool, target, self.points_per_sweep or room, f"{self.prefix}/{name}")
+    def _prefix(self, name: str) -> str:
+        return f"checkpoints/{self.selection.store.name}/interpolation/{name}"
+
+    def _sweep(self, names: list[str]) -> sweeps.Sweep:
+        gauges, room = {}, self.session.memory / 6
+        for name in sorted(names, key=lambda name: self.states[name].size):
+            state, head = self.states[name], self._head(self.states[name])
+            needed = 4 * state.size * (len(state.points) + head)
+            gauges[name] = Gauge(self.basis(name), state.levels(), head, resident=needed <= room)
+            room -= needed if needed <= room else 0
+        largest = max(state.size for state in self.states.values())
+        block = min(2 * self.selection.store.slab, MAX_BLOCK, _rows_in(self.session.memory / 12, largest))
+        return sweeps.Sweep(self.source, gauges, block, self.states[names[0]].scouting)
+
+    def _head(self, state: State) -> int:
+        """How many vectors need double precision, for the margin to stay a small part of the tolerance."""
+        if self.points_per_sweep or self.tolerance < 3e-6 or not 1e-15 < state.scale < 1e15:
+            return len(state.points)
+        return 0 if state.scouting or self.tolerance > 3e-4 else min(18, len(state.points))
+
+    def _groups(self, sweep: sweeps.Sweep) -> list[list[Entry]]:
+        """A scout takes few steps of a trajectory, so several go together. The groups do not depend on the workers."""
+        entries, marks = self.selection.entries, sweeps.landmarks(self.selection.store.steps)
+        each = max(1, min(4, sweep.block // len(marks))) if sweep.scouting else 1
+        return [entries[start : start + each] for start in range(0, len(entries), each)]
+
+    def _settled(self, sweep: sweeps.Sweep, doubts: dict[str, Doubts]) -> dict[str, np.ndarray]:
+        """The largest errors. Snapshots that may have them, for all that single precision tells, are measured again."""
+        errors = {name: each.floors for name, each in doubts.items()}
+        jobs = [
+            (name, self._picks(each.places[start : start + sweep.block]))
+            for name, each in doubts.items()
+            for start in range(0, len(each.places), sweep.block)
+        ]
+        for (name, _), exact in zip(jobs, self.session.map(sweeps.settle, sweep, jobs), strict=True):
+            errors[name] = np.maximum(errors[name], exact)
+        return errors
+
+    def _extension(self, name: str, offer: Offer, target: float) -> sweeps.Extension:
+        room = min(MAX_POOL, max(4, _rows_in(self.session.memory / 6, self.states[name].size)))
+        pool = self._picks(offer.pool(target, room, MAX_POOL_TRAJECTORIES))
+        return sweeps.Extension(name, pool, target, self.points_per_sweep or room, self._prefix(name))
+
+    def _picks(self, places: np.ndarray) -> sweeps.Picks:
+        index, steps = places.T
+        return [(self.selection.entries[each], steps[index == each]) for each in np.unique(index)]
 
 
 def _rows_in(memory: float, size: int) -> int:
@@ -195,27 +190,7 @@ def _source(function: sweeps.Function) -> str:
     return ""
 
 
-def _resume(objects: Objects, prefix: str, fresh: _State) -> tuple[_State, StoredBasis]:
-    saved = find(objects, f"{prefix}/state.json", get_sealed)
-    if saved.get("key") == fresh.key:
-        state = _State(**saved)
-        vectors = WideMatrix(objects, f"{prefix}/{state.file}", len(state.points), state.size, state.checksums)
-        with suppress(DamageError):
-            return state, StoredBasis.open(vectors, state.points)
-    return fresh, StoredBasis.empty(objects, fresh.size)
-
-
-def _pool(errors: np.ndarray, target: float, room: int) -> tuple[np.ndarray, ...]:
-    """Places in `errors`, in index order: the worst ones, and an even spread of the others above `target`."""
-    ranked = np.argsort(-errors, axis=None, kind="stable")[: np.count_nonzero(errors > target / 2)]
-    if len(ranked) > room:
-        half = room // 2
-        spread = np.linspace(half, len(ranked) - 1, room - half).round().astype(int)
-        ranked = np.concatenate([ranked[:half], ranked[spread]])
-    return np.unravel_index(np.sort(ranked), errors.shape)
-
-
-def _result(name: str, state: _State, basis: StoredBasis, tolerance: float) -> Interpolant:
+def _result(name: str, state: State, basis: StoredBasis, matrix: np.ndarray, tolerance: float) -> Interpolant:
     sizes, errors = (np.array(column) for column in zip(*state.measured))
     errors = errors / (state.scale or 1)
     if errors[-1] > tolerance:
@@ -224,6 +199,4 @@ def _result(name: str, state: _State, basis: StoredBasis, tolerance: float) -> I
     # A shorter basis may have proved good enough.
     levels = 1 + int(np.argmax(errors <= max(tolerance, errors[-1])))
     size = sizes[levels - 1]
-    return Interpolant(
-        basis, basis.points[:size], basis.matrix[:size, :size], sizes[:levels], errors[:levels], state.sweeps
-    )
+    return Interpolant(basis, basis.points[:size], matrix[:size, :size], sizes[:levels], errors[:levels], state.sweeps)

@@ -1,110 +1,150 @@
 """The workers' side of the EI greedy. Function values are recomputed from the store, and never kept."""
 
 import uuid
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from osmoscale.engine.ei import greedy
-from osmoscale.engine.ei.greedy import StoredBasis
+from osmoscale.engine.ei.basis import StoredBasis
+from osmoscale.engine.ei.offers import Doubts, Offer
+from osmoscale.engine.ei.residuals import Gauge
+from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.store import Store
 from osmoscale.engine.storage.trajectory import Entry, States, Trajectory
 from osmoscale.errors import InputError
 
 Function = Callable[[States], np.ndarray]
+Picks = list[tuple[Entry, np.ndarray]]  # trajectories, each with some of its steps
+
+
+class Source(NamedTuple):
+    """What all sweeps of a greedy share."""
+
+    store: Store
+    functions: Mapping[str, Function]
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """`block` steps are evaluated at once. A `scouting` sweep looks at the landmark steps alone."""
+    """`block` snapshots are evaluated at once. A `scouting` sweep looks at the landmark steps alone."""
 
-    store: Store
-    functions: Mapping[str, Function]
-    bases: Mapping[str, StoredBasis]
-    levels: Mapping[str, list[int]]
+    source: Parcel
+    gauges: Mapping[str, Gauge]
     block: int
     scouting: bool
+
+    def values(self, name: str, states: States) -> np.ndarray:
+        return evaluate(name, self.source.content.functions[name], states, self.gauges[name].basis.size)
+
+    def states(self, picks: Picks) -> Iterator[States]:
+        for entry, steps in picks:
+            trajectory = Trajectory(self.source.content.store, *entry)
+            for part in np.array_split(steps, -(-len(steps) // self.block)):
+                yield States(trajectory, part)
+
+    def gathered(self, name: str, picks: Picks) -> np.ndarray:
+        """One function's values on all `picks`."""
+        rows, filled = np.empty((count(picks), self.gauges[name].basis.size)), 0
+        for states in self.states(picks):
+            rows[filled : filled + len(states.steps)] = self.values(name, states)
+            filled += len(states.steps)
+        return rows
 
 
 @dataclass(frozen=True)
 class Extension:
-    """`pool` lists trajectories, each with some of its steps. The longer basis is stored under `prefix`."""
+    """At most `limit` points that bring the `pool` within `target`. The longer basis is stored under `prefix`."""
 
     name: str
-    pool: list[tuple[Entry, np.ndarray]]
+    pool: Picks
     target: float
     limit: int
     prefix: str
 
-    @property
-    def snapshots(self) -> int:
-        return sum(len(steps) for _, steps in self.pool)
+
+def count(picks: Picks) -> int:
+    return sum(len(steps) for _, steps in picks)
 
 
 def landmarks(steps: int) -> np.ndarray:
-    """Time steps in geometric spacing, because solutions tend to change fastest at the start."""
-    return np.unique(np.geomspace(1, steps, 16).round().astype(int)) - 1
+    """At most 16 time steps: close together at the start, where solutions tend to change fastest, and then even."""
+    bend = max(1, 0.4 * steps)
+    marks = np.append(np.geomspace(1, bend, 11), np.linspace(bend, steps, 6))
+    return np.unique(marks.round().astype(int)) - 1
 
 
 def evaluate(name: str, function: Function, states: States, size: int | None = None) -> np.ndarray:
     values = np.asarray(function(states))
-    count = len(states.steps)
-    if values.ndim < 1 or len(values) != count or not values.size or values.dtype.kind not in "fiub":
+    steps = len(states.steps)
+    if values.ndim < 1 or len(values) != steps or not values.size or values.dtype.kind not in "fiub":
         raise InputError(
-            f"The function {name!r} returned {values.dtype} of shape {values.shape} for {count} steps. "
+            f"The function {name!r} returned {values.dtype} of shape {values.shape} for {steps} steps. "
             "It must return real values, one row per step."
         )
-    if size not in (None, values.size // count):
-        raise InputError(f"The function {name!r} returned {size} and then {values.size // count} values per step.")
-    return values.reshape(count, -1)
+    if size not in (None, values.size // steps):
+        raise InputError(f"The function {name!r} returned {size} and then {values.size // steps} values per step.")
+    return values.reshape(steps, -1)
 
 
-def probe(context: tuple[Store, Mapping[str, Function]], entry: Entry) -> dict[str, tuple[int, str]]:
+def probe(source: Parcel, entry: Entry) -> dict[str, tuple[int, str]]:
     """Each function's size, and a digest of some of its values by which a changed function shows."""
-    store, functions = context
+    store, functions = source.content
     states = States(Trajectory(store, *entry), np.unique([0, store.steps // 2, store.steps - 1]))
     values = ((name, evaluate(name, function, states)) for name, function in functions.items())
     return {name: (block.shape[1], digest(block)) for name, block in values}
 
 
-def measure(sweep: Sweep, entry: Entry) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each function: the worst error from each landmark to the next, its step, and the levels' errors."""
-    trajectory, marks = Trajectory(sweep.store, *entry), landmarks(sweep.store.steps)
-    steps = marks if sweep.scouting else np.arange(sweep.store.steps)
-    errors = {name: np.zeros(sweep.store.steps) for name in sweep.bases}
-    levels = {name: np.zeros(len(sweep.levels[name])) for name in sweep.bases}
-    for states in _in_blocks(trajectory, steps, sweep.block):
-        for name, basis in sweep.bases.items():
-            values = evaluate(name, sweep.functions[name], states, basis.size)
-            errors[name][states.steps], largest = greedy.errors(basis, values, sweep.levels[name])
-            levels[name] = np.maximum(levels[name], largest)
-            del values
+def measure(sweep: Sweep, groups: Sequence[list[Entry]]) -> dict[str, Offer]:
+    """Each function's offer for all trajectories of `groups`. Those of a group share their matrix products."""
+    total = sweep.source.content.store.steps
+    marks, entries = landmarks(total), [entry for group in groups for entry in group]
+    steps = marks if sweep.scouting else np.arange(total)
+    errors = {name: np.zeros((len(entries), total)) for name in sweep.gauges}
+    doubts = {name: Doubts.none(len(gauge.levels)) for name, gauge in sweep.gauges.items()}
+    done = 0
+    for group in groups:
+        pieces = sweep.states([(entry, steps) for entry in group])
+        for batch in [list(pieces)] if len(group) > 1 else ([states] for states in pieces):
+            places = np.array([(done + index, step) for index, states in enumerate(batch) for step in states.steps])
+            for name, gauge in sweep.gauges.items():
+                with np.errstate(invalid="ignore", over="ignore"):
+                    found = gauge.errors([sweep.values(name, states) for states in batch], doubts[name].floors)
+                for index, _ in places[~np.isfinite(found.estimates[-1])][:1]:
+                    row = entries[index][0]
+                    raise InputError(f"The function {name!r} is not finite on trajectory {row}. Check its formula.")
+                errors[name][*places.T] = found.estimates[-1]
+                doubts[name] = Doubts.merged([doubts[name], Doubts.of(places, found)])
+        done += len(group)
     offers = {}
     for name, each in errors.items():
-        if not np.isfinite(each).all():
-            raise InputError(f"The function {name!r} is not finite on trajectory {trajectory.row}. Check its formula.")
-        worst = np.array([a + each[a:b].argmax() for a, b in pairwise([*marks, len(each)])])
-        offers[name] = each[worst], worst, levels[name]
+        worst = np.column_stack([a + each[:, a:b].argmax(axis=1) for a, b in pairwise([*marks, total])])
+        left = doubts[name] if not sweep.scouting else doubts[name].settled()
+        offers[name] = Offer(np.take_along_axis(each, worst, axis=1), worst.astype(np.int32), left)
     return offers
 
 
+def settle(sweep: Sweep, job: tuple[str, Picks]) -> np.ndarray:
+    """The largest error at each level among a few snapshots, in double precision."""
+    name, picks = job
+    gauge = sweep.gauges[name]
+    exact = replace(gauge, head=len(gauge.basis.points), resident=False)
+    return exact.errors([sweep.gathered(name, picks)]).estimates.max(axis=1)
+
+
 def extend(sweep: Sweep, job: Extension) -> StoredBasis:
-    basis = sweep.bases[job.name]
-    pool, filled = np.empty((job.snapshots, basis.size)), 0
-    for entry, steps in job.pool:
-        for states in _in_blocks(Trajectory(sweep.store, *entry), steps, sweep.block):
-            for values in evaluate(job.name, sweep.functions[job.name], states, basis.size):
-                pool[filled] = values
-                filled += 1
-    vectors, points = greedy.extend(basis, pool, job.target, job.limit)
+    basis = sweep.gauges[job.name].basis
+    dtype = np.float32 if job.limit > 1 else np.float64
+    pool = greedy.residuals(basis, sweep.gathered(job.name, job.pool), job.target, dtype)
+    vectors, points = greedy.extend(pool, 1.0, job.limit)
     del pool
     # A name of its own, because a task that runs twice need not give the same bits twice.
     return basis.extended(f"{job.prefix}/{uuid.uuid4().hex}", vectors, points)
 
 
-def _in_blocks(trajectory: Trajectory, steps: np.ndarray, block: int) -> Iterator[States]:
-    for part in np.array_split(steps, -(-len(steps) // block)):
-        yield States(trajectory, part)
+def matrix_of(_: None, basis: StoredBasis) -> np.ndarray:
+    return basis.matrix

@@ -18,7 +18,7 @@ from osmoscale.errors import DamageError
 
 VERSION = 2  # part of every checkpoint's name, so checkpoints of another version are never read
 WIDTH = 1024  # columns of a block, which then stays in the processor's cache
-REQUEST_BYTES = 2**24
+REQUEST_BYTES = 2**23
 
 
 def put_noted(objects: Objects, key: str, matrix: np.ndarray, **note: Any) -> None:
@@ -63,21 +63,16 @@ class WideMatrix:
         objects.put(key, parts())
         return cls(objects, key, rows, columns, checksums)
 
-    def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[slice, np.ndarray]]:
-        """The read-only blocks that cover the columns from `start` to `stop`, each with its own columns."""
-        stop = self.columns if stop is None else min(stop, self.columns)
-        width = WIDTH * max(1, REQUEST_BYTES // (8 * WIDTH * max(1, self.rows)))
-        patience, end = Patience(self.objects), min(self.columns, -(-stop // WIDTH) * WIDTH)
-        for first in range(start // WIDTH * WIDTH, end, width):
-            yield from patience(self._read, first, min(first + width, end))
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The read-only blocks, each with its columns."""
+        patience, width = Patience(self.objects), WIDTH * max(1, REQUEST_BYTES // (8 * WIDTH * max(1, self.rows)))
+        for first in range(0, self.columns, width):
+            yield from patience(self._read, first, min(first + width, self.columns))
 
-    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """The columns from `start` to `stop`."""
-        stop = self.columns if stop is None else min(stop, self.columns)
-        matrix = np.empty((self.rows, stop - start))
-        for columns, block in self.blocks(start, stop):
-            low, high = max(start, columns.start), min(stop, columns.stop)
-            matrix[:, low - start : high - start] = block[:, low - columns.start : high - columns.start]
+    def read(self, rows: slice = slice(None)) -> np.ndarray:
+        matrix = np.empty((len(range(self.rows)[rows]), self.columns))
+        for columns, block in self.blocks():
+            matrix[:, columns] = block[rows]
         return matrix
 
     def _read(self, start: int, stop: int) -> list[tuple[slice, np.ndarray]]:

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
+from osmoscale.engine.pod import pod_of_fields
 from osmoscale.engine.storage.checks import digest
 from osmoscale.errors import InputError
-from osmoscale.model.coefficients import NAMES
 from osmoscale.online.operators import FIELDS, Operators, Space
 from osmoscale.online.reduced import Rom
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.osmosis import OsmosisModel, inner_products
 from osmoscale.training.reduction.mass_row import exact_mass_row
-from osmoscale.training.reduction.projection import Projection, project_form
+from osmoscale.training.reduction.projection import Projection, project_forms
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
 from osmoscale.version import VERSION
 
@@ -34,7 +34,7 @@ def reduce(
     problem, coefficients = campaign.problem, SampledCoefficients(campaign.problem)
     with session.stage("pod"):
         products = inner_products(problem)
-        bases = {field: engine.pod(session, snapshots, field, pod_tolerance, products[field]) for field in FIELDS}
+        bases = pod_of_fields(session, snapshots, products, pod_tolerance)
     interpolants = engine.ei_greedy(session, snapshots, coefficients.functions(), ei_tolerance)
     with session.stage("projection"):
         inputs = digest(
@@ -88,9 +88,8 @@ def _project(
     significance["concentration"] = np.append(1.0, significance["concentration"])[kept]
 
     by_node = {field: np.ascontiguousarray(np.moveaxis(np.atleast_3d(m), 0, -1)) for field, m in modes.items()}
-    projection = Projection(coefficients, by_node, interpolants, session.memory // 40)
-    largest_first = sorted(NAMES, key=lambda name: -coefficients.sizes[name])
-    forms = dict(zip(largest_first, session.map(project_form, projection, largest_first, "projection"), strict=True))
+    projection = Projection(coefficients, by_node, session.memory // 40)
+    forms = project_forms(session, projection, interpolants)
     monomials, mass_row = exact_mass_row(session, projection)
 
     identity = problem.mesh.points.ravel()
@@ -109,7 +108,7 @@ def _project(
         monomials=monomials,
         mass_row=mass_row,
         spaces={field: Space(significance[field], bases[field].singular_values) for field in FIELDS},
-        forms={name: forms[name] for name in NAMES},
+        forms=forms,
     )
 
 

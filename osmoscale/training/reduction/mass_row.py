@@ -12,6 +12,8 @@ from osmoscale.engine import Session
 from osmoscale.model.coefficients import cross
 from osmoscale.training.reduction.projection import Projection
 
+MAX_MODES = 24  # of a task
+
 
 def exact_mass_row(session: Session, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
     """The monomials (terms, d) and their coefficients (terms, K_u)."""
@@ -21,7 +23,7 @@ def exact_mass_row(session: Session, projection: Projection) -> tuple[np.ndarray
     number = np.zeros((count,) * d, dtype=np.intp)
     number[*monomials.T] = np.arange(len(monomials))
     monomial_of = number[*np.sort(np.indices(number.shape), axis=0)]
-    each = max(1, projection.block_bytes // (8 * count ** (d - 1) * size))
+    each = max(1, min(MAX_MODES, projection.block_bytes // (8 * count ** (d - 1) * size)))
     parts = [slice(start, start + each) for start in range(0, count, each)]
     row = np.zeros((len(monomials), size))
     for terms, part in zip(session.map(_terms, projection, parts, "exact mass row"), parts, strict=True):

@@ -1,14 +1,18 @@
-"""Reduced forms, assembled straight from the interpolation bases at the quadrature points."""
+"""Reduced forms: each vector of an interpolation basis is a coefficient, whose form is assembled and projected."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from osmoscale.engine import Interpolant
-from osmoscale.model.coefficients import ON_BOUNDARY, SYMMETRIC
+from osmoscale.engine import Interpolant, Session
+from osmoscale.model.coefficients import NAMES, ON_BOUNDARY, SYMMETRIC
+from osmoscale.model.quadrature import Quadrature
 from osmoscale.online.operators import SPACES, Form
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
+
+MAX_VECTORS = 48  # of a task
 
 
 @dataclass(frozen=True)
@@ -17,7 +21,6 @@ class Projection:
 
     coefficients: SampledCoefficients
     modes: dict[str, np.ndarray]
-    interpolants: dict[str, Interpolant]
     block_bytes: int
 
     @property
@@ -27,8 +30,28 @@ class Projection:
         return np.concatenate([points[:, :, None], self.modes["displacement"]], axis=2)
 
 
-def project_form(projection: Projection, name: str) -> Form:
-    interpolant, coefficients = projection.interpolants[name], projection.coefficients
+class _Job(NamedTuple):
+    name: str
+    interpolant: Interpolant
+    start: int
+    stop: int
+
+
+def project_forms(session: Session, projection: Projection, interpolants: dict[str, Interpolant]) -> dict[str, Form]:
+    sizes, jobs = projection.coefficients.sizes, []
+    for name in sorted(NAMES, key=lambda name: -sizes[name]):
+        each = max(1, min(MAX_VECTORS, 4 * projection.block_bytes // (8 * sizes[name])))
+        starts = range(0, max(1, len(interpolants[name].points)), each)
+        jobs += [_Job(name, interpolants[name], start, start + each) for start in starts]
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in NAMES}
+    for job, part in zip(jobs, session.map(_project, projection, jobs, "projection"), strict=True):
+        parts[job.name].append(part)
+    return {name: _form(projection, name, interpolants[name], np.concatenate(parts.pop(name))) for name in NAMES}
+
+
+def _form(projection: Projection, name: str, interpolant: Interpolant, tensor: np.ndarray) -> Form:
+    """With what it takes to evaluate the coefficient at its points."""
+    coefficients = projection.coefficients
     rule, shape = coefficients.quadrature(name), coefficients.shape(name)
     component, point, site = np.unravel_index(interpolant.points, shape)
     nodes = coefficients.problem.mesh.boundary_nodes if name in ON_BOUNDARY else slice(None)
@@ -37,65 +60,65 @@ def project_form(projection: Projection, name: str) -> Form:
     if name in ("c4", "c7"):
         modes = projection.modes["displacement" if name == "c4" else "concentration"][nodes]
         values = rule.evaluate(modes, site)[point, np.arange(len(site))].swapaxes(0, 1)
-    tensor = _tensor(projection, name)
-    if name in ("c4", "c5"):
-        tensor[:, 0] = 0  # the constant's gradient, without round-off
     return Form(tensor, interpolant.matrix, component, tangents, values, interpolant.sizes, interpolant.errors)
 
 
-def _tensor(projection: Projection, name: str) -> np.ndarray:
-    """The form for each vector of the interpolation basis: (M, test, trial) or (M, test)."""
-    interpolant, modes = projection.interpolants[name], projection.modes[SPACES[name]]
-    rule, shape = projection.coefficients.quadrature(name), projection.coefficients.shape(name)
-    count, size = len(interpolant.points), modes.shape[2]
-    tensor = np.zeros((count, size) if name in ("c6", "c7") else (count, size, size))
-    if not tensor.size:
-        return tensor
-    width = max(1, projection.block_bytes // (8 * shape[0] * (tensor[0].size + count * (size + shape[1]))))
-    for sites, basis in _basis_by_sites(interpolant, shape, width, projection.block_bytes):
-        weights, values, slopes = rule.weights[sites].T, rule.evaluate(modes, sites), rule.gradient(modes, sites)
-        if name == "c4":  # summing over the points of a site first saves most of the work
-            trial = np.ascontiguousarray(basis.transpose(1, 3, 0, 2) * weights.T[:, None]) @ values[:, :, 0].swapaxes(
-                0, 1
-            )
-            tensor += np.tensordot(slopes[:, :, 0], trial, axes=([0, 1], [0, 1])).swapaxes(0, 1)
-        else:
-            local = _integrands(name, weights, values, slopes).reshape(basis[0].size, -1)
-            tensor += (basis.reshape(count, -1) @ local).reshape(tensor.shape)
+def _project(projection: Projection, job: _Job) -> np.ndarray:
+    return tensor_of(projection, job.name, job.interpolant.vectors(job.start, job.stop))
+
+
+def tensor_of(projection: Projection, name: str, vectors: np.ndarray) -> np.ndarray:
+    """The form for each of `vectors` as its coefficient: (M, test, trial) or (M, test)."""
+    rule, modes = projection.coefficients.quadrature(name), projection.modes[SPACES[name]]
+    if name in ("c6", "c7"):
+        return vectors @ _load_integrands(name, rule, modes).reshape(vectors.shape[1], modes.shape[2])
+
+    nodes, components, size = modes.shape
+    by_node, by_entry = modes.reshape(nodes, components * size), modes.reshape(nodes * components, size)
+    test, trial, terms = _terms(name, rule)
+    tensor, shape = np.empty((len(vectors), size, size)), (test.shape[1], trial.shape[0])
+    for reduced, vector in zip(tensor, vectors):
+        weighted = sparse.csr_array((vector[terms.entries] * terms.weights, terms.columns, terms.starts), shape)
+        reduced[:] = by_entry.T @ ((test @ (weighted @ trial)) @ by_node).reshape(by_entry.shape)
+    if name in ("c4", "c5"):
+        tensor[:, 0] = 0  # the constant's gradient, without round-off
     return tensor
 
 
-def _basis_by_sites(
-    interpolant: Interpolant, shape: tuple[int, int, int], width: int, block_bytes: int
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """The basis at `width` sites at a time, as (M, *shape). It is read in longer stretches, for fewer requests."""
-    count, (components, points, sites) = len(interpolant.points), shape
-    stretch = width * max(1, 2 * block_bytes // (8 * count * components * points * width))
-    for first in range(0, sites, stretch):
-        last = min(first + stretch, sites)
-        basis = np.empty((count, components * points, last - first))
-        for run in range(components * points):
-            basis[:, run] = interpolant.columns(run * sites + first, run * sites + last)
-        for start in range(first, last, width):
-            part = basis[:, :, start - first : start - first + width]
-            yield slice(start, start + width), part.reshape(count, components, points, -1)
+def _load_integrands(name: str, rule: Quadrature, modes: np.ndarray) -> np.ndarray:
+    """What multiplies each entry of the coefficient. Axes: j direction, p point, s site, c component, k mode."""
+    if name == "c6":
+        return np.einsum("s,jsck->jcsk", rule.weights.sum(axis=1), rule.gradient(modes))
+    return np.einsum("sp,psck->cpsk", rule.weights, rule.evaluate(modes))
 
 
-def _integrands(name: str, weights: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """What multiplies each entry of the coefficient, in the coefficient's order.
+class _Terms(NamedTuple):
+    """A sparse matrix between test and trial quantities, whose values are `weights` times a coefficient's `entries`."""
 
-    Axes: p point of a site, s site, j direction, c component, k test function, l trial function.
-    """
-    weighted, weighted_slopes = weights[..., None, None] * values, weights.sum(axis=0)[:, None, None] * slopes
-    match name:
-        case "c1" | "c3":
-            return np.einsum("psck,pscl->skl", weighted, values, optimize=True)
-        case "c2" | "c5":
-            pairs = [([i], [j]) if i == j else ([i, j], [j, i]) for i, j in SYMMETRIC[len(slopes)]]
-            return np.array(
-                [np.einsum("jsck,jscl->skl", weighted_slopes[i], slopes[j], optimize=True) for i, j in pairs]
-            )
-        case "c6":
-            return np.einsum("jsck->jcsk", weighted_slopes)
-        case _:
-            return np.einsum("psck->cpsk", weighted)
+    entries: np.ndarray
+    weights: np.ndarray
+    columns: np.ndarray
+    starts: np.ndarray
+
+
+def _terms(name: str, rule: Quadrature) -> tuple[sparse.csr_array, sparse.csr_array, _Terms]:
+    """The form's matrix is test @ terms @ trial."""
+    sites, rank, points = rule.sites, rule.rank, rule.points_per_site
+    if name in ("c1", "c3"):
+        site, point = np.indices((sites, points)).reshape(2, -1)
+        test, trial, per_row = rule.values, rule.values, 1
+        entries, weights, columns = site, rule.weights[site, point], site * points + point
+    elif name == "c4":
+        site, direction, point = np.indices((sites, rank, points)).reshape(3, -1)
+        test, trial, per_row = rule.derivatives, rule.values, points
+        entries = (direction * points + point) * sites + site
+        weights, columns = rule.weights[site, point], site * points + point
+    else:
+        site, i, j = np.indices((sites, rank, rank)).reshape(3, -1)
+        test, trial, per_row = rule.derivatives, rule.derivatives, rank
+        component = np.array(
+            [[SYMMETRIC[rank].index((min(a, b), max(a, b))) for b in range(rank)] for a in range(rank)]
+        )
+        entries, weights, columns = component[i, j] * sites + site, rule.weights.sum(axis=1)[site], site * rank + j
+    starts = np.arange(0, len(entries) + 1, per_row)
+    return sparse.csr_array(test.T), trial, _Terms(entries, weights, columns, starts)

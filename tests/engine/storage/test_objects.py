@@ -72,14 +72,14 @@ def test_a_wide_matrix_is_read_in_checked_pieces(objects, monkeypatch):
     values = np.random.default_rng(0).random((50, 30_000))
     blocks = [values[:, start : start + checkpoints.WIDTH] for start in range(0, 30_000, checkpoints.WIDTH)]
     matrix = WideMatrix.put(objects, "m", *values.shape, blocks)
-    for start, stop in [(0, 30_000)] * 3 + [(1000, 1025), (29_999, 30_000)]:
-        np.testing.assert_array_equal(matrix.read(start, stop), values[:, start:stop])
+    for rows in (slice(None), slice(3, 9), slice(49, 99)):
+        np.testing.assert_array_equal(matrix.read(rows), values[rows])
 
     whole = bytes(objects.get("m"))
     for content in (whole[:-9] + b"x" + whole[-8:], whole[:1000]):
         objects.put("m", [content])
         with pytest.raises(DamageError):
-            WideMatrix(objects, "m", *values.shape, matrix.checksums).read(29_000)
+            WideMatrix(objects, "m", *values.shape, matrix.checksums).read()
     if objects.is_remote:  # what was read twice is not fetched again
         np.testing.assert_array_equal(matrix.read(), values)
 

@@ -1,0 +1,147 @@
+"""Sup-norm errors of an interpolant and of its leading parts, quickly and with a proven margin.
+
+The first vectors of the basis are subtracted in double precision. The rest act on a residual that is small by then,
+in single precision, which takes half the time. What that can cost is bounded by the standard estimate for
+a sum of products (Higham, Accuracy and Stability of Numerical Algorithms, 2002, section 3.1).
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from math import gcd
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas
+
+from osmoscale.engine.ei.basis import StoredBasis
+from osmoscale.engine.storage.checkpoints import WIDTH
+
+LANES = 16  # snapshots are padded to a multiple of this, which the matrix kernels want
+UNIT = 2.0**-24  # the round-off of single precision
+GEMM = {np.float32: blas.sgemm, np.float64: blas.dgemm}
+IAMAX = {np.float32: blas.isamax, np.float64: blas.idamax}
+
+
+class Errors(NamedTuple):
+    """Both (levels, snapshots). Each true error lies within `margins` of its estimate."""
+
+    estimates: np.ndarray
+    margins: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """Measures the leading parts of `basis` with the sizes `levels`, of which the last is the whole.
+
+    The first `head` vectors are used in double precision. A `resident` basis is read once.
+    """
+
+    basis: StoredBasis
+    levels: Sequence[int]
+    head: int
+    resident: bool = False
+
+    def errors(self, parts: list[np.ndarray], floors: np.ndarray | None = None) -> Errors:
+        """For the rows of all `parts` (n, size).
+
+        `floors` are errors that some snapshot is known to reach at each level. Below them, or below another
+        row's, only the last level's estimates are complete; the others may be too low.
+        """
+        count = sum(map(len, parts))
+        weights = np.zeros((count + -count % LANES, len(self.basis.points)), order="F")
+        np.concatenate([self.basis.weights(part) for part in parts], out=weights[:count])
+        double, narrow = _aligned(len(weights), float), _aligned(len(weights), np.float32)
+        single = weights.astype(np.float32)
+        margins = self._margins(weights)
+        slack = margins.max(axis=1)
+        bars = np.zeros(len(self.levels)) if floors is None else floors - slack
+        estimates = np.zeros_like(margins)
+        if self._is_single and self.levels[0] == 0:  # exactly, since many snapshots may share the largest value
+            estimates[0, :count] = np.concatenate([np.maximum(part.max(axis=1), -part.min(axis=1)) for part in parts])
+            margins[0], bars[0] = 0, np.inf
+        for columns, head, tail in self._blocks():
+            residual = (narrow if self._is_single else double)[:, : head.shape[1]]
+            np.concatenate([part[:, columns] for part in parts], out=residual[:count])
+            for first, last, level in self._stretches:
+                if first >= self.head and last > first:
+                    if residual.dtype != np.float32:
+                        narrow[:, : head.shape[1]] = residual
+                        residual = narrow[:, : head.shape[1]]
+                    _subtract(residual, single[:, first:last], tail[first - self.head : last - self.head])
+                elif last > first:
+                    _subtract(residual, weights[:, first:last], head[first:last])
+                if level == len(self.levels) - 1:
+                    np.maximum(estimates[level], _row_peaks(np.abs(residual, out=residual)), out=estimates[level])
+                elif level is not None and bars[level] < np.inf and (peak := _peak(residual)) >= bars[level]:
+                    np.maximum(estimates[level], _row_peaks(np.abs(residual)), out=estimates[level])
+                    bars[level] = max(bars[level], peak - 2 * slack[level] - 2 * self._relative * peak)
+        margins += self._relative * estimates * (margins > 0)
+        return Errors(estimates[:, :count], margins[:, :count])
+
+    def _margins(self, weights: np.ndarray) -> np.ndarray:
+        """A stretch of k vectors adds up k products and the residual so far.
+
+        Both are at most the remaining weights in size, since no vector exceeds 1; but for the
+        final error, which `_relative` allows for. Rounding the operands counts as three more terms.
+        """
+        remaining = np.cumsum(np.abs(weights[:, ::-1]), axis=1)[:, ::-1]
+        margins, total = np.zeros((len(self.levels), len(weights))), np.zeros(len(weights))
+        if self._is_single:
+            total += UNIT * remaining[:, 0] + np.finfo(np.float32).tiny
+        for first, last, level in self._stretches:
+            if first >= self.head and last > first:
+                total = total + 2 * UNIT * (last - first + 3) * remaining[:, first] + np.finfo(np.float32).tiny
+            if level is not None:
+                margins[level] = total
+        return margins
+
+    @property
+    def _relative(self) -> float:
+        return 2 * UNIT * (len(self.basis.points) + 3 * len(self._stretches))
+
+    @property
+    def _is_single(self) -> bool:
+        return self.head == 0 and len(self.basis.points) > 0
+
+    @cached_property
+    def _stretches(self) -> list[tuple[int, int, int | None]]:
+        """The vectors from one stop to the next, and the level to measure then. Short first ones keep margins small."""
+        count = len(self.basis.points)
+        stops = sorted({*self.levels, *(stop for stop in (self.head, self.head + 8) if 0 < stop < count)})
+        level_at = {size: level for level, size in enumerate(self.levels)}
+        return [(first, last, level_at.get(last)) for first, last in pairwise([0, *stops])]
+
+    def _blocks(self) -> Iterable[tuple[slice, np.ndarray, np.ndarray]]:
+        return self._kept if self.resident else self._read()
+
+    @cached_property
+    def _kept(self) -> list[tuple[slice, np.ndarray, np.ndarray]]:
+        return [(columns, head.copy(), tail) for columns, head, tail in self._read()]
+
+    def _read(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        for columns, block in self.basis.vectors.blocks():
+            yield columns, block[: self.head], block[self.head :].astype(np.float32)
+
+
+def _aligned(rows: int, dtype: type) -> np.ndarray:
+    """Zeros for a block of residuals, with each column at the start of a cache line."""
+    flat: np.ndarray = np.zeros(rows * WIDTH + LANES, dtype)
+    start = -flat.ctypes.data % 64 // flat.itemsize
+    return flat[start : start + rows * WIDTH].reshape(WIDTH, rows).T
+
+
+def _subtract(residual: np.ndarray, weights: np.ndarray, vectors: np.ndarray) -> None:
+    GEMM[residual.dtype.type](-1.0, weights, vectors.T, 1.0, residual, trans_b=True, overwrite_c=True)
+
+
+def _peak(residual: np.ndarray) -> float:
+    flat = residual.ravel(order="F")
+    return abs(float(flat[IAMAX[flat.dtype.type](flat)]))
+
+
+def _row_peaks(sizes: np.ndarray) -> np.ndarray:
+    """Folded first, because NumPy is slow to reduce along short rows."""
+    folded = sizes.T.reshape(-1, len(sizes) * gcd(32, sizes.shape[1])).max(axis=0)
+    return folded.reshape(-1, len(sizes)).max(axis=0)
