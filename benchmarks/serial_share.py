@@ -51,7 +51,8 @@ def run(folder: Path, settings: list[str], times: dict[str, list[Tasks]] | None 
             earlier = times.get(self.kind) or times[self.kind.removesuffix(" without c4")]
             each = [s / n for tasks in earlier for _, n, s in tasks for _ in range(n)]
             is_narrow = len(self._items) < WORKERS
-            outcome = outcome._replace(seconds=(part.stop - part.start) * (max if is_narrow else np.mean)(each))
+            seconds = (part.stop - part.start) * (max if is_narrow else np.mean)(each)
+            outcome = outcome._replace(seconds=seconds, processor_seconds=seconds)
         self.tasks.append((part.start, part.stop - part.start, outcome.seconds))
         count(self, part, outcome)
 

@@ -13,6 +13,7 @@ OURS = {
     "comm.timeouts.tcp": "120s",
     "comm.tls.min-version": 1.3,
     "scheduler.worker-ttl": "15 minutes",  # a long native call holds up heartbeats
+    "scheduler.worker-saturation": 1.0,  # a task goes to a worker that is free, and waits behind no long one
     "scheduler.http.routes": [],
     "scheduler.active-memory-manager.start": False,
     "worker.http.routes": [],
@@ -24,7 +25,10 @@ OURS = {
     "worker.profile.enabled": False,
     "admin.system-monitor.gil.enabled": False,
     "admin.system-monitor.interval": "10s",
-    "admin.tick.interval": "500ms",
+    "admin.tick.interval": "2s",
+    "admin.tick.cycle": "20s",
+    "admin.tick.limit": "60s",
+    "client.heartbeat": "20s",
     "client.scheduler-info-interval": "60s",
     "diagnostics.nvml": False,
 }

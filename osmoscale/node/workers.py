@@ -5,10 +5,11 @@ import os
 import signal
 import socket
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
-from distributed import Nanny
+from distributed import Nanny, Worker
 from distributed.comm import get_address_host
 from distributed.utils import get_ip
 
@@ -19,6 +20,18 @@ from osmoscale.node.settings import LOOPBACK, ONE_THREAD, own_settings
 
 START_SECONDS = 900  # for a worker's imports, from a cold shared file system
 ATTEMPTS = 3
+HEARTBEAT_SECONDS = 20
+
+
+class CalmWorker(Worker):
+    """Dask's heartbeat of a second or two would be half of the scheduler's work. A closed socket shows a death."""
+
+    _last_heartbeat = -float("inf")
+
+    async def heartbeat(self) -> None:
+        if time.monotonic() - self._last_heartbeat > HEARTBEAT_SECONDS:
+            self._last_heartbeat = time.monotonic()
+            await super().heartbeat()
 
 
 def serve(
@@ -33,6 +46,7 @@ def serve(
             "scheduler_ip": scheduler,
             "host": own_address(interface) if interface else get_ip(get_address_host(scheduler)),
             "security": received_keys(keys) if scheduler.startswith("tls://") else None,
+            "worker_class": CalmWorker,
             "nthreads": 1,
             "memory_limit": memory or memory_share(workers * tasks_here()),
             "local_directory": scratch,

@@ -1,10 +1,10 @@
 """The one map: it cuts items into tasks, keeps the workers fed, and returns results in order."""
 
 import pickle
-import queue
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from math import ceil
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 from distributed import KilledWorker
 
 from osmoscale.engine.execution import task
+from osmoscale.engine.execution.inbox import Inbox
 from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.engine.execution.workers import LOST, Workers, refused
 from osmoscale.errors import OsmoscaleError
@@ -19,7 +20,7 @@ from osmoscale.errors import OsmoscaleError
 RESUBMISSIONS = 3  # each after Dask has itself seen the task die with several workers
 # A task's duration, per worker in the cluster. The driver spends a millisecond or two on each task,
 # so shorter ones would swamp it; longer ones would only make the progress jump.
-SHORTEST, LONGEST = 0.004, 0.1
+SHORTEST, LONGEST = 0.008, 0.25
 BACKLOG = 256  # costly tasks on offer, by which an adaptive cluster sees that it should grow
 
 
@@ -28,23 +29,29 @@ class Cutter:
     """Sizes tasks by factoring (Hummel, Schonberg and Flynn, 1992): each round takes half of what is left.
 
     So the first tasks are large and cheap for the driver, and the last are small and leave no tail.
-    `costly` items go one to a task until the time of one is known.
+    `costly` items go one to a task until the time of one is known. Others are arithmetic, and are timed
+    by the processor: where workers share one, smaller tasks would gain nothing.
     """
 
     total: int
     most: int
     costly: bool
+    item_seconds: float | None = None
     cut: int = 0
-    timed: int = 0
-    seconds: float = 0.0
+    _timed: tuple[int, float] = (0, 0.0)
+
+    def note(self, items: int, outcome: task.Outcome) -> None:
+        seconds = outcome.seconds if self.costly else outcome.processor_seconds
+        self._timed = self._timed[0] + items, self._timed[1] + seconds
+        self.item_seconds = max(1e-6, self._timed[1] / self._timed[0])
 
     def round(self, workers: int) -> list[slice]:
         """A task for each worker."""
         size = ceil((self.total - self.cut) / (2 * workers))
-        if self.seconds:
-            items_in_a_second = self.timed / self.seconds
-            size = max(size, ceil(SHORTEST * workers * items_in_a_second))
-            size = min(size, ceil(LONGEST * workers * items_in_a_second), ceil((self.total - self.cut) / workers))
+        if self.item_seconds:
+            shortest = ceil(SHORTEST * workers / self.item_seconds)
+            longest = ceil(LONGEST * max(workers, 8) / self.item_seconds)
+            size = min(max(size, shortest), longest, ceil((self.total - self.cut) / workers))
         elif self.costly:
             size = 1
         size = min(size, self.most)
@@ -61,8 +68,7 @@ class Map:
     ) -> None:
         self._workers, self._items, self._cutter, self._advance = workers, items, cutter, advance
         self._name = f"{name}-{uuid.uuid4().hex}"
-        self._running: dict[int, Any] = {}  # by the first item
-        self._arrived: queue.SimpleQueue[tuple[tuple[slice, int], Any]] = queue.SimpleQueue()
+        self._running = Inbox(workers.client)  # by first item, last item and attempt
 
     def results(self, function: Callable[[Any, Sequence[Any]], Any], context: Any) -> Iterator[Any]:
         finished: dict[int, tuple[int, Any]] = {}
@@ -70,26 +76,35 @@ class Map:
         with ExitStack() as stack:
             with self._workers.talking():
                 job = stack.enter_context(self._workers.parcel((function, context)))
-            stack.callback(self._cancel)
+            stack.callback(self._running.close)
+            last_arrival = time.monotonic()
             while delivered < len(self._items):
                 self._top_up(job)
-                with suppress(queue.Empty):
-                    (part, attempt), outcome = self._arrived.get(timeout=0.5)
-                    self._running.pop(part.start).release()
-                    if isinstance(outcome, BaseException):
-                        self._give_up_unless_lost(outcome, attempt)
-                        self._submit(job, [part], attempt + 1)
+                for (start, stop, attempt), result in self._running.collect(self._pause(last_arrival)):
+                    last_arrival = time.monotonic()
+                    if isinstance(result, BaseException):
+                        self._give_up_unless_lost(result, attempt)
+                        self._submit(job, [slice(start, stop)], attempt + 1)
                     else:
-                        self._count(part, outcome)
-                        finished[part.start] = part.stop, outcome.value
+                        outcome = pickle.loads(result)
+                        self._count(slice(start, stop), outcome)
+                        finished[start] = stop, outcome.value
                 self._workers.watch_if_due()
                 while delivered in finished:
                     delivered, value = finished.pop(delivered)
                     yield value
 
+    def _pause(self, last_arrival: float) -> float:
+        """Until the next look: short against the time that tasks take, and long while many are under way."""
+        under_way = min(len(self._running), self._workers.count) if self._cutter.item_seconds else 1
+        return min(0.25, 0.002 * under_way + (time.monotonic() - last_arrival) / 30)
+
     def _top_up(self, job: Parcel) -> None:
         cutter, count = self._cutter, max(1, self._workers.count)
-        wanted = max(2 * count, BACKLOG if cutter.costly and self._workers.is_shared else 0)
+        # Dask holds tasks back for the next free worker only if there are more than two for each.
+        wanted = 3 * count if cutter.item_seconds else count
+        if cutter.costly and self._workers.is_shared:
+            wanted = max(wanted, BACKLOG)
         parts: list[slice] = []
         while cutter.cut < cutter.total and len(self._running) + len(parts) < wanted:
             parts += cutter.round(count)
@@ -101,21 +116,14 @@ class Map:
         calls = [task.sealed(task.run, self._workers.gate, job, self._items[part]) for part in parts]
         keys = [(self._name, part.start, attempt) for part in parts]
         with self._workers.talking():
-            futures = self._workers.client.map(pickle.loads, calls, key=keys)
+            futures = self._workers.client.map(pickle.loads, calls, key=keys, pure=False)
         for part, future in zip(parts, futures):
-            self._running[part.start] = future
-            self._workers.fetch(future, (part, attempt), self._arrived)
+            self._running.add((part.start, part.stop, attempt), future)
 
     def _count(self, part: slice, outcome: task.Outcome) -> None:
-        self._cutter.timed += part.stop - part.start
-        self._cutter.seconds += outcome.seconds
+        self._cutter.note(part.stop - part.start, outcome)
         self._workers.note(outcome)
         self._advance(part.stop - part.start)
-
-    def _cancel(self) -> None:
-        if self._running and self._workers.client.status == "running":
-            with suppress(Exception):
-                self._workers.client.cancel(list(self._running.values()))
 
     def _give_up_unless_lost(self, error: BaseException, attempt: int) -> None:
         self._workers.watch()  # a failed check or a lost scheduler explains more than the error does

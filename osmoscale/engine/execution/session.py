@@ -48,6 +48,7 @@ class Session:
         self.seconds: dict[str, float] = {}
         self.peaks: dict[str, dict[str, int]] = {}
         self._stage: str | None = None
+        self._item_seconds: dict[str, float | None] = {}  # by name, as a first guess for the next such map
         self._notice = WaitingNotice(self.say)
 
     def __enter__(self) -> Self:
@@ -146,6 +147,7 @@ class Session:
     ) -> Iterator[Any]:
         if not len(items):
             return
+        cutter.item_seconds = None if cutter.costly else self._item_seconds.get(name)
         with self.bar(progress, len(items)) if isinstance(progress, str) else nullcontext(progress) as bar:
 
             def advance(count: int) -> None:
@@ -154,6 +156,7 @@ class Session:
                     self.journal.update(done=bar.done, rate=bar.rate, seconds_left=bar.seconds_left)
 
             yield from Map(self._workers, name, items, cutter, advance).results(function, context)
+        self._item_seconds[name] = cutter.item_seconds
         self.confirm()
 
     def _claim(self, stack: ExitStack) -> None:

@@ -30,6 +30,7 @@ _latest: list[Parcel] = []
 class Outcome(NamedTuple):
     value: Any
     seconds: float
+    processor_seconds: float
     peak_memory: int
 
 
@@ -59,8 +60,11 @@ def refusal(name: str, address: str, problem: str) -> str:
     return f"Worker {name}{'' if name == address else f' at {address}'} cannot take part: {problem}"
 
 
-def run(gate: bytes, job: Parcel, items: Sequence[Any]) -> Outcome:
-    """`job` holds a function of a context and some items, and that context."""
+def run(gate: bytes, job: Parcel, items: Sequence[Any]) -> bytes:
+    """`job` holds a function of a context and some items, and that context.
+
+    Returns an `Outcome`, pickled here because Dask passes bytes on with the least work.
+    """
     worker = get_worker()
     with _lock:
         if problem := pickle.loads(gate).problem():
@@ -70,8 +74,10 @@ def run(gate: bytes, job: Parcel, items: Sequence[Any]) -> Outcome:
             _latest[:] = [job]
             _keep_freed_memory()
             with _thread_pools(len(sys.modules)).limit(limits=1):
-                start = time.perf_counter()
-                return Outcome(function(context, items), time.perf_counter() - start, peak_memory())
+                start, processor_start = time.perf_counter(), time.thread_time()
+                value = function(context, items)
+                seconds = time.perf_counter() - start, time.thread_time() - processor_start
+            return cloudpickle.dumps(Outcome(value, *seconds, peak_memory()))
         except (OsmoscaleError, OSError):
             raise
         except Exception as error:

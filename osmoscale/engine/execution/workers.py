@@ -2,7 +2,6 @@
 
 import asyncio
 import pickle
-import queue
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -15,6 +14,7 @@ from distributed import KilledWorker
 from osmoscale.engine.execution import task
 from osmoscale.engine.execution.clusters.connection import Connection
 from osmoscale.engine.execution.gate import SAME_ENVIRONMENT, Check, Gate
+from osmoscale.engine.execution.inbox import Inbox
 from osmoscale.engine.execution.parcel import Parcel, parcel_of
 from osmoscale.engine.storage import location
 from osmoscale.engine.storage.checks import digest
@@ -39,8 +39,7 @@ class Workers:
         self._connection, self._channel, self._tick = connection, channel, tick
         self._inspection = task.sealed(task.inspect, gate)
         self._present: set[str] = set()
-        self._inspecting: dict[str | None, Any] = {}
-        self._inspected: queue.SimpleQueue[tuple[Any, Any]] = queue.SimpleQueue()
+        self._inspecting = Inbox(self.client)  # by address
         self._deaths = 0
         self._paused = False
         self._watched = self._stirred = time.monotonic()
@@ -57,18 +56,6 @@ class Workers:
     def parcel(self, content: Any) -> AbstractContextManager[Parcel]:
         return parcel_of(self.client, self._channel, content)
 
-    def fetch(self, future: Any, tag: Any, arrived: "queue.SimpleQueue[tuple[Any, Any]]") -> None:
-        """Put the tag and the result or error into `arrived`, when there is one."""
-
-        async def fetch() -> None:
-            # On the client's loop: if a result is lost, the driver's thread must stay free to replace workers.
-            try:
-                arrived.put((tag, await future))
-            except (Exception, asyncio.CancelledError) as error:
-                arrived.put((tag, error))
-
-        self.client.loop.add_callback(fetch)
-
     def wait(self) -> None:
         """Until the expected workers have joined and passed the checks."""
         start, deadline = time.monotonic(), float("inf")
@@ -81,15 +68,14 @@ class Workers:
             time.sleep(min(0.5, 0.01 + (time.monotonic() - start) / 50))
 
     def close(self) -> None:
-        while self._inspecting:
-            self._inspecting.popitem()[1].release()
+        self._inspecting.close()
 
     def note(self, outcome: task.Outcome) -> None:
         self.peak_memory = max(self.peak_memory, outcome.peak_memory)
         self._stirred, self._paused = time.monotonic(), False
 
     def watch_if_due(self) -> None:
-        if time.monotonic() - self._watched > 1:
+        if time.monotonic() - self._watched > 2:
             self.watch()
 
     def watch(self) -> None:
@@ -133,24 +119,21 @@ class Workers:
     def _inspect_newcomers(self) -> None:
         # A task for no worker in particular makes a cluster that scales from zero start one.
         wanted: set[str | None] = {*(self._present - self.reports.keys())} if self._present else {None}
-        for address in self._inspecting.keys() - wanted:
-            self._inspecting.pop(address).release()
+        for address in self._inspecting.tags - wanted:
+            self._inspecting.drop(address)
             self._deaths += address is not None and not self.reports
         if self._deaths >= DEATHS:
             raise OsmoscaleError("Workers keep dying in their first task, which loads the solver. See their logs.")
-        for address in wanted - self._inspecting.keys():
+        for address in wanted - self._inspecting.tags:
             place = {"workers": [address]} if address else {}
             key = f"inspect-{uuid.uuid4().hex}"
-            self._inspecting[address] = future = self.client.submit(pickle.loads, self._inspection, key=key, **place)
-            self.fetch(future, (address, key), self._inspected)
+            self._inspecting.add(
+                address, self.client.submit(pickle.loads, self._inspection, key=key, pure=False, **place)
+            )
 
     def _take_reports(self) -> None:
         problems = []
-        while not self._inspected.empty():
-            (address, key), report = self._inspected.get()
-            if address not in self._inspecting or self._inspecting[address].key != key:
-                continue  # given up, since that worker has left
-            self._inspecting.pop(address).release()
+        for address, report in self._inspecting.collect(0.01) if self._inspecting else ():
             if isinstance(report, ImportError | AttributeError | TypeError):
                 problem = f"its osmoscale is missing or another ({report}). {SAME_ENVIRONMENT}"
                 name = self._identities().get(address, {}).get("name", address)

@@ -20,14 +20,14 @@ def rounds(cutter, workers):
     st.integers(1, 3000), st.integers(1, 3000), st.integers(1, 300), st.booleans(), st.sampled_from([0, 1e-5, 1, 99])
 )
 def test_the_parts_cover_the_items_in_order(total, most, workers, costly, seconds):
-    parts = rounds(Cutter(total, most, costly, timed=1, seconds=seconds), workers)
+    parts = rounds(Cutter(total, most, costly, seconds), workers)
     assert [item for part in parts for item in range(total)[part]] == list(range(total))
     assert all(0 < part.stop - part.start <= most for part in parts)
 
 
 @pytest.mark.parametrize("workers", [48, 256])
 def test_tasks_are_few_and_leave_no_tail_when_a_tenth_of_the_workers_is_slower(workers):
-    parts, rng = rounds(Cutter(10_000, 10_000, True, timed=1, seconds=0.8), workers), random.Random(0)
+    parts, rng = rounds(Cutter(10_000, 10_000, True, 0.8), workers), random.Random(0)
     free = [(0.0, 1.5 if rng.random() < 0.1 else 1.0) for _ in range(workers)]
     heapq.heapify(free)
     for part in parts:

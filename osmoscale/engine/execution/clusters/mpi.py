@@ -17,7 +17,7 @@ from osmoscale.host.runtime import forget_launcher
 from osmoscale.node.keys import new_key
 from osmoscale.node.resources import interfaces, memory_share, own_address
 from osmoscale.node.settings import LOOPBACK, ONE_THREAD, own_settings
-from osmoscale.node.workers import START_SECONDS
+from osmoscale.node.workers import START_SECONDS, CalmWorker
 
 ROLES = ("scheduler", "worker", "client")
 
@@ -62,7 +62,12 @@ def ranks(cluster: Cluster) -> Iterator[Connection | None]:
             protocol="tls",
             memory_limit=memory or memory_share(max(1, hosts[2:].count(socket.gethostname()))),
             worker_class="distributed.Nanny",
-            worker_options={**no_pages, "silence_logs": 100, "death_timeout": START_SECONDS},
+            worker_options={
+                **no_pages,
+                "silence_logs": 100,
+                "death_timeout": START_SECONDS,
+                "worker_class": CalmWorker,
+            },
             exit=False,  # dask-mpi's exit hook hangs
             dashboard=cluster.dashboard,
             dashboard_address=f"{LOOPBACK}:{port}",
