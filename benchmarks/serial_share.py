@@ -2,7 +2,7 @@
 
 A campaign on the paper's mesh gives the time of every task. Then 10⁴ trajectories on a tiny mesh give the maps of a
 campaign of that size, cut for 256 workers as if its tasks took those times, and the processor time of the driver
-with its scheduler. The projection deals those tasks to 256 workers, map by map, and adds all of the driver's time.
+with its scheduler. The projection deals those tasks to 256 workers, map by map, without and with the driver's time.
 """
 
 import heapq
@@ -48,7 +48,7 @@ def run(folder: Path, settings: list[str], times: dict[str, list[Tasks]] | None 
     def noting_time(self: Any, part: slice, outcome: Any) -> None:
         if times:
             # A kind that the smaller campaign did not need counts as the dearer one with c4.
-            earlier = times.get(self.kind) or times[self.kind.removesuffix(" without c4")]
+            earlier = times.get(self.kind) or times.get(self.kind.removesuffix(" without c4")) or times["prepare"]
             each = [s / n for tasks in earlier for _, n, s in tasks for _ in range(n)]
             is_narrow = len(self._items) < WORKERS
             seconds = (part.stop - part.start) * (max if is_narrow else np.mean)(each)
@@ -80,12 +80,13 @@ def span(tasks: Tasks) -> float:
 if __name__ == "__main__":
     with scratch() as folder:
         times, _ = run(folder / "paper", ["training.sampling=sobol", "training.count=160"])
-        maps, driver = run(folder / "tiny", ["mesh.nodes=19", "training.points=10"], times)
+        maps, driver = run(folder / "tiny", ["mesh.nodes=37", "time.steps=32", "training.points=10"], times)
     spans = {kind: sum(map(span, each)) for kind, each in maps.items()}
     for kind, each in maps.items():
         print(f"  {kind}: {len(each)} map(s), {sum(map(len, each))} tasks, {spans[kind]:.1f} s")
-    wide = sum(seconds for each in maps.values() for t in each if len(t) >= WORKERS for _, _, seconds in t)
-    total = sum(spans.values()) + driver
+    is_wide = {kind: sum(n for _, n, _ in each[0]) >= WORKERS for kind, each in maps.items()}
+    wide = sum(seconds for kind in maps if is_wide[kind] for tasks in maps[kind] for _, _, seconds in tasks)
     print(f"per trajectory: workers {wide / 10:.0f} ms, driver {driver / 10:.2f} ms")
-    print(f"projected for {WORKERS} workers: {total:.0f} s, of which {wide / WORKERS:.0f} s are shared work")
-    print(f"projected efficiency: {wide / WORKERS / total:.0%}")
+    print(f"each of {WORKERS} workers has {wide / WORKERS:.1f} s of the work that grows with the trajectories")
+    for name, total in (("in turn with", sum(spans.values()) + driver), ("alongside", sum(spans.values()))):
+        print(f"projected, with the driver working {name} the workers: {total:.0f} s, {wide / WORKERS / total:.0%}")

@@ -204,7 +204,7 @@ def _merge(tree: _Tree, node: _Node) -> tuple[np.ndarray, dict[str, Any]]:
         discarded += lost
     modes, values, dropped = _compress(tree, waiting)
     note = {"singular_values": values.tolist(), "discarded": discarded + dropped}
-    checkpoints.put_noted(tree.store.objects, node.key, modes, **note)
+    checkpoints.put_noted(tree.store.objects, node.key, modes, durable=True, **note)
     return modes, note
 
 

@@ -5,6 +5,7 @@ import pytest
 from support import Waves, fingerprint
 
 from osmoscale import InputError, OsmoscaleWarning, engine
+from osmoscale.engine.ei import interpolation
 from osmoscale.engine.storage import store
 
 MODEL = Waves()
@@ -67,6 +68,7 @@ def test_one_point_per_sweep_picks_the_points_of_pymor(session):
 
 @pytest.mark.parametrize("cramped", [False, True])
 def test_the_reported_errors_are_those_of_all_snapshots(session, cramped, monkeypatch):
+    monkeypatch.setattr(interpolation, "SMALL", 0)  # single precision, as for a large mesh
     if cramped:  # a pool of 8, and 4 steps at a time
         monkeypatch.setattr(store, "SLAB_BYTES", 8 * 200 * 7)
         monkeypatch.setattr(engine.Session, "memory", 12 * 8 * 200 * 4)
@@ -79,6 +81,14 @@ def test_the_reported_errors_are_those_of_all_snapshots(session, cramped, monkey
         errors = [interpolation_errors(interpolant, data.reshape(900, 200), size) for size in interpolant.sizes]
         np.testing.assert_allclose(interpolant.errors, errors, rtol=1e-7)
         assert errors[-1] <= 1e-4 and interpolant.sizes[-1] == len(interpolant.points)
+
+
+def test_an_exact_interpolant_leaves_no_flood_of_doubts(session, monkeypatch):
+    monkeypatch.setattr(interpolation, "SMALL", 0)
+    monkeypatch.setattr(interpolation.sweeps, "settle", None)
+    functions = {"f": lambda states: np.outer(states["u"].mean(axis=1), np.sin(np.arange(50)))}
+    found = engine.ei_greedy(session, engine.run_solver(session, MODEL, TABLE[:9]), functions, 1e-3)["f"]
+    assert len(found.points) == 1 and found.errors[-1] < 1e-6
 
 
 def test_the_greedy_stops_at_round_off(session):

@@ -2,14 +2,15 @@
 
 import inspect
 import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from itertools import count
+from math import ceil
 
 import numpy as np
 
-from osmoscale.engine.ei import sweeps
+from osmoscale.engine.ei import extension, sweeps
 from osmoscale.engine.ei.basis import StoredBasis
 from osmoscale.engine.ei.offers import Doubts, Offer
 from osmoscale.engine.ei.residuals import Gauge
@@ -25,6 +26,8 @@ from osmoscale.errors import InputError, OsmoscaleWarning
 
 MAX_POOL = 400
 MAX_POOL_TRAJECTORIES = 160
+POOL_PART = 100  # snapshots that one task prepares
+SMALL = 2048  # a function's size, below which single precision saves nothing
 MAX_BLOCK = 128  # snapshots; enough for efficient matrix products
 
 
@@ -80,7 +83,7 @@ def ei_greedy(
             # The full sweeps wait for all that still scout, so that they share one read of the store.
             greedy.advance([name for name in unfinished if greedy.states[name].scouting] or unfinished, number)
         bases = [greedy.basis(name) for name in functions]
-        matrices = list(session.map(sweeps.matrix_of, None, bases))
+        matrices = list(session.map(_matrix_of, None, bases, batch=len(bases)))
     return {
         name: _result(name, greedy.states[name], basis, matrix, tolerance)
         for name, basis, matrix in zip(functions, bases, matrices)
@@ -121,10 +124,9 @@ class _Greedy:
         errors = self._settled(sweep, {name: offer.doubts for name, offer in offers.items()})
 
         targets = {name: self.states[name].note(errors[name], self.tolerance) for name in names}
-        jobs = [self._extension(name, offers[name], target) for name, target in targets.items() if target is not None]
-        jobs.sort(key=lambda job: -self.states[job.name].size * sweeps.count(job.pool))
-        for job, basis in zip(jobs, self.session.map(sweeps.extend, sweep, jobs, f"{label}, new points"), strict=True):
-            state = self.states[job.name]
+        wanted = [(name, offers[name], target) for name, target in targets.items() if target is not None]
+        for name, basis in self._extended(sweep, wanted, f"{label}, new points"):
+            state = self.states[name]
             if len(basis.points) == len(state.points):  # only round-off is left
                 state.done, state.scouting = not sweep.scouting, False
             state.adopt(basis)
@@ -147,7 +149,7 @@ class _Greedy:
 
     def _head(self, state: State) -> int:
         """How many vectors need double precision, for the margin to stay a small part of the tolerance."""
-        if self.points_per_sweep or self.tolerance < 3e-6 or not 1e-15 < state.scale < 1e15:
+        if self.points_per_sweep or state.size < SMALL or self.tolerance < 3e-6 or not 1e-15 < state.scale < 1e15:
             return len(state.points)
         return 0 if state.scouting or self.tolerance > 3e-4 else min(18, len(state.points))
 
@@ -165,18 +167,35 @@ class _Greedy:
             for name, each in doubts.items()
             for start in range(0, len(each.places), sweep.block)
         ]
-        for (name, _), exact in zip(jobs, self.session.map(sweeps.settle, sweep, jobs), strict=True):
+        for (name, _), exact in zip(jobs, self.session.map(sweeps.settle, sweep, jobs, batch=len(jobs)), strict=True):
             errors[name] = np.maximum(errors[name], exact)
         return errors
 
-    def _extension(self, name: str, offer: Offer, target: float) -> sweeps.Extension:
-        room = min(MAX_POOL, max(4, _rows_in(self.session.memory / 6, self.states[name].size)))
-        pool = self._picks(offer.pool(target, room, MAX_POOL_TRAJECTORIES))
-        return sweeps.Extension(name, pool, target, self.points_per_sweep or room, self._prefix(name))
+    def _extended(
+        self, sweep: sweeps.Sweep, wanted: list[tuple[str, Offer, float]], label: str
+    ) -> Iterator[tuple[str, StoredBasis]]:
+        """A longer basis for each name, offer and target."""
+        parts = []
+        for name, offer, target in sorted(wanted, key=lambda each: -self.states[each[0]].size):
+            room = min(MAX_POOL, max(4, _rows_in(self.session.memory / 6, self.states[name].size)))
+            places = offer.pool(target, room, MAX_POOL_TRAJECTORIES)
+            job = extension.Extension(name, len(places), target, self.points_per_sweep or room, self._prefix(name))
+            parts += [(job, self._picks(part)) for part in np.array_split(places, ceil(len(places) / POOL_PART))]
+        keys: dict[extension.Extension, list[str]] = {job: [] for job, _ in parts}
+        with self.session.bar(label, len(parts) + len(keys)) if parts else nullcontext() as bar:
+            for (job, _), key in zip(parts, self.session.map(extension.prepare, sweep, parts, bar), strict=True):
+                keys[job].append(key)
+            jobs = [(job, self.basis(job.name), keys[job]) for job in keys]
+            bases = list(self.session.map(extension.extend, None, jobs, bar))
+        return zip((job.name for job in keys), bases, strict=True)
 
     def _picks(self, places: np.ndarray) -> sweeps.Picks:
         index, steps = places.T
         return [(self.selection.entries[each], steps[index == each]) for each in np.unique(index)]
+
+
+def _matrix_of(_: None, basis: StoredBasis) -> np.ndarray:
+    return basis.matrix
 
 
 def _rows_in(memory: float, size: int) -> int:

@@ -6,7 +6,7 @@ a sum of products (Higham, Accuracy and Stability of Numerical Algorithms, 2002,
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from math import gcd
@@ -29,6 +29,11 @@ class Errors(NamedTuple):
 
     estimates: np.ndarray
     margins: np.ndarray
+
+    @property
+    def are_noise(self) -> bool:
+        """Whether the last level's are lost in their margins, as when an interpolant is exact."""
+        return bool(self.estimates[-1].max() < 2 * self.margins[-1].max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +61,7 @@ class Gauge:
         single = weights.astype(np.float32)
         margins = self._margins(weights)
         slack = margins.max(axis=1)
-        bars = np.zeros(len(self.levels)) if floors is None else floors - slack
+        bars = np.zeros(len(self.levels)) if floors is None else (floors - slack) * (1 - 2 * self._relative)
         estimates = np.zeros_like(margins)
         if self._is_single and self.levels[0] == 0:  # exactly, since many snapshots may share the largest value
             estimates[0, :count] = np.concatenate([np.maximum(part.max(axis=1), -part.min(axis=1)) for part in parts])
@@ -79,6 +84,9 @@ class Gauge:
                     bars[level] = max(bars[level], peak - 2 * slack[level] - 2 * self._relative * peak)
         margins += self._relative * estimates * (margins > 0)
         return Errors(estimates[:, :count], margins[:, :count])
+
+    def in_double(self) -> "Gauge":
+        return replace(self, head=len(self.basis.points), resident=False)
 
     def _margins(self, weights: np.ndarray) -> np.ndarray:
         """A stretch of k vectors adds up k products and the residual so far.

@@ -1,17 +1,14 @@
 """The workers' side of the EI greedy. Function values are recomputed from the store, and never kept."""
 
-import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from osmoscale.engine.ei import greedy
-from osmoscale.engine.ei.basis import StoredBasis
 from osmoscale.engine.ei.offers import Doubts, Offer
-from osmoscale.engine.ei.residuals import Gauge
+from osmoscale.engine.ei.residuals import Errors, Gauge
 from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.store import Store
@@ -49,26 +46,11 @@ class Sweep:
 
     def gathered(self, name: str, picks: Picks) -> np.ndarray:
         """One function's values on all `picks`."""
-        rows, filled = np.empty((count(picks), self.gauges[name].basis.size)), 0
+        rows, filled = np.empty((sum(len(steps) for _, steps in picks), self.gauges[name].basis.size)), 0
         for states in self.states(picks):
             rows[filled : filled + len(states.steps)] = self.values(name, states)
             filled += len(states.steps)
         return rows
-
-
-@dataclass(frozen=True)
-class Extension:
-    """At most `limit` points that bring the `pool` within `target`. The longer basis is stored under `prefix`."""
-
-    name: str
-    pool: Picks
-    target: float
-    limit: int
-    prefix: str
-
-
-def count(picks: Picks) -> int:
-    return sum(len(steps) for _, steps in picks)
 
 
 def landmarks(steps: int) -> np.ndarray:
@@ -111,9 +93,8 @@ def measure(sweep: Sweep, groups: Sequence[list[Entry]]) -> dict[str, Offer]:
         pieces = sweep.states([(entry, steps) for entry in group])
         for batch in [list(pieces)] if len(group) > 1 else ([states] for states in pieces):
             places = np.array([(done + index, step) for index, states in enumerate(batch) for step in states.steps])
-            for name, gauge in sweep.gauges.items():
-                with np.errstate(invalid="ignore", over="ignore"):
-                    found = gauge.errors([sweep.values(name, states) for states in batch], doubts[name].floors)
+            for name in sweep.gauges:
+                found = _errors(sweep, name, batch, doubts[name].floors)
                 for index, _ in places[~np.isfinite(found.estimates[-1])][:1]:
                     row = entries[index][0]
                     raise InputError(f"The function {name!r} is not finite on trajectory {row}. Check its formula.")
@@ -128,23 +109,14 @@ def measure(sweep: Sweep, groups: Sequence[list[Entry]]) -> dict[str, Offer]:
     return offers
 
 
+def _errors(sweep: Sweep, name: str, batch: list[States], floors: np.ndarray) -> Errors:
+    gauge, values = sweep.gauges[name], [sweep.values(name, states) for states in batch]
+    with np.errstate(invalid="ignore", over="ignore"):
+        found = gauge.errors(values, floors)
+        return gauge.in_double().errors(values, floors) if found.are_noise and not sweep.scouting else found
+
+
 def settle(sweep: Sweep, job: tuple[str, Picks]) -> np.ndarray:
     """The largest error at each level among a few snapshots, in double precision."""
     name, picks = job
-    gauge = sweep.gauges[name]
-    exact = replace(gauge, head=len(gauge.basis.points), resident=False)
-    return exact.errors([sweep.gathered(name, picks)]).estimates.max(axis=1)
-
-
-def extend(sweep: Sweep, job: Extension) -> StoredBasis:
-    basis = sweep.gauges[job.name].basis
-    dtype = np.float32 if job.limit > 1 else np.float64
-    pool = greedy.residuals(basis, sweep.gathered(job.name, job.pool), job.target, dtype)
-    vectors, points = greedy.extend(pool, 1.0, job.limit)
-    del pool
-    # A name of its own, because a task that runs twice need not give the same bits twice.
-    return basis.extended(f"{job.prefix}/{uuid.uuid4().hex}", vectors, points)
-
-
-def matrix_of(_: None, basis: StoredBasis) -> np.ndarray:
-    return basis.matrix
+    return sweep.gauges[name].in_double().errors([sweep.gathered(name, picks)]).estimates.max(axis=1)

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, sqrt
 from typing import Any
 
 from distributed import KilledWorker
@@ -18,9 +18,9 @@ from osmoscale.engine.execution.workers import LOST, Workers, refused
 from osmoscale.errors import OsmoscaleError
 
 RESUBMISSIONS = 3  # each after Dask has itself seen the task die with several workers
-# A task's duration, per worker in the cluster. The driver spends a millisecond or two on each task,
-# so shorter ones would swamp it; longer ones would only make the progress jump.
-SHORTEST, LONGEST = 0.008, 0.25
+TASK_SECONDS = 0.004  # of the driver's time
+# A task's duration, per worker in the cluster. Shorter ones would swamp the driver, and longer ones make progress jump.
+SHORTEST, LONGEST = 2 * TASK_SECONDS, 0.25
 BACKLOG = 256  # costly tasks on offer, by which an adaptive cluster sees that it should grow
 
 
@@ -52,6 +52,8 @@ class Cutter:
             shortest = ceil(SHORTEST * workers / self.item_seconds)
             longest = ceil(LONGEST * max(workers, 8) / self.item_seconds)
             size = min(max(size, shortest), longest, ceil((self.total - self.cut) / workers))
+            if not self.costly:  # little work is done soonest by few tasks: n take n TASK_SECONDS + work / n
+                size = max(size, int(sqrt(TASK_SECONDS * self.total / self.item_seconds)))
         elif self.costly:
             size = 1
         size = min(size, self.most)

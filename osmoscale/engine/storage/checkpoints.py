@@ -16,16 +16,16 @@ from osmoscale.engine.storage.checks import get_checked, put_checked
 from osmoscale.engine.storage.objects import Objects, Patience
 from osmoscale.errors import DamageError
 
-VERSION = 2  # part of every checkpoint's name, so checkpoints of another version are never read
+VERSION = 3  # part of every checkpoint's name, so checkpoints of another version are never read
 WIDTH = 1024  # columns of a block, which then stays in the processor's cache
 REQUEST_BYTES = 2**23
 
 
-def put_noted(objects: Objects, key: str, matrix: np.ndarray, **note: Any) -> None:
+def put_noted(objects: Objects, key: str, matrix: np.ndarray, *, durable: bool = True, **note: Any) -> None:
     """One object: the matrix, then the note as JSON, then the note's length."""
-    text = json.dumps({**note, "key": key, "shape": matrix.shape}).encode()
+    text = json.dumps({**note, "key": key, "shape": matrix.shape, "dtype": matrix.dtype.str}).encode()
     ending = np.frombuffer(text + len(text).to_bytes(4, "little"), dtype=np.uint8)
-    put_checked(objects, key, np.ascontiguousarray(matrix, dtype="<f8"), ending)
+    put_checked(objects, key, np.ascontiguousarray(matrix), ending, durable=durable)
 
 
 def get_noted(objects: Objects, key: str) -> tuple[np.ndarray, dict[str, Any]]:
@@ -34,7 +34,7 @@ def get_noted(objects: Objects, key: str) -> tuple[np.ndarray, dict[str, Any]]:
     note = json.loads(content[start:-4].tobytes())
     if note["key"] != key:
         raise DamageError(f"{objects.describe(key)} holds another checkpoint")
-    return content[:start].view("<f8").reshape(note["shape"]), note
+    return content[:start].view(note["dtype"]).reshape(note["shape"]), note
 
 
 @dataclass(frozen=True, eq=False)

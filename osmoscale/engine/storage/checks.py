@@ -34,12 +34,13 @@ def get_sealed(objects: Objects, key: str) -> dict[str, Any]:
     return content
 
 
-def put_checked(objects: Objects, key: str, *parts: np.ndarray) -> int:
+def put_checked(objects: Objects, key: str, *parts: np.ndarray, durable: bool = True) -> int:
     """Contiguous arrays and then their CRC-32C, as Zarr's codec has it. Returns that checksum."""
     checksum = 0
     for part in parts:
         checksum = google_crc32c.extend(checksum, part)
-    objects.put(key, [*(part.reshape(-1).view(np.uint8).data for part in parts), checksum.to_bytes(4, "little")])
+    buffers = [part.reshape(-1).view(np.uint8).data for part in parts]
+    objects.put(key, [*buffers, checksum.to_bytes(4, "little")], durable=durable)
     return checksum
 
 
