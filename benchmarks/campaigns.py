@@ -5,6 +5,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 from harness import ROOT, median_seconds, scratch, show, train
 from threadpoolctl import threadpool_limits
@@ -25,15 +26,24 @@ def time_rom(name: str, folder: Path) -> None:
     print(f"ROM of {name} {sizes}: one solve {1e3 * one:.1f} ms, each of many {1e3 * each:.2f} ms")
 
 
+def show_reduction(summary: dict[str, Any]) -> None:
+    seconds = summary["seconds"]
+    reduction = seconds["pod"] + seconds["interpolation"] + seconds["projection"]
+    print(f"  reduction over snapshots: {reduction / seconds['snapshots']:.2f}", flush=True)
+
+
+def reduction(folder: Path) -> None:
+    """Against the snapshots: at the paper's tolerances, and at those of beyond_paper.toml."""
+    for name in ("paper.toml", "beyond_paper.toml"):
+        summary = train(folder / name, BARE, flags=(str(ROOT / "workflows" / name), "--workers", "2"))
+        show(name, summary)
+        show_reduction(summary)
+
+
 def grids(folder: Path) -> None:
     small = train(folder / "3", BARE)
     show("3^4", small)
-    seconds = small["seconds"]
-    reduction = seconds["pod"] + seconds["interpolation"] + seconds["projection"]
-    print(f"  reduction over snapshots: {reduction / seconds['snapshots']:.2f}")
     time_rom("3^4", folder / "3")
-    alone = train(folder / "alone", BARE, flags=("--workers", "1"))
-    print(f"  snapshots, one worker over two: {alone['seconds']['snapshots'] / seconds['snapshots']:.2f}")
     large = train(folder / "5", BARE, "training.points=5")
     show("5^4", large)
     print(f"  over 3^4: {large['wall'] / small['wall']:.2f}")
@@ -81,7 +91,7 @@ def ball(folder: Path) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (grids, million, fine, accuracy, ball)}
+PARTS = {part.__name__: part for part in (reduction, grids, million, fine, accuracy, ball)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - PARTS.keys():

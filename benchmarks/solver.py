@@ -1,4 +1,4 @@
-"""One trajectory on one core, against the same forms with a new LU each step; and the ball at ten times the nodes."""
+"""One trajectory on one core, against the same forms with a new LU each step; and the ball as its mesh grows."""
 
 import statistics
 
@@ -36,11 +36,11 @@ def ball(nodes: int) -> None:
     seconds, _ = timed(last_state, solver, problem.space.box.mean(axis=1))
     count = len(problem.mesh.points)
     print(f"ball, {count} nodes: {seconds:.1f} s, {1e3 * seconds / count:.2f} ms a node")
-    print(f"  set-up {setup:.1f} s; peak {peak_memory() / 1e6:.0f} MB")
+    print(f"  set-up {setup:.1f} s; peak {peak_memory() / 1e6:.0f} MB", flush=True)
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
         disk()
-        ball(2900)
-        ball(29000)
+        for nodes in (2900, 29_000, 101_000):  # the last takes the multigrid path
+            ball(nodes)

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, zip_longest
 from math import prod
 from typing import Any, NamedTuple
@@ -57,6 +58,11 @@ class _Tree:
     def cut(self) -> float:
         """D is about cut² σ_1², so this leaves the kept singular values right to about 1e-6."""
         return max(1e-3 * self.tolerance, RESOLUTION / 2)
+
+    @cached_property
+    def half_product(self) -> Any:
+        """With its transpose, it makes the product. Sparse products are the slow part of a Gram matrix."""
+        return sparse.csr_array(sparse.tril(self.product, -1) + sparse.diags_array(self.product.diagonal() / 2))
 
     @property
     def prefix(self) -> str:
@@ -225,10 +231,10 @@ def _inputs(tree: _Tree, children: list[Any]) -> Iterator[tuple[np.ndarray, floa
 def _compress(tree: _Tree, parts: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray, float]:
     """The method of snapshots: scaled modes, singular values, and the largest dropped eigenvalue."""
     vectors = np.vstack(list(parts))
-    gram = np.zeros((len(vectors), len(vectors)))
+    gram = np.empty((len(vectors), len(vectors)))
     for start in range(0, len(vectors), BLOCK):
-        block = slice(start, start + BLOCK)
-        gram[start:, block] = vectors[start:] @ (tree.product @ vectors[block].T)
+        gram[:, start : start + BLOCK] = vectors @ (tree.half_product @ vectors[start : start + BLOCK].T)
+    gram += gram.T
     eigenvalues, eigenvectors = np.linalg.eigh(gram, UPLO="L")
     eigenvalues, eigenvectors = eigenvalues[::-1], eigenvectors[:, ::-1]
     count = np.count_nonzero(eigenvalues > tree.cut**2 * np.maximum(eigenvalues[:1], 0))

@@ -13,7 +13,7 @@ from osmoscale.engine.storage.checkpoints import WideMatrix
 from osmoscale.engine.storage.folder import Folder
 
 
-@pytest.mark.parametrize("head", [0, 18, 40])
+@pytest.mark.parametrize("head", [0, 8, 40])
 @settings(max_examples=15)
 @given(seed=st.integers(0, 99), decay=st.floats(0.5, 0.95), scale=st.sampled_from([1e-12, 1, 1e12]))
 def test_the_true_errors_lie_within_the_margins_and_the_largest_is_among_the_doubts(

@@ -8,18 +8,16 @@ from osmoscale.engine.ei.residuals import GEMM, IAMAX
 PICKS = 12  # between two exact updates of the pool
 
 
-def residuals(basis: StoredBasis, pool: np.ndarray, unit: float, dtype: type) -> np.ndarray:
-    """What `basis` leaves of the rows of `pool`, in multiples of `unit`.
+def residuals(basis: StoredBasis, parts: list[np.ndarray], unit: float, dtype: type) -> np.ndarray:
+    """What `basis` leaves of the rows of all `parts`, in multiples of `unit`.
 
     A sweep lowers them a hundredfold at most, and the next one measures afresh, so single precision serves.
     """
-    weights = basis.weights(pool)
-    left: np.ndarray = np.empty(pool.shape, dtype)
+    weights = np.vstack([basis.weights(part) for part in parts])
+    left: np.ndarray = np.empty((len(weights), basis.size), dtype)
     for columns, block in basis.vectors.blocks():
-        part = weights @ block
-        np.subtract(pool[:, columns], part, out=part)
-        part /= unit
-        left[:, columns] = part
+        difference = np.concatenate([part[:, columns] for part in parts]) - weights @ block
+        left[:, columns] = difference / unit
     left[:, basis.points] = 0  # exactly, so that round-off cannot pick a point twice
     return left
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from itertools import count
-from math import ceil
 
 import numpy as np
 
@@ -26,7 +25,8 @@ from osmoscale.errors import InputError, OsmoscaleWarning
 
 MAX_POOL = 400
 MAX_POOL_TRAJECTORIES = 160
-POOL_PART = 100  # snapshots that one task prepares
+PART_BYTES = 2**26  # of the pools, for one task to prepare; more if a basis is larger, since each task reads it
+SAMPLE = 32
 SMALL = 2048  # a function's size, below which single precision saves nothing
 MAX_BLOCK = 128  # snapshots; enough for efficient matrix products
 
@@ -117,15 +117,15 @@ class _Greedy:
 
     def advance(self, names: list[str], number: int) -> None:
         """Sweep, extend the bases that are not good enough, and save."""
-        sweep = self._sweep(names)
+        sweep, entries = self._sweep(names), self._entries(names)
         label = f"EI sweep {number} ({', '.join(names) if len(names) < len(self.states) else 'all'})"
-        parts = list(self.session.map_parts(sweeps.measure, sweep, self._groups(sweep), label))
+        parts = list(self.session.map_parts(sweeps.measure, sweep, self._groups(sweep, entries), label))
         offers = {name: Offer.merged([part[name] for part in parts]) for name in names}
         errors = self._settled(sweep, {name: offer.doubts for name, offer in offers.items()})
 
         targets = {name: self.states[name].note(errors[name], self.tolerance) for name in names}
         wanted = [(name, offers[name], target) for name, target in targets.items() if target is not None]
-        for name, basis in self._extended(sweep, wanted, f"{label}, new points"):
+        for name, basis in self._extended(sweep, entries, wanted, f"{label}, new points"):
             state = self.states[name]
             if len(basis.points) == len(state.points):  # only round-off is left
                 state.done, state.scouting = not sweep.scouting, False
@@ -151,11 +151,19 @@ class _Greedy:
         """How many vectors need double precision, for the margin to stay a small part of the tolerance."""
         if self.points_per_sweep or state.size < SMALL or self.tolerance < 3e-6 or not 1e-15 < state.scale < 1e15:
             return len(state.points)
-        return 0 if state.scouting or self.tolerance > 3e-4 else min(18, len(state.points))
+        return 0 if state.scouting or self.tolerance > 3e-4 else min(8, len(state.points))
 
-    def _groups(self, sweep: sweeps.Sweep) -> list[list[Entry]]:
+    def _entries(self, names: list[str]) -> list[Entry]:
+        """All; but far from the tolerance, a sample shows what is missing. Sets often begin with their corners."""
+        entries = self.selection.entries
+        if not all(self.states[name].is_far_from(self.tolerance) for name in names):
+            return entries
+        spread = np.linspace(0, len(entries) - 1, max(SAMPLE, len(entries) // SAMPLE)).round().astype(int)
+        return [entries[index] for index in np.union1d(np.arange(min(SAMPLE // 2, len(entries))), spread)]
+
+    def _groups(self, sweep: sweeps.Sweep, entries: list[Entry]) -> list[list[Entry]]:
         """A scout takes few steps of a trajectory, so several go together. The groups do not depend on the workers."""
-        entries, marks = self.selection.entries, sweeps.landmarks(self.selection.store.steps)
+        marks = sweeps.landmarks(self.selection.store.steps)
         each = max(1, min(4, sweep.block // len(marks))) if sweep.scouting else 1
         return [entries[start : start + each] for start in range(0, len(entries), each)]
 
@@ -172,22 +180,26 @@ class _Greedy:
         return errors
 
     def _extended(
-        self, sweep: sweeps.Sweep, wanted: list[tuple[str, Offer, float]], label: str
+        self, sweep: sweeps.Sweep, entries: list[Entry], wanted: list[tuple[str, Offer, float]], label: str
     ) -> Iterator[tuple[str, StoredBasis]]:
         """A longer basis for each name, offer and target."""
-        parts = []
-        for name, offer, target in sorted(wanted, key=lambda each: -self.states[each[0]].size):
-            room = min(MAX_POOL, max(4, _rows_in(self.session.memory / 6, self.states[name].size)))
-            places = offer.pool(target, room, MAX_POOL_TRAJECTORIES)
-            job = extension.Extension(name, len(places), target, self.points_per_sweep or room, self._prefix(name))
-            parts += [(job, self._picks(part)) for part in np.array_split(places, ceil(len(places) / POOL_PART))]
-        keys: dict[extension.Extension, list[str]] = {job: [] for job, _ in parts}
-        with self.session.bar(label, len(parts) + len(keys)) if parts else nullcontext() as bar:
-            for (job, _), key in zip(parts, self.session.map(extension.prepare, sweep, parts, bar), strict=True):
-                keys[job].append(key)
-            jobs = [(job, self.basis(job.name), keys[job]) for job in keys]
-            bases = list(self.session.map(extension.extend, None, jobs, bar))
-        return zip((job.name for job in keys), bases, strict=True)
+        sizes, memory = {name: self.states[name].size for name, _, _ in wanted}, self.session.memory
+        pools, jobs = {}, {}
+        for name, offer, target in sorted(wanted, key=lambda each: -sizes[each[0]]):
+            room = min(MAX_POOL, max(4, _rows_in(memory / 6, sizes[name])))
+            pools[name] = offer.pool(target, room, MAX_POOL_TRAJECTORIES)
+            jobs[name] = extension.Extension(
+                len(pools[name]), target, self.points_per_sweep or room, self._prefix(name)
+            )
+        largest = max((8 * size * len(self.states[name].points) for name, size in sizes.items()), default=0)
+        parts = extension.parts_of(pools, sizes, entries, min(memory / 12, max(PART_BYTES, largest / 2)))
+        with self.session.bar(label, len(parts) + len(jobs)) if jobs else nullcontext() as bar:
+            stored = list(self.session.map(extension.prepare, (sweep, jobs), parts, bar))
+            items = [
+                (job, self.basis(name), [keys[name] for keys in stored if name in keys]) for name, job in jobs.items()
+            ]
+            bases = list(self.session.map(extension.extend, None, items, bar))
+        return zip(jobs, bases, strict=True)
 
     def _picks(self, places: np.ndarray) -> sweeps.Picks:
         index, steps = places.T

@@ -39,6 +39,10 @@ class State:
         shorter = [] if self.scouting else [size for size in ladder if size not in dict(self.measured)]
         return [*shorter, len(self.points)]
 
+    def is_far_from(self, tolerance: float) -> bool:
+        """Whether the next extension will stop well short of it."""
+        return self.scouting and 0.1 ** (self.sweeps + 2) > 5 * tolerance
+
     def note(self, errors: np.ndarray, tolerance: float) -> float | None:
         """Take in the errors at `levels()`. Returns the error to which the pool is to be brought, if there is work."""
         worst, found = float(errors[-1]), dict(zip(self.levels(), errors.tolist()))
@@ -70,11 +74,11 @@ class State:
 
 def _ladder() -> Iterator[int]:
     """The sizes that truncation can choose from. Each costs a pass over all residuals, so they thin out."""
-    yield from (0, 6, 12, 18, 26, 35, 45, 56)
-    size = 70
+    yield from (0, 8, 18, 26, 35, 46)
+    size = 60
     while True:
         yield size
-        size = round(1.33 * size)
+        size = round(1.4 * size)
 
 
 def resume(objects: Objects, job: tuple[str, State]) -> State:

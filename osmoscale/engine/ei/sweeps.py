@@ -38,19 +38,16 @@ class Sweep:
     def values(self, name: str, states: States) -> np.ndarray:
         return evaluate(name, self.source.content.functions[name], states, self.gauges[name].basis.size)
 
+    def trajectory(self, entry: Entry) -> Trajectory:
+        return Trajectory(self.source.content.store, *entry)
+
+    def blocks(self, trajectory: Trajectory, steps: np.ndarray) -> Iterator[States]:
+        for start in range(0, len(steps), self.block):
+            yield States(trajectory, steps[start : start + self.block])
+
     def states(self, picks: Picks) -> Iterator[States]:
         for entry, steps in picks:
-            trajectory = Trajectory(self.source.content.store, *entry)
-            for part in np.array_split(steps, -(-len(steps) // self.block)):
-                yield States(trajectory, part)
-
-    def gathered(self, name: str, picks: Picks) -> np.ndarray:
-        """One function's values on all `picks`."""
-        rows, filled = np.empty((sum(len(steps) for _, steps in picks), self.gauges[name].basis.size)), 0
-        for states in self.states(picks):
-            rows[filled : filled + len(states.steps)] = self.values(name, states)
-            filled += len(states.steps)
-        return rows
+            yield from self.blocks(self.trajectory(entry), steps)
 
 
 def landmarks(steps: int) -> np.ndarray:
@@ -119,4 +116,5 @@ def _errors(sweep: Sweep, name: str, batch: list[States], floors: np.ndarray) ->
 def settle(sweep: Sweep, job: tuple[str, Picks]) -> np.ndarray:
     """The largest error at each level among a few snapshots, in double precision."""
     name, picks = job
-    return sweep.gauges[name].in_double().errors([sweep.gathered(name, picks)]).estimates.max(axis=1)
+    values = [sweep.values(name, states) for states in sweep.states(picks)]
+    return sweep.gauges[name].in_double().errors(values).estimates.max(axis=1)
