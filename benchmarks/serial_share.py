@@ -64,9 +64,18 @@ def run(folder: Path, settings: list[str], times: dict[str, list[Tasks]] | None 
             mock.patch.multiple(mapping.Map, results=noting_kind, _count=noting_time),
             mock.patch.object(Workers, "count", WORKERS if times else 2),
         ):
-            driver = time.process_time()
+            start = clocks()
             reduce(session, campaign, engine.run_solver(session, model, campaign.table), 1e-3, 1e-3)
-            return maps, time.process_time() - driver
+            driver, wall = clocks() - start
+        start = clocks()
+        list(session.map(lambda *_: time.sleep(10), None, [0, 1]))
+        upkeep = np.divide(*(clocks() - start))
+    # Two workers take longer than 256 would, and the driver's upkeep while it waits goes with the time.
+    return maps, driver - upkeep * (wall - sum(span(tasks) for each in maps.values() for tasks in each))
+
+
+def clocks() -> np.ndarray:
+    return np.array([time.process_time(), time.perf_counter()])
 
 
 def span(tasks: Tasks) -> float:

@@ -60,22 +60,25 @@ def ei_greedy(
     session: Session,
     snapshots: Snapshots,
     functions: Mapping[str, sweeps.Function],
-    tolerance: float,
+    tolerance: float | Mapping[str, float],
     *,
     points_per_sweep: int | None = None,
 ) -> dict[str, Interpolant]:
     """An empirical interpolant of each function, within `tolerance` on every stored time step.
 
-    A function takes `States` and returns an array with one row per step. `points_per_sweep=1` is
-    the textbook greedy.
+    A function takes `States` and returns an array with one row per step. `tolerance` is one number, or one for
+    each name. `points_per_sweep=1` is the textbook greedy.
     """
     if not isinstance(functions, Mapping) or not all(is_plain_name(n) and callable(f) for n, f in functions.items()):
         raise InputError("functions must map names (letters, digits and _) to functions, as in {'f': f}.")
-    if not 0 < tolerance < 1 or (points_per_sweep is not None and points_per_sweep < 1):
+    tolerances = tolerance if isinstance(tolerance, Mapping) else dict.fromkeys(functions, tolerance)
+    if tolerances.keys() != functions.keys():
+        raise InputError(f"Give one tolerance, or one for each of: {', '.join(functions)}.")
+    if not all(0 < each < 1 for each in tolerances.values()) or (points_per_sweep is not None and points_per_sweep < 1):
         raise InputError("The EI tolerance must lie between 0 and 1, and points_per_sweep must be positive.")
     selection = selection_of(snapshots)
     with session.stage("interpolation"), session.parcel(sweeps.Source(selection.store, functions)) as source:
-        greedy = _Greedy(session, selection, source, tolerance, points_per_sweep)
+        greedy = _Greedy(session, selection, source, tolerances, points_per_sweep)
         greedy.start(functions)
         for number in count(1):
             if not (unfinished := [name for name, state in greedy.states.items() if not state.done]):
@@ -85,7 +88,7 @@ def ei_greedy(
         bases = [greedy.basis(name) for name in functions]
         matrices = list(session.map(_matrix_of, None, bases, batch=len(bases)))
     return {
-        name: _result(name, greedy.states[name], basis, matrix, tolerance)
+        name: _result(name, greedy.states[name], basis, matrix, tolerances[name])
         for name, basis, matrix in zip(functions, bases, matrices)
     }
 
@@ -97,7 +100,7 @@ class _Greedy:
     session: Session
     selection: Selection
     source: Parcel
-    tolerance: float
+    tolerances: Mapping[str, float]
     points_per_sweep: int | None
 
     def start(self, functions: Mapping[str, sweeps.Function]) -> None:
@@ -105,10 +108,10 @@ class _Greedy:
         probes = list(
             self.session.map(sweeps.probe, self.source, [entries[0], entries[len(entries) // 2], entries[-1]])
         )
-        inputs = digest(checkpoints.VERSION, self.selection.digests, self.tolerance, self.points_per_sweep)
+        inputs = digest(checkpoints.VERSION, self.selection.digests, self.points_per_sweep)
         jobs = []
         for name, function in functions.items():
-            key = digest(inputs, _source(function), [probe[name] for probe in probes])
+            key = digest(inputs, self.tolerances[name], _source(function), [probe[name] for probe in probes])
             jobs.append((self._prefix(name), State(key, probes[0][name][0], scouting=self.points_per_sweep is None)))
         self.states = dict(zip(functions, self.session.map(resume, self.session.objects, jobs, batch=8), strict=True))
 
@@ -123,7 +126,7 @@ class _Greedy:
         offers = {name: Offer.merged([part[name] for part in parts]) for name in names}
         errors = self._settled(sweep, {name: offer.doubts for name, offer in offers.items()})
 
-        targets = {name: self.states[name].note(errors[name], self.tolerance) for name in names}
+        targets = {name: self.states[name].note(errors[name], self.tolerances[name]) for name in names}
         wanted = [(name, offers[name], target) for name, target in targets.items() if target is not None]
         for name, basis in self._extended(sweep, entries, wanted, f"{label}, new points"):
             state = self.states[name]
@@ -139,7 +142,7 @@ class _Greedy:
     def _sweep(self, names: list[str]) -> sweeps.Sweep:
         gauges, room = {}, self.session.memory / 6
         for name in sorted(names, key=lambda name: self.states[name].size):
-            state, head = self.states[name], self._head(self.states[name])
+            state, head = self.states[name], self._head(name)
             needed = 4 * state.size * (len(state.points) + head)
             gauges[name] = Gauge(self.basis(name), state.levels(), head, resident=needed <= room)
             room -= needed if needed <= room else 0
@@ -147,16 +150,17 @@ class _Greedy:
         block = min(2 * self.selection.store.slab, MAX_BLOCK, _rows_in(self.session.memory / 12, largest))
         return sweeps.Sweep(self.source, gauges, block, self.states[names[0]].scouting)
 
-    def _head(self, state: State) -> int:
+    def _head(self, name: str) -> int:
         """How many vectors need double precision, for the margin to stay a small part of the tolerance."""
-        if self.points_per_sweep or state.size < SMALL or self.tolerance < 3e-6 or not 1e-15 < state.scale < 1e15:
+        state, tolerance = self.states[name], self.tolerances[name]
+        if self.points_per_sweep or state.size < SMALL or tolerance < 3e-6 or not 1e-15 < state.scale < 1e15:
             return len(state.points)
-        return 0 if state.scouting or self.tolerance > 3e-4 else min(8, len(state.points))
+        return 0 if state.scouting or tolerance > 3e-4 else min(8, len(state.points))
 
     def _entries(self, names: list[str]) -> list[Entry]:
         """All; but far from the tolerance, a sample shows what is missing. Sets often begin with their corners."""
         entries = self.selection.entries
-        if not all(self.states[name].is_far_from(self.tolerance) for name in names):
+        if not all(self.states[name].is_far_from(self.tolerances[name]) for name in names):
             return entries
         spread = np.linspace(0, len(entries) - 1, max(SAMPLE, len(entries) // SAMPLE)).round().astype(int)
         return [entries[index] for index in np.union1d(np.arange(min(SAMPLE // 2, len(entries))), spread)]

@@ -15,6 +15,7 @@ from osmoscale.errors import DamageError
 
 ROUND_OFF = 1e-13
 OVERSHOOT = 0.9  # of the tolerance, for the pool, so that its neighbours end up within tolerance too
+UNSCOUTED = 0.85  # of the tolerance, for the steps that scouts see: the others may be worse, and a failed proof is dear
 SCOUT_ABOVE = 2  # times the tolerance; closer than this, the next sweep may well be the proof
 
 
@@ -51,6 +52,7 @@ class State:
         allowed = max(tolerance, ROUND_OFF) * self.scale
         if self.scouting:
             self.scouting = worst > SCOUT_ABOVE * allowed
+            allowed *= UNSCOUTED
         else:
             self.measured = sorted({**dict(self.measured), **found}.items())
             self.done = worst <= allowed
