@@ -47,5 +47,8 @@ def show(label: str, summary: dict[str, Any]) -> None:
     memory = ", ".join(f"{who} {size / 1e6:.0f} MB" for who, size in summary["peak_memory_bytes"].items())
     print(f"{label}: {summary['wall']:.1f} s ({stages}); peak {memory}", flush=True)
     print(f"  dimensions {[*summary['dimensions'].values()]}, points {[*summary['interpolation_points'].values()]}")
-    if summary["validation"]:
-        print("  " + ", ".join(f"{key} {value:.3g}" for key, value in summary["validation"].items()), flush=True)
+    for name, holder in (("ROM", summary), ("emulator", summary.get("emulator") or {})):
+        inside = holder.get("validation") or {}
+        for place, found in (("inside", inside), ("surface", inside.get("surface") or {})):
+            if numbers := [f"{key} {value:.3g}" for key, value in found.items() if isinstance(value, int | float)]:
+                print(f"  {name}, {place}: {', '.join(numbers)}", flush=True)

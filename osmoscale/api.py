@@ -7,7 +7,7 @@ from typing import Any
 
 from osmoscale.errors import InputError, OsmoscaleError
 from osmoscale.host.extras import needs
-from osmoscale.online.reduced import Rom
+from osmoscale.online import storage
 from osmoscale.online.rom import ReducedModel, behind
 
 FilePath = str | os.PathLike[str]
@@ -34,21 +34,14 @@ def train(
         from osmoscale.training import pipeline
         from osmoscale.training.campaign import Campaign
         from osmoscale.training.config import read_config
-        from osmoscale.training.summary import read_summary
+        from osmoscale.training.summary import read_summary, shortfall
 
     concrete = Campaign.from_config(read_config(Path(campaign) if campaign else None, overrides))
     with pipeline.session_for(concrete, Path(out), client, store) as session:
         rom = pipeline.train(session, concrete, skip_failed=skip_failed)
         _report(session)
-        if (adaptive := read_summary(session.folder).get("adaptive")) and not adaptive["reached"]:
-            last = adaptive["rounds"][-1]
-            reached = f"an error of {last['unseen_error']:.2e}" if last["unseen_error"] else "a ROM that diverges"
-            fix = "Raise training.max_trajectories" if last["lacks"] == "data" else "No tolerance is tight enough"
-            raise OsmoscaleError(
-                f"target_error = {adaptive['target_error']:g} was not reached: {last['solves']} solves gave "
-                f"{reached} at unseen parameters. The best ROM is kept in {Path(out) / 'rom.npz'}. "
-                f"{fix}; or ask for a larger error."
-            )
+        if missed := shortfall(read_summary(session.folder)):
+            raise OsmoscaleError(f"{missed} The best ROM is kept in {Path(out) / 'rom.npz'}.")
     return ReducedModel(rom)
 
 
@@ -63,10 +56,10 @@ def validate(
     conservative: bool = True,
     store: FilePath | None = None,
 ) -> dict[str, Any]:
-    """The largest errors at `count` random unseen parameters, or at those in the CSV file `table`.
+    """The largest errors at `count` random unseen parameters and on the box's surface, or at those in the CSV `table`.
 
     The full-order trajectories are kept in the campaign's store, and its summary and report are
-    updated. With another `rom` (a truncated one, say) or `conservative=False` they are left alone.
+    updated. With another `rom` (a truncated one or an emulator) or `conservative=False` they are left alone.
     `store` is needed only if the store has moved.
     """
     with needs("train"):
@@ -74,17 +67,21 @@ def validate(
         from osmoscale.engine.storage.location import locate
         from osmoscale.training import pipeline
         from osmoscale.training.checks import check_worker
-        from osmoscale.training.validation import unseen as validation
+        from osmoscale.training.osmosis import OsmosisModel
+        from osmoscale.training.validation.results import warn_of_doubts
+        from osmoscale.training.validation.unseen import Unseen, measure
 
     locate(Path(folder), store)
-    parameters = pipeline.unseen_parameters(
-        behind(rom) if rom else Rom.load(Path(folder) / "rom.npz"), count, seed, Path(table) if table else None
-    )
+    tested = behind(rom) if rom else storage.load_stepping(Path(folder) / "rom.npz")
+    parameters = pipeline.unseen_parameters(tested, count, seed, Path(table) if table else None)
     with Session(folder, client, check=check_worker, store=store) as session:
-        tested = behind(rom) if rom else Rom.load(Path(folder))  # again, now that no other driver can replace it
+        references = Unseen(session, OsmosisModel(tested.problem)).references(*parameters)
         if rom or not conservative:
-            return validation.verdict(validation.measure(session, tested, parameters, conservative=conservative))
-        verdict = pipeline.validate_further(session, tested, parameters)
+            verdict = measure(session, tested, references, conservative=conservative).verdict()
+            warn_of_doubts(tested, verdict)
+            return verdict
+        # Loaded again, now that no other driver can replace it.
+        verdict = pipeline.validate_further(session, storage.load_stepping(Path(folder)), references)
         _report(session)
     return verdict
 

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from osmoscale import api
-from osmoscale.cli.printing import Command, add_json, show, verdict_lines
+from osmoscale.cli.printing import Command, add_json, emulator_lines, show, verdict_lines
 from osmoscale.host.cluster_options import Cluster
 from osmoscale.host.extras import needs
 from osmoscale.host.files import read_json
@@ -59,6 +59,7 @@ def train(options: argparse.Namespace) -> None:
         "Time": ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in summary["seconds"].items() if seconds),
         **verdict_lines(summary["validation"]),
         "ROM": f"{out / 'rom.npz'} ({size((out / 'rom.npz').stat().st_size)})",
+        **emulator_lines(summary.get("emulator"), out / "emulator.npz"),
         "Report": str(out / "report.html"),
     }
     show(options, summary, lines)
@@ -110,6 +111,8 @@ def plan(options: argparse.Namespace) -> None:
         f"at {cost['seconds_per_trajectory']:.3g} s a solve",
         "Serial": f"{duration(cost['serial_seconds'])} of that, however many workers there are",
     }
+    if campaign.config.online.error or campaign.config.online.emulator:
+        lines["Online"] = "not counted: some hundred solves of the ROM, whose size is not known yet"
     if cost["max_trajectories"]:
         lines["Rounds"] = f"this is the first; target_error may go on to {cost['max_trajectories']:,} trajectories"
     show(options, cost, lines)
@@ -121,7 +124,8 @@ def validate(options: argparse.Namespace) -> None:
     verdict = api.validate(
         options.folder, cluster, count=options.count, seed=options.seed, table=options.table, store=options.store
     )
-    show(options, verdict, verdict_lines(verdict))
+    emulator = read_json(options.folder / "summary.json").get("emulator")
+    show(options, verdict, verdict_lines(verdict) | emulator_lines(emulator, options.folder / "emulator.npz"))
 
 
 def doctor(options: argparse.Namespace) -> None:

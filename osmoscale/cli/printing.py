@@ -3,7 +3,10 @@
 import argparse
 import json
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
+
+from osmoscale.host.progress import size
 
 Command = Callable[[Any], argparse.ArgumentParser]
 
@@ -24,15 +27,35 @@ def show(options: argparse.Namespace, result: Any, lines: dict[str, str]) -> Non
 def verdict_lines(verdict: dict[str, Any] | None) -> dict[str, str]:
     if not verdict:
         return {"Errors": "not measured; osmoscale validate does that"}
-    lines = (
-        {"Diverged": f"at {verdict['diverged']} of {verdict['count']} unseen parameters"} if verdict["diverged"] else {}
-    )
-    if verdict["concentration"] is None:
-        return lines
-    return lines | {
-        "Errors": f"{verdict['concentration']:.2e} (u), {verdict['transformation']:.2e} (transformation): "
-        f"the largest measured at {verdict['count'] - verdict['diverged']} unseen parameters, not a bound",
-        "Mass drift": f"{verdict['mass_drift']:.1e}",
-        "Speed-up": f"{verdict['speedup']:.3g}x ({1e3 * verdict['rom_seconds']:.3g} ms against "
-        f"{verdict['full_order_seconds']:.3g} s)",
-    }
+    lines = {"Errors": _errors(verdict, "unseen parameters, not a bound")}
+    if verdict["surface"]:
+        lines["Surface"] = _errors(verdict["surface"], "faces, edges and corners of the box")
+    if verdict["mass_drift"] is not None:
+        lines["Mass drift"] = f"{verdict['mass_drift']:.1e}"
+    return lines | {"Speed-up": _speedup(verdict)}
+
+
+def emulator_lines(account: dict[str, Any] | None, path: Path) -> dict[str, str]:
+    if not account or not path.exists():
+        return {}
+    lines = [f"{path} ({size(path.stat().st_size)}), from {account['samples']:,} ROM solves"]
+    if verdict := account["validation"]:
+        lines.append(_errors(verdict, "unseen parameters"))
+        if verdict["surface"]:
+            lines.append(_errors(verdict["surface"], "faces, edges and corners"))
+        lines.append(f"speed-up {_speedup(verdict)}")
+    return {"Emulator": "\n".join(lines)}
+
+
+def _errors(found: dict[str, Any], place: str) -> str:
+    if found["concentration"] is None:
+        return f"diverged at all {found['count']} {place}"
+    errors = "u {concentration:.2e}, transformation {transformation:.2e}".format(**found)
+    errors += ", volume {volume:.1e}, variance {variance:.1e}".format(**found)
+    diverged = f"; diverged at {found['diverged']} more" if found["diverged"] else ""
+    return f"{errors}:\nthe largest at {found['count'] - found['diverged']} {place}{diverged}"
+
+
+def _speedup(verdict: dict[str, Any]) -> str:
+    times = f"{1e3 * verdict['rom_seconds']:.3g} ms against {verdict['full_order_seconds']:.3g} s"
+    return f"{float(format(verdict['speedup'], '.3g')):,g}x ({times})"

@@ -15,8 +15,8 @@ from osmoscale.host.extras import needs
 from osmoscale.host.files import replacing
 from osmoscale.host.progress import Bar, say
 from osmoscale.model.tables import read_table
+from osmoscale.online import storage
 from osmoscale.online import sweep as sweeping
-from osmoscale.online.reduced import Rom
 from osmoscale.online.rom import ReducedModel
 
 MAX_SWEEP = 10_000_000
@@ -26,7 +26,7 @@ def register(command: Command) -> None:
     parsers = {run: command(run) for run in (solve, sweep, export)}
     for run, parser in parsers.items():
         add = parser.add_argument
-        add("rom", type=Path, metavar="ROM", help="rom.npz, or its campaign folder")
+        add("rom", type=Path, metavar="ROM", help="rom.npz, its campaign folder, or emulator.npz")
         add(
             "values",
             nargs="*",
@@ -81,13 +81,13 @@ def _named(values: list[str]) -> dict[str, str]:
     return named
 
 
-def _row(rom: Rom, values: list[str]) -> dict[str, float]:
+def _row(rom: storage.Model, values: list[str]) -> dict[str, float]:
     return dict(zip(rom.problem.space.names, rom.problem.space.row(_named(values)).tolist()))
 
 
 def solve(options: argparse.Namespace) -> None:
     """Solve a ROM once, and print its outputs."""
-    rom = Rom.load(options.rom)
+    rom = storage.load(options.rom)
     parameters, count = _row(rom, options.values), len(rom.problem.times)
     steps = np.unique(np.linspace(0, count - 1, count if options.json else 5).round().astype(int))
     if options.times:
@@ -102,13 +102,13 @@ def solve(options: argparse.Namespace) -> None:
 
 def sweep(options: argparse.Namespace) -> None:
     """Write a ROM's outputs over a grid or a table of parameters as CSV."""
-    rom = Rom.load(options.rom)
+    rom = storage.load(options.rom)
     if options.table and (options.values or options.points):
         raise InputError("Give either --table or a grid, not both.")
     for written in filter(None, (options.out, options.plot)):
         if written.is_dir() or written.resolve() in (path.resolve() for path in (options.rom, options.table) if path):
             raise InputError(f"Cannot write to {written}, which is a folder or an input. Choose another name.")
-    table = (
+    table = rom.checked(
         read_table(options.table, rom.problem.space) if options.table else _grid(rom, options.values, options.points)
     )
     steps = sweeping.steps_at(rom, options.times or [rom.problem.times[-1]])
@@ -138,7 +138,7 @@ def sweep(options: argparse.Namespace) -> None:
         )
 
 
-def _grid(rom: Rom, values: list[str], points: int | None) -> np.ndarray:
+def _grid(rom: storage.Model, values: list[str], points: int | None) -> np.ndarray:
     space = rom.problem.space
     named = {name: f"{low}:{high}:{points}" for name, (low, high) in zip(space.names, space.box) if points is not None}
     named |= _named(values)
@@ -169,7 +169,7 @@ def export(options: argparse.Namespace) -> None:
         from osmoscale.report.series import reduced_series, stored_series
 
     if options.trajectory is None:
-        rom = Rom.load(options.rom)
+        rom = storage.load(options.rom)
         series = reduced_series(
             rom.problem, ReducedModel(rom).solve(**_row(rom, options.values), conservative=not options.no_conservative)
         )

@@ -6,19 +6,25 @@ from numpy.typing import ArrayLike
 from osmoscale.errors import InputError, suggestion
 
 METHODS = ("grid", "sobol", "lhs", "random")
+DENSITIES = ("uniform", "arcsine")
 MAX_TRAJECTORIES = 100_000
 
 
-def sample(box: ArrayLike, method: str, count: int, *, seed: int = 0, corners: bool = True) -> np.ndarray:
+def sample(
+    box: ArrayLike, method: str, count: int, *, seed: int = 0, corners: bool = True, density: str = "uniform"
+) -> np.ndarray:
     """Points (n, parameters) in `box` (parameters, 2).
 
     For "grid", `count` is per axis. Otherwise it is the total, and begins with the box's corners
     unless `corners` is false. A longer "sobol" or "random" set begins with the shorter one.
+    The `density` "arcsine" crowds the points towards the faces, where a reduced model is worst.
     """
     low, high = np.asarray(box, dtype=float).reshape(-1, 2).T
     dimension = len(low)
     if method not in METHODS:
         raise InputError(f"Unknown sampling {method!r}. {suggestion(method, METHODS)}")
+    if density not in DENSITIES:
+        raise InputError(f"Unknown density {density!r}. {suggestion(density, DENSITIES)}")
     if dimension == 0:
         return np.empty((1, 0))
     total = count**dimension if method == "grid" else count
@@ -37,7 +43,20 @@ def sample(box: ArrayLike, method: str, count: int, *, seed: int = 0, corners: b
     else:
         first = _grid(dimension, 2) if corners else np.empty((0, dimension))
         unit = np.vstack([first, _scattered(method, dimension, count - len(first), seed)])
+    if density == "arcsine":
+        unit = 0.5 + 0.5 * np.sin(np.pi * (unit - 0.5))  # (1 - cos πx) / 2, but exact in the middle
     return (1 - unit) * low + unit * high  # exact at both ends
+
+
+def on_surface(dimension: int, count: int, seed: int) -> np.ndarray:
+    """Random points of the unit cube, in turn on its faces, its edges and so on to its corners, without repeats.
+
+    A longer set begins with the shorter one.
+    """
+    points, order = np.random.default_rng(seed).random((count, 2, dimension)).swapaxes(0, 1)
+    at_an_end = order.argsort(axis=1) <= np.arange(count)[:, None] % dimension
+    points = np.where(at_an_end, points.round(), points)
+    return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
 
 
 def _grid(dimension: int, points: int) -> np.ndarray:

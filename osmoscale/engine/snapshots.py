@@ -127,10 +127,18 @@ class Ledger:
         finished = [row for row in rows if row in self._intact]
         if failures and not (skip_failed and finished):
             raise SolveError(_failure_message(failures, len(rows)))
-        selection = Selection(store, [(row, records[row]) for row in finished])
-        seconds = np.array([records[row]["seconds"] for row in finished])
-        solved, reused = len(missing) - len(failures), len(rows) - len(missing)
-        return Snapshots(selection, finished, table[finished], seconds, solved, reused, failures)
+        return self._snapshots(finished, table, len(missing) - len(failures), failures)
+
+    def stored(self, parameters: np.ndarray) -> Snapshots:
+        """Those of `parameters` whose trajectories are there and intact. Nothing is solved or written."""
+        rows, table = allocate({row: record["parameters"] for row, record in self._records.items()}, parameters)
+        self._check([row for row in rows if "checksums" in self._records.get(row, {}) and row not in self._intact])
+        return self._snapshots([row for row in rows if row in self._intact], table, 0, [])
+
+    def _snapshots(self, rows: list[int], table: np.ndarray, solved: int, failures: list[dict[str, Any]]) -> Snapshots:
+        selection = Selection(self.store, [(row, self._records[row]) for row in rows])
+        seconds = np.array([self._records[row]["seconds"] for row in rows])
+        return Snapshots(selection, rows, table[rows], seconds, solved, len(rows) - solved, failures)
 
     def _read_records(self) -> dict[int, Record]:
         store, rows = self.store, self.store.recorded_rows()

@@ -1,14 +1,14 @@
 """Which parameters are fixed, and the box in which the others vary."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
+from osmoscale.errors import InputError, suggestion
 
 PHYSICAL = ("alpha", "beta", "gamma", "u_ext", "u_init")
 
@@ -19,24 +19,36 @@ class ParameterSpace:
 
     ranges: Mapping[str, Any]
 
-    @property
+    @cached_property
     def fixed(self) -> dict[str, float]:
         return {name: value for name, value in self.ranges.items() if np.ndim(value) == 0}
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """The varying parameters, in the order of a table's columns."""
         return tuple(name for name, value in self.ranges.items() if np.ndim(value) == 1)
 
-    @property
+    @cached_property
     def box(self) -> np.ndarray:
         """(varying, 2): low and high."""
         return np.array([self.ranges[name] for name in self.names], dtype=float).reshape(-1, 2)
 
     def complete(self, table: np.ndarray) -> np.ndarray:
         """Add the fixed parameters to `table` (n, varying): (n, all), ordered as `ranges` is."""
+        completed = np.empty((len(table), len(self.ranges)))
         columns = {**self.fixed, **dict(zip(self.names, table.T))}
-        return np.column_stack([np.broadcast_to(columns[name], len(table)) for name in self.ranges])
+        for index, name in enumerate(self.ranges):
+            completed[:, index] = columns[name]
+        return completed
+
+    def from_unit(self, points: np.ndarray) -> np.ndarray:
+        """The parameters at `points` of the unit cube."""
+        low, high = self.box.T
+        return (1 - points) * low + points * high  # exact at both ends
+
+    def to_unit(self, table: np.ndarray) -> np.ndarray:
+        low, high = self.box.T
+        return (table - low) / (high - low)
 
     def outside(self, table: np.ndarray) -> np.ndarray:
         """Which entries of `table` lie outside the box by more than round-off."""
@@ -44,25 +56,27 @@ class ParameterSpace:
         slack = 1e-9 * (high - low)
         return (table < low - slack) | (table > high + slack)
 
-    def checked(self, table: ArrayLike) -> np.ndarray:
-        """A user's table as an array (n, varying), with a warning if it leaves the box."""
+    def exceeded(self, table: np.ndarray) -> str:
+        """The ranges that `table` leaves, for a message."""
+        outside = self.outside(table).any(axis=0)
+        return ", ".join(f"{name} {self.ranges[name]}" for name, out in zip(self.names, outside) if out)
+
+    def as_table(self, table: ArrayLike) -> np.ndarray:
+        """A user's table as a new array (n, varying)."""
         names = self.names
         if (columns := getattr(table, "columns", None)) is not None and list(columns) != list(names):
             raise InputError(f"The table's columns must be {list(names)}, in this order.")
         try:
-            values = np.asarray(table, dtype=float)
+            values = np.array(table, dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"The table must hold numbers, in columns {', '.join(names)}.") from None
         if values.ndim != 2 or values.shape[1] != len(names):
             raise InputError(
                 f"The table must have shape (n, {len(names)}), for {', '.join(names)}; not {values.shape}."
             )
-        for row, column in np.argwhere(~np.isfinite(values))[:1]:
+        if not np.isfinite(values).all():
+            row, column = np.argwhere(~np.isfinite(values))[0]
             raise InputError(f"{names[column]} must be finite, not {values[row, column]} (row {row}).")
-        if (outside := self.outside(values).any(axis=0)).any():
-            ranges = ", ".join(f"{name} {self.ranges[name]}" for name, out in zip(names, outside) if out)
-            message = f"Parameters lie outside the trained range of {ranges}; the ROM may be inaccurate there."
-            warnings.warn(message, OsmoscaleWarning, stacklevel=3)
         return values
 
     def row(self, values: Mapping[str, Any]) -> np.ndarray:

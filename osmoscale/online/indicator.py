@@ -1,32 +1,53 @@
 """The error indicator: the gap between a ROM and a coarser one nested in it."""
 
+from math import ceil
+from typing import Any
+
 import numpy as np
 
-from osmoscale.online.operators import Operators
+from osmoscale.online.operators import Operators, Sizes
 from osmoscale.online.stepping import Trajectories
 
 ERRORS = ("concentration", "transformation")
 COARSENING = 3.0  # of the POD tolerance
+SHARE = 0.8  # of a shrunk ROM's sizes
 TINY = 1e-15
 
 
-def coarser(operators: Operators, pod_tolerance: float, ei_tolerance: float) -> Operators:
-    return operators.truncated(min(1.0, COARSENING * pod_tolerance), COARSENING * ei_tolerance)
+def coarser(operators: Operators, info: dict[str, Any]) -> Operators:
+    if not operators.windows:
+        tolerances = dict.fromkeys(operators.forms, COARSENING * info["ei_tolerance"])
+        tolerances["c6"] = COARSENING * info.get("c6_tolerance", info["ei_tolerance"])  # format 1 has none
+        return operators.truncated(min(1.0, COARSENING * info["pod_tolerance"]), tolerances)
+
+    # A shrunk ROM's sizes follow no tolerance.
+    def less(size: int) -> int:
+        return ceil(SHARE * size)
+
+    sizes = operators.sizes
+    spaces = {name: size if name == "concentration" else less(size) for name, size in sizes.spaces.items()}
+    points = {name: size if name == "c6" else less(size) for name, size in sizes.points.items()}
+    return operators.cut(Sizes(spaces, points, [*map(less, sizes.windows)], [*map(less, sizes.transported)]))
+
+
+def norms(operators: Operators, solved: Trajectories) -> tuple[np.ndarray, np.ndarray]:
+    """The H¹ norms of u and of Ψ, each (n, steps + 1). The modes are orthonormal."""
+    a = solved.displacement
+    identity = operators.identity_products[: 1 + a.shape[2]]
+    of_u = np.maximum(np.linalg.norm(solved.concentration, axis=2), 1e-300)
+    return of_u, np.sqrt(identity[0] + 2 * a @ identity[1:] + (a**2).sum(axis=2))
 
 
 def gaps(operators: Operators, fine: Trajectories, coarse: Trajectories) -> np.ndarray:
-    """The largest relative H¹ distance over time, for u and for Ψ: (n, 2). The modes are orthonormal."""
+    """The largest relative H¹ distance over time, for u and for Ψ: (n, 2). `fine` has all modes of `coarse`."""
 
     def distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         shared = b.shape[2]
         return np.sqrt(((a[..., :shared] - b) ** 2).sum(axis=2) + (a[..., shared:] ** 2).sum(axis=2))
 
-    u, a, identity = fine.concentration, fine.displacement, operators.identity_products
-    relative = [
-        distance(u, coarse.concentration) / np.maximum(np.linalg.norm(u, axis=2), 1e-300),
-        distance(a, coarse.displacement) / np.sqrt(identity[0] + 2 * a @ identity[1:] + (a**2).sum(axis=2)),
-    ]
-    return np.nan_to_num(np.max(relative, axis=2).T, nan=np.inf, posinf=np.inf)
+    distances = distance(fine.concentration, coarse.concentration), distance(fine.displacement, coarse.displacement)
+    relative = np.divide(distances, norms(operators, fine))
+    return np.nan_to_num(relative.max(axis=2).T, nan=np.inf, posinf=np.inf)
 
 
 def calibrate(gap: np.ndarray, error: np.ndarray) -> dict[str, float] | None:

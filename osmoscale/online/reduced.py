@@ -1,23 +1,20 @@
-"""A reduced model as the rest of osmoscale handles it: plain data, with no checks of user input."""
+"""A reduced model as the rest of osmoscale handles it: plain data."""
 
-import io
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from osmoscale.errors import InputError, OsmoscaleWarning
-from osmoscale.host.files import replacing
+from osmoscale.errors import OsmoscaleWarning
 from osmoscale.model.problem import Problem
-from osmoscale.online import indicator, storage
-from osmoscale.online.operators import Operators
+from osmoscale.online import indicator
+from osmoscale.online.operators import Operators, form_tolerances
 from osmoscale.online.stepping import Stepper, Trajectories
 
 BATCH = 128  # parameters stepped together, which bounds the working memory
-EI_TO_POD_RATIO = 30  # beyond which the paper finds the ROM unstable
+EI_TO_POD_RATIO = 30  # beyond which the interpolants waste what the modes could give
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,29 +23,13 @@ class Rom:
     operators: Operators
     info: dict[str, Any]
 
-    @classmethod
-    def load(cls, path: Path) -> Self:
-        """From a file, or from the `rom.npz` of a campaign folder."""
-        path = path / "rom.npz" if path.is_dir() else path
-        try:
-            file = path.open("rb")
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}. Give the rom.npz that training wrote.") from None
-        with file:
-            return cls(*storage.read(file, str(path)))
-
-    @classmethod
-    def from_bytes(cls, content: bytes) -> Self:
-        return cls(*storage.read(io.BytesIO(content), "A stored ROM"))
-
-    def save(self, path: Path) -> None:
-        with replacing(path) as file:
-            storage.write(file, self.problem, self.operators, self.info)
-
-    def to_bytes(self) -> bytes:
-        file = io.BytesIO()
-        storage.write(file, self.problem, self.operators, self.info)
-        return file.getvalue()
+    def checked(self, table: Any) -> np.ndarray:
+        """A user's table as an array (n, varying), with a warning if it leaves the box."""
+        values = self.problem.space.as_table(table)
+        if ranges := self.problem.space.exceeded(values):
+            message = f"Parameters lie outside the trained range of {ranges}; the ROM may be inaccurate there."
+            warnings.warn(message, OsmoscaleWarning, stacklevel=3)
+        return values
 
     def solve(self, table: np.ndarray, conservative: bool = True) -> Trajectories:
         """For each row of `table` (n, varying). A solve holds NaN from the step at which it diverged."""
@@ -67,13 +48,15 @@ class Rom:
         return indicator.gaps(self.operators, solved, self._coarser.solve(table))
 
     def truncated(self, pod_tolerance: float, ei_tolerance: float) -> "Rom":
+        tolerances = form_tolerances(pod_tolerance, ei_tolerance)
         info = self.info | {
             "pod_tolerance": pod_tolerance,
             "ei_tolerance": ei_tolerance,
+            "c6_tolerance": max(tolerances["c6"], self.info.get("c6_tolerance", self.info["ei_tolerance"])),
             "inputs": f"{self.info['inputs']} truncated to {pod_tolerance:g}, {ei_tolerance:g}",
             "validation": None,  # the measured errors were the larger model's
         }
-        return Rom(self.problem, self.operators.truncated(pod_tolerance, ei_tolerance), info)
+        return Rom(self.problem, self.operators.truncated(pod_tolerance, tolerances), info)
 
     @cached_property
     def _stepper(self) -> Stepper:
@@ -81,15 +64,14 @@ class Rom:
 
     @cached_property
     def _coarser(self) -> "Rom":
-        operators = indicator.coarser(self.operators, self.info["pod_tolerance"], self.info["ei_tolerance"])
-        return Rom(self.problem, operators, self.info)
+        return Rom(self.problem, indicator.coarser(self.operators, self.info), self.info)
 
 
 def warn_if_unbalanced(pod_tolerance: float, ei_tolerance: float) -> None:
     if ei_tolerance > EI_TO_POD_RATIO * pod_tolerance:
         warnings.warn(
             f"ei_tolerance ({ei_tolerance:g}) is much looser than pod_tolerance ({pod_tolerance:g}), "
-            "which can make the ROM inaccurate or unstable. Keep them within a factor of 10.",
+            "so the ROM will be less accurate than its size suggests. Keep them within a factor of 10.",
             OsmoscaleWarning,
             stacklevel=3,
         )

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from osmoscale.online.reduced import Rom
+from osmoscale.online.emulator import Emulated
 from osmoscale.online.stepping import Trajectories
+from osmoscale.online.storage import Model
 
 
 class Solution:
@@ -16,11 +17,11 @@ class Solution:
     of them, and `diverged` marks the rows that hold NaN from some step on.
     """
 
-    def __init__(self, rom: Rom, reduced: Trajectories) -> None:
+    def __init__(self, rom: Model, reduced: Trajectories | Emulated) -> None:
         self._rom, self._reduced = rom, reduced
         self.times = rom.problem.times
         self.mass, self.volume, self.variance = reduced.mass, reduced.volume, reduced.variance
-        self.mean, self.diverged = reduced.mean, reduced.diverged
+        self.mean, self.diverged = reduced.mass / reduced.volume, reduced.diverged
 
     def __getitem__(self, index: Any) -> "Solution":
         if self.mass.ndim == 1:
@@ -29,11 +30,11 @@ class Solution:
 
     def concentration(self, steps: Any = slice(None)) -> np.ndarray:
         """u at the nodes: (steps + 1, nodes), or at the given index or indices of `times`."""
-        return self._reduced.concentration[..., steps, :] @ self._rom.operators.concentration_modes
+        return self._reduced.concentration_at(steps) @ self._rom.operators.concentration_modes
 
     def displacement(self, steps: Any = slice(None)) -> np.ndarray:
         """Ψ - id at the nodes: (steps + 1, nodes, d), or at the given index or indices of `times`."""
-        return np.tensordot(self._reduced.displacement[..., steps, :], self._rom.operators.displacement_modes, axes=1)
+        return np.tensordot(self._reduced.displacement_at(steps), self._rom.operators.displacement_modes, axes=1)
 
     def plot(self, times: Sequence[float] | None = None) -> Any:
         """A matplotlib figure of the cell at the steps nearest to `times` (default: five, evenly spaced)."""

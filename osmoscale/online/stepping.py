@@ -1,6 +1,6 @@
 """Time stepping in reduced coordinates, for a batch of parameters. Nothing here sees the mesh."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,9 +28,9 @@ class Trajectories(NamedTuple):
         mass, volume, variance = np.empty((3, batch, states))
         return cls(u, displacement, mass, volume, variance, np.empty((batch, states), dtype=bool))
 
-    @property
-    def mean(self) -> np.ndarray:
-        return self.mass / self.volume
+    @classmethod
+    def joined(cls, parts: Iterable["Trajectories"]) -> "Trajectories":
+        return cls._make(map(np.concatenate, zip(*parts)))
 
     @property
     def diverged(self) -> np.ndarray:
@@ -39,29 +39,49 @@ class Trajectories(NamedTuple):
     def rows(self, index: Any) -> "Trajectories":
         return Trajectories._make(array[index] for array in self)
 
+    def concentration_at(self, steps: Any) -> np.ndarray:
+        return self.concentration[..., steps, :]
+
+    def displacement_at(self, steps: Any) -> np.ndarray:
+        return self.displacement[..., steps, :]
+
+
+class _Span(NamedTuple):
+    """The steps for which the concentration has the coordinates of one `basis` (K, K_u)."""
+
+    steps: range
+    basis: np.ndarray
+    concentration: Concentration
+
 
 class Stepper:
     def __init__(self, operators: Operators, time_step: float, steps: int) -> None:
         self._dt, self._steps, self._constant = time_step, steps, operators.constant
-        self._initial, self._size = operators.initial_displacement, len(operators.concentration_modes)
+        self._initial = operators.initial_displacement
         self._boundary_velocity = BoundaryVelocity(operators, time_step)
         self._extension = Extension(operators)
-        self._concentration = Concentration(operators, time_step)
+        ends = [window.start for window in operators.windows[1:]] + [steps + 1]
+        self._spans = [
+            _Span(range(window.start, end), window.basis, Concentration(operators.within(window), time_step))
+            for window, end in zip(operators.windows, ends)
+        ] or [_Span(range(steps + 1), np.eye(len(operators.concentration_modes)), Concentration(operators, time_step))]
 
     def __call__(self, parameters: np.ndarray, conservative: bool) -> Trajectories:
         """`parameters` is (batch, all): alpha, beta, gamma, u_ext, u_init, and the shapes' weights."""
         states, batch = self._steps + 1, len(parameters)
-        us, loads, exact_rows, first_columns = np.empty((4, states, batch, self._size))
+        solutes = np.zeros((4, states, batch, max(len(span.basis) for span in self._spans)))
         displacements = np.empty((states, self._initial.shape[1], batch))
         jacobians = np.empty((states, batch))
         with np.errstate(all="ignore"):
             for step, (psi, solute) in enumerate(self._states(parameters, conservative)):
                 displacements[step] = psi[1:]
-                us[step], loads[step] = solute.u[:, :, 0], solute.load[:, :, 0]
-                exact_rows[step], first_columns[step] = solute.exact_row, solute.first_column
+                recorded = solutes[:, step, :, : solute.u.shape[1]]
+                recorded[0], recorded[1] = solute.u[:, :, 0], solute.load[:, :, 0]
+                recorded[2], recorded[3] = solute.exact_row, solute.first_column
                 np.minimum.reduce(solute.jacobian, initial=np.inf, out=jacobians[step])
 
-            mass, volume, variance = self._outputs(us, loads, exact_rows, first_columns)
+            mass, volume, variance = self._outputs(*solutes)
+            us = np.concatenate([solutes[0, steps, :, : len(basis)] @ basis for steps, basis, _ in self._spans])
             norms = np.linalg.norm(us, axis=2)
             sound = (jacobians > 0) & (volume > 0) & (norms <= BLOW_UP * norms[0]) & np.isfinite(variance)
         failed = ~np.logical_and.accumulate(sound)
@@ -72,16 +92,20 @@ class Stepper:
         weights = self._boundary_velocity.weights(beta, gamma)
         psi = np.ones((1 + self._initial.shape[1], len(parameters)))
         psi[1:] = self._initial[0, :, None] + self._initial[1:].T @ parameters.T[5:]
-        u = np.zeros((len(parameters), self._size, 1))
+        span, *later = self._spans
+        u = np.zeros((len(parameters), len(span.basis), 1))
         u[:, 0, 0] = u_init / self._constant
 
-        solute = self._concentration.start(u, psi, conservative)
+        solute = span.concentration.start(u, psi, conservative)
         yield psi, solute
-        for _ in range(self._steps):
-            excess = self._concentration.on_boundary(solute.u) - u_ext
+        for step in range(1, self._steps + 1):
+            if step not in span.steps:
+                solute = _handed_over(solute, psi, span, later[0], conservative)
+                span = later.pop(0)
+            excess = span.concentration.on_boundary(solute.u) - u_ext
             velocity = self._extension(self._boundary_velocity(psi, excess, weights))
             psi[1:] += self._dt * velocity
-            solute = self._concentration(solute.load, psi, velocity, alpha, conservative)
+            solute = span.concentration(solute.load, psi, velocity, alpha, conservative)
             yield psi, solute
 
     def _outputs(
@@ -93,3 +117,10 @@ class Stepper:
         shift = mass / volume / self._constant  # the mean's first coordinate, and its only one
         weighted = loads - shift[:, :, None] * first_columns  # M (u - mean)
         return mass, volume, ((u * weighted).sum(axis=2) - shift * weighted[:, :, 0]) / volume
+
+
+def _handed_over(solute: Solute, psi: np.ndarray, old: _Span, new: _Span, conservative: bool) -> Solute:
+    """The concentration projected on the next basis. The first entry of the load is the mass, and stays."""
+    projected = new.concentration.start(new.basis @ (old.basis.T @ solute.u), psi, conservative)
+    projected.load[:, 0] = solute.load[:, 0]
+    return projected

@@ -1,70 +1,121 @@
-"""The file `rom.npz`: plain arrays and a JSON header, with no pickle."""
+"""The files `rom.npz` and `emulator.npz`: plain arrays and a JSON header, with no pickle."""
 
+import io
 import json
 from dataclasses import fields
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from osmoscale.errors import FormatError
+from osmoscale.errors import FormatError, InputError
+from osmoscale.host.files import replacing
 from osmoscale.model.coefficients import NAMES
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.model.problem import Problem
-from osmoscale.online.operators import FIELDS, Form, Operators, Space
+from osmoscale.online.emulator import PARTS, Emulator
+from osmoscale.online.operators import FIELDS, Form, Operators, Space, Window
+from osmoscale.online.polynomials import Polynomial
+from osmoscale.online.reduced import Rom
 
-FORMAT, FORMAT_VERSION = "osmoscale-rom", 1
+ROM, EMULATOR = "osmoscale-rom", "osmoscale-emulator"
+VERSIONS = {ROM: 2, EMULATOR: 1}
+
+Model = Rom | Emulator
+
+
+def load(path: Path) -> Model:
+    """From a file, or from the `rom.npz` of a campaign folder."""
+    path = path / "rom.npz" if path.is_dir() else path
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Give the rom.npz that training wrote.") from None
+    with file:
+        return _read(file, str(path))
+
+
+def load_stepping(path: Path) -> Rom:
+    return _stepping(load(path), str(path))
+
+
+def from_bytes(content: Any) -> Rom:
+    return _stepping(_read(io.BytesIO(content), "A stored ROM"), "A stored ROM")
+
+
+def save(model: Model, path: Path) -> None:
+    with replacing(path) as file:
+        _write(file, model)
+
+
+def to_bytes(model: Model) -> memoryview:
+    file = io.BytesIO()
+    _write(file, model)
+    return file.getbuffer()
+
+
+def _stepping(model: Model, name: str) -> Rom:
+    if not isinstance(model, Rom):
+        raise FormatError(f"{name} holds an emulator in place of the ROM. Run the training command again.")
+    return model
 
 
 def _arrays(kind: Any) -> list[str]:
     return [field.name for field in fields(kind) if field.type is np.ndarray]
 
 
-def write(file: BinaryIO, problem: Problem, operators: Operators, info: dict[str, Any]) -> None:
+def _write(file: BinaryIO, model: Model) -> None:
+    problem, operators, kind = model.problem, model.operators, ROM if isinstance(model, Rom) else EMULATOR
     header = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format": kind,
+        "format_version": VERSIONS[kind],
         "end": problem.end,
         "steps": problem.steps,
         "parameters": list(problem.space.ranges.items()),
         "shapes": list(problem.shapes.items()),
         "is_round": problem.is_round,
-        "info": info,
+        "windows": [{"start": window.start, "transported": window.transported} for window in operators.windows],
+        "info": model.info,
     }
-    arrays: dict[str, Any] = {
-        "header": json.dumps(header),
-        "points": problem.mesh.points,
-        "cells": problem.mesh.cells,
-    }
-    arrays |= {name: getattr(operators, name) for name in _arrays(Operators)}
-    for group, part in (*operators.spaces.items(), *operators.forms.items()):
-        arrays |= {f"{group}.{name}": getattr(part, name) for name in _arrays(part)}
+    arrays: dict[str, Any] = {"header": json.dumps(header), "points": problem.mesh.points, "cells": problem.mesh.cells}
+    groups: dict[str, Any] = {"": operators}
+    groups |= {f"{name}.": part for name, part in (*operators.spaces.items(), *operators.forms.items())}
+    groups |= {f"window_{index}.": window for index, window in enumerate(operators.windows)}
+    if isinstance(model, Emulator):
+        groups |= {f"{name}_fit.": part for name, part in model.polynomials.items()}
+    for prefix, part in groups.items():
+        arrays |= {prefix + name: getattr(part, name) for name in _arrays(part)}
     np.savez(file, **arrays)
 
 
-def read(file: BinaryIO, path: str) -> tuple[Problem, Operators, dict[str, Any]]:
+def _model(archive: Any, header: dict[str, Any]) -> Model:
+    def group(kind: Any, prefix: str, **more: Any) -> Any:
+        return kind(**{name: archive[prefix + name] for name in _arrays(kind)}, **more)
+
+    operators = group(
+        Operators,
+        "",
+        spaces={name: group(Space, f"{name}.") for name in FIELDS},
+        forms={name: group(Form, f"{name}.") for name in NAMES if header["format"] == ROM},
+        windows=[group(Window, f"window_{index}.", **more) for index, more in enumerate(header.get("windows", []))],
+    )
+    mesh, space = Mesh(archive["points"], archive["cells"]), ParameterSpace(dict(header["parameters"]))
+    problem = Problem(mesh, header["end"], header["steps"], space, dict(header["shapes"]), header["is_round"])
+    if header["format"] == ROM:
+        return Rom(problem, operators, header["info"])
+    return Emulator(problem, operators, header["info"], {name: group(Polynomial, f"{name}_fit.") for name in PARTS})
+
+
+def _read(file: BinaryIO, path: str) -> Model:
     try:
         with np.load(file, allow_pickle=False) as archive:
             header = json.loads(str(archive["header"])) if "header" in archive else {}
-            if header.get("format") != FORMAT:
+            if header.get("format") not in VERSIONS:
                 raise FormatError(f"{path} is not an osmoscale ROM. Give the rom.npz that training wrote.")
-            if (version := header["format_version"]) > FORMAT_VERSION:
+            if (version := header["format_version"]) > VERSIONS[header["format"]]:
                 raise FormatError(f"{path} has format {version}, from a newer release. Upgrade osmoscale.")
-
-            def load(kind: Any, prefix: str = "") -> dict[str, Any]:
-                return {name: archive[prefix + name] for name in _arrays(kind)}
-
-            operators = Operators(
-                **load(Operators),
-                spaces={name: Space(**load(Space, f"{name}.")) for name in FIELDS},
-                forms={name: Form(**load(Form, f"{name}.")) for name in NAMES},
-            )
-            mesh, space = (
-                Mesh(archive["points"], archive["cells"]),
-                ParameterSpace(dict(header["parameters"])),
-            )
-            problem = Problem(mesh, header["end"], header["steps"], space, dict(header["shapes"]), header["is_round"])
-            return problem, operators, header["info"]
+            return _model(archive, header)
     except (FormatError, MemoryError):
         raise
     except Exception as error:  # a damaged archive can raise nearly anything

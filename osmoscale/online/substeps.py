@@ -86,6 +86,7 @@ class Concentration:
         self._velocity_at = c4.values.reshape(prod(self._velocity_shape), c4.values.shape[2])
         self._factors = list(np.ascontiguousarray(operators.monomials.T))
         self._mass_row = np.ascontiguousarray(operators.constant * operators.mass_row)
+        self._transported = c4.tensor.shape[2]
         self._unpack = _unpacking(c3.tensor.shape[1])
 
     def on_boundary(self, u: np.ndarray) -> np.ndarray:
@@ -104,7 +105,8 @@ class Concentration:
         theta, jacobian = self._coefficients(psi, velocity)
         mass, exact_row = self._mass_matrix(theta, psi, conservative)
         matrix = (theta[p5] * alpha).T.dot(self._stiffness).take(self._unpack, axis=1)
-        matrix += theta[p4].T.dot(self._transport).reshape(matrix.shape)
+        transported = matrix[:, :, : self._transported]
+        transported += theta[p4].T.dot(self._transport).reshape(transported.shape)
         matrix += mass
         u = _solve(matrix, load)
         return Solute(u, mass @ u, mass[:, :, 0], exact_row, jacobian)

@@ -7,12 +7,14 @@ from typing import TextIO
 import numpy as np
 
 from osmoscale.errors import InputError
-from osmoscale.online.reduced import BATCH, Rom
+from osmoscale.online.reduced import BATCH
+from osmoscale.online.solution import Solution
+from osmoscale.online.storage import Model
 
 OUTPUTS = ("mass", "volume", "mean", "variance")
 
 
-def steps_at(rom: Rom, times: list[float]) -> np.ndarray:
+def steps_at(rom: Model, times: list[float]) -> np.ndarray:
     """The steps at exactly these times."""
     step = rom.problem.times[1]
     for time in times:
@@ -24,7 +26,7 @@ def steps_at(rom: Rom, times: list[float]) -> np.ndarray:
 
 
 def sweep(
-    rom: Rom,
+    rom: Model,
     table: np.ndarray,
     steps: np.ndarray,
     file: TextIO,
@@ -34,14 +36,13 @@ def sweep(
     keep: str | None = None,
 ) -> tuple[int, np.ndarray]:
     """Write a line per row and time. Returns the number of diverged rows, and the output `keep` (rows, times)."""
-    table = rom.problem.space.checked(table)
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow([*rom.problem.space.names, "time", *OUTPUTS, "status"])
     times = [f"{time:.12g}" for time in rom.problem.times[steps]]
     diverged, kept = 0, np.empty((len(table) if keep else 0, len(steps)))
     for start in range(0, len(table), BATCH):
         rows = table[start : start + BATCH]
-        solutions = rom.solve(rows, conservative)
+        solutions = Solution(rom, rom.solve(rows, conservative))
         outputs = np.stack([getattr(solutions, name)[:, steps] for name in OUTPUTS], axis=2)
         outputs[solutions.diverged] = np.nan  # the steps before a divergence deserve no trust either
         for row, values, failed in zip(rows.tolist(), outputs.tolist(), solutions.diverged):

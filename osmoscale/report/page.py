@@ -18,22 +18,28 @@ from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError, FormatError
 from osmoscale.host.files import replacing
 from osmoscale.host.progress import duration, size
+from osmoscale.online import storage
 from osmoscale.online.reduced import Rom
 from osmoscale.online.rom import ReducedModel
 from osmoscale.online.solution import Solution
 from osmoscale.report import figures
 from osmoscale.report.series import reduced_series, stored_series
-from osmoscale.training.summary import read_summary
+from osmoscale.training.summary import read_summary, shortfall
 from osmoscale.training.validation.comparison import Comparison
-from osmoscale.training.validation.unseen import load_comparison, verdict
+from osmoscale.training.validation.results import doubts, load_validation
 
 MAX_FAILURES = 50
 
 
 def write_report(folder: Path) -> Path:
     objects = locate(folder)
-    rom, summary = Rom.load(folder / "rom.npz"), read_summary(folder)
-    comparison, operators = load_comparison(folder, rom), rom.operators
+    rom, summary = storage.load_stepping(folder / "rom.npz"), read_summary(folder)
+    validation, operators = load_validation(folder, rom), rom.operators
+    comparison, verdict = (validation.inside, validation.verdict()) if validation else (None, None)
+    emulator = summary.get("emulator") if (folder / "emulator.npz").exists() else None
+    concerns = doubts(verdict, "ROM") if verdict else []
+    if emulator and emulator["validation"]:
+        concerns += doubts(emulator["validation"], "emulator")
     failures = [{"store": "training", **failure} for failure in rom.info["skipped"]]
     failures += _validation_failures(objects, comparison)
     environment = jinja2.Environment(
@@ -49,7 +55,9 @@ def write_report(folder: Path) -> Path:
             rom=ReducedModel(rom),
             file_size=(folder / "rom.npz").stat().st_size,
             summary=summary,
-            verdict=verdict(comparison) if comparison else None,
+            verdict=verdict,
+            emulator=emulator,
+            concerns=[*filter(None, [shortfall(summary)]), *concerns],
             evolution=_evolution(folder, objects, rom, comparison),
             singular_values=figures.singular_values(operators, rom.info["pod_tolerance"]),
             interpolation=figures.interpolation_decay(operators, rom.info["ei_tolerance"]),

@@ -23,6 +23,7 @@ from osmoscale.online.reduced import warn_if_unbalanced
 from osmoscale.training.config import MAX_NODES, Config, MeshSection
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
+from osmoscale.training.validation.points import new_rows, surface_parameters
 
 FIRST_ROUND = 8  # trajectories, when the campaign picks its own
 
@@ -45,6 +46,8 @@ class Campaign:
     @classmethod
     def from_config(cls, config: Config) -> Self:
         space = ParameterSpace(config.ranges)
+        if (config.online.error or config.online.emulator) and not space.names:
+            raise InputError("[online] needs a parameter that varies. Give one a range, or remove that table.")
         table = _training_table(config, space)
         problem = Problem(
             _mesh(config.mesh), config.time.end, config.time.steps, space, config.shapes, not config.mesh.file
@@ -57,10 +60,18 @@ class Campaign:
     def validation_count(self) -> int:
         return self.config.validation.count if self.problem.space.names else 0
 
+    @property
+    def surface_count(self) -> int:
+        """The solves that validation adds on the surface of the box."""
+        if not self.validation_count:
+            return 0
+        table = surface_parameters(self.problem.space, self.validation_count, self.config.validation.seed)
+        return len(new_rows(table, self.table))
+
     def footprint(self, objects: Objects) -> Footprint:
         """Reads no record and writes nothing. It refuses a store that was made with other settings."""
         model = OsmosisModel(self.problem)
-        store, unseen = (store_for(objects, name, model) for name in ("snapshots", "validation"))
+        store, unseen, surface = (store_for(objects, name, model) for name in ("snapshots", "validation", "surface"))
         finished = store.finished_rows()
         try:
             table = metadata.small_array(store, "parameters") if finished else self.table[:0]
@@ -69,6 +80,7 @@ class Campaign:
         except DamageError:  # training rebuilds the table from the records
             training = max(0, len(self.table) - len(finished))
         new = training + max(0, self.validation_count - len(unseen.finished_rows()))
+        new += max(0, self.surface_count - len(surface.finished_rows()))
         # Checkpoints: a quarter of the snapshots for the POD tree, and 200 vectors per coefficient.
         vectors = min(200, training * store.steps) * sum(SampledCoefficients(self.problem).sizes.values())
         checkpoint_bytes = training * store.trajectory_bytes // 4 + 8 * vectors
@@ -99,8 +111,8 @@ def _training_table(config: Config, space: ParameterSpace) -> np.ndarray:
     else:
         key = "points" if training.sampling == "grid" else "count"
         try:
-            count = getattr(training, key)
-            table = engine.sample(space.box, training.sampling, count, seed=training.seed, corners=training.corners)
+            options = training.model_dump(include={"seed", "corners", "density"})
+            table = engine.sample(space.box, training.sampling, getattr(training, key), **options)
         except InputError as error:
             raise InputError(f"training.{key}: {error}") from None
     if len(table) > training.max_trajectories and (adaptive or "max_trajectories" in training.model_fields_set):

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from osmoscale.engine.sampling import MAX_TRAJECTORIES, METHODS
+from osmoscale.engine.sampling import DENSITIES, MAX_TRAJECTORIES, METHODS
 from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
 from osmoscale.host.settings import Section, lower_keys, read_toml, validated
 from osmoscale.model.formulas import Formula
@@ -18,6 +18,7 @@ from osmoscale.model.parameters import PHYSICAL
 
 MAX_NODES = 2_000_000
 MAX_STEPS = 100_000
+MAX_SAMPLES = 16_384
 PAPER_PARAMETERS = {"alpha": [0.1, 1.0], "beta": [0.001, 0.1], "gamma": 0.1, "u_ext": 0.0, "u_init": 1.0}
 PAPER_SHAPES = {"delta_1": "exp(-theta**2)", "delta_2": "0.1 * sin(10 * theta)"}
 # Keywords of `solve` and columns of a sweep.
@@ -25,7 +26,7 @@ RESERVED = (*PHYSICAL, "conservative", "time", "mass", "volume", "mean", "varian
 # Keys that exclude each other: none on the left goes with one on the right.
 ALTERNATIVES = {
     "mesh": (["file"], ["shape", "nodes"]),
-    "training": (["file"], ["sampling", "points", "count", "seed", "corners"]),
+    "training": (["file"], ["sampling", "points", "count", "seed", "corners", "density"]),
     "reduction": (["target_error"], ["pod_tolerance", "ei_tolerance"]),
 }
 
@@ -59,6 +60,13 @@ def _range(value: Any) -> float | list[float]:
     return [float(n) for n in value] if isinstance(value, list) else float(value)
 
 
+def _two_errors(value: Any) -> list[float]:
+    numbers = value if isinstance(value, list) else [value, value]
+    if len(numbers) != 2 or not all(type(n) is float and 0 < n < 1 for n in numbers):
+        raise ValueError(f"must be a number between 0 and 1, or [for u, for the transformation]; not {value!r:.60}.")
+    return numbers
+
+
 Tolerance = Annotated[float, Field(gt=0, lt=1)]
 Count = Annotated[int, _limit(MAX_TRAJECTORIES)]
 
@@ -81,6 +89,7 @@ class TrainingSection(Section):
     count: Count = Field(default=81, ge=1)
     seed: int = Field(default=0, ge=0)
     corners: bool = True
+    density: Annotated[str, _one_of(*DENSITIES)] = "uniform"
     file: str | None = None
     max_trajectories: Count = Field(default=200, ge=1)
 
@@ -100,6 +109,12 @@ class ReductionSection(Section):
     target_error: Tolerance | None = None
 
 
+class OnlineSection(Section):
+    error: Annotated[list[float], BeforeValidator(_two_errors)] | None = None
+    emulator: bool = False
+    max_samples: Annotated[int, Field(ge=256), _limit(MAX_SAMPLES)] = 4096
+
+
 class ValidationSection(Section):
     count: Count = Field(default=20, ge=0)
     seed: int = Field(default=0, ge=0)
@@ -112,6 +127,7 @@ class Config(Section):
     shapes: dict[str, str] = Field(default_factory=lambda: dict(PAPER_SHAPES))
     training: TrainingSection = TrainingSection()
     reduction: ReductionSection = ReductionSection()
+    online: OnlineSection = OnlineSection()
     validation: ValidationSection = ValidationSection()
 
     @property
@@ -146,8 +162,10 @@ class Config(Section):
         if not self.reduction.target_error:
             unused.append("max_trajectories")
         elif not self.training.model_fields_set & {"sampling", "points"}:
-            unused = ["sampling", "points", "count", "corners"]
+            unused = ["sampling", "points", "count", "corners", "density"]
         used["training"] = {name: value for name, value in used["training"].items() if name not in unused}
+        if not self.online.emulator:
+            used["online"] = {name: value for name, value in used["online"].items() if name == "error"}
         return used
 
 

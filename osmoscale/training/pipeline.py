@@ -12,15 +12,21 @@ from osmoscale.engine.snapshots import Ledger, require_space
 from osmoscale.engine.storage.location import Location, locate
 from osmoscale.errors import InputError
 from osmoscale.model.tables import read_table
+from osmoscale.online import storage
 from osmoscale.online.reduced import Rom
-from osmoscale.training.adaptive.rounds import train_to_target
+from osmoscale.online.storage import Model
+from osmoscale.training.acceleration.models import saved
+from osmoscale.training.adaptive.rounds import Outcome, train_to_target
 from osmoscale.training.campaign import Campaign, distinct
 from osmoscale.training.checks import check_worker
 from osmoscale.training.osmosis import OsmosisModel
+from osmoscale.training.products import accelerate, file_name, validated
 from osmoscale.training.reduction.assembly import reduce
 from osmoscale.training.summary import read_summary, summarise, write_summary
 from osmoscale.training.tangling import check_initial_meshes
-from osmoscale.training.validation import unseen as validation
+from osmoscale.training.validation.points import random_parameters, surface_parameters
+from osmoscale.training.validation.results import Validation, record_in, save_validation, warn_of_doubts
+from osmoscale.training.validation.unseen import References, Unseen, measure
 
 
 @contextmanager
@@ -34,50 +40,67 @@ def session_for(campaign: Campaign, folder: Path, cluster: Any, store: Location)
 
 
 def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> Rom:
-    config, folder, model = campaign.config, session.folder, OsmosisModel(campaign.problem)
+    config, problem, model = campaign.config, campaign.problem, OsmosisModel(campaign.problem)
     check_initial_meshes(session, model, only_warn=skip_failed)
+    ledger = Ledger(session, model)
+    unseen = Unseen(session, model, ledger)
     if config.reduction.target_error:
-        outcome = train_to_target(session, campaign, skip_failed=skip_failed)
-        rom, comparison, counts, more = outcome.rom, outcome.comparison, outcome.counts, {"adaptive": outcome.account}
+        outcome = train_to_target(session, campaign, ledger, unseen, skip_failed=skip_failed)
     else:
-        ledger = Ledger(session, model)
-        snapshots = ledger.fill(campaign.table, skip_failed=skip_failed)
-        counts = {"solved": snapshots.solved, "reused": snapshots.reused, "failed": len(snapshots.failures)}
-        rom = reduce(session, campaign, snapshots, config.reduction.pod_tolerance, config.reduction.ei_tolerance)
-        comparison, more = None, {}
-        if campaign.validation_count:
-            rom.save(folder / "rom.npz")  # usable even if the validation is cut short
-            unseen = validation.random_parameters(
-                campaign.problem.space, config.validation.count, config.validation.seed
-            )
-            comparison = validation.Unseen(session, model, ledger).measure(rom, unseen)
-    if comparison:
-        validation.record_in(rom, comparison)
-        validation.save_comparison(folder, rom, comparison)
-    rom.save(folder / "rom.npz")
-    write_summary(folder, summarise(session, rom, {"total": sum(counts.values()), **counts}, **more))
-    return rom
+        outcome = _train_as_given(session, campaign, ledger, skip_failed)
+
+    error = config.online.error
+    if not error and outcome.account and outcome.account["reached"]:
+        error = [outcome.account["target_error"]] * 2
+    products = accelerate(session, outcome.rom, outcome.snapshots, error, config.online)
+    if len(outcome.unseen):
+        surface = surface_parameters(problem.space, len(outcome.unseen), config.validation.seed)
+        products = validated(session, products, unseen.references(outcome.unseen, surface))
+
+    entries = products.accounts() | ({"adaptive": outcome.account} if outcome.account else {})
+    write_summary(session.folder, summarise(session, products.rom, outcome.snapshots, **entries))
+    return products.rom
 
 
-def unseen_parameters(rom: Rom, count: int, seed: int, table: Path | None) -> np.ndarray:
-    space = rom.problem.space
+def _train_as_given(session: engine.Session, campaign: Campaign, ledger: Ledger, skip_failed: bool) -> Outcome:
+    config, snapshots = campaign.config, ledger.fill(campaign.table, skip_failed=skip_failed)
+    rom = reduce(session, campaign, snapshots, config.reduction.pod_tolerance, config.reduction.ei_tolerance)
+    unseen = campaign.table[:0]
+    if campaign.validation_count:
+        unseen = random_parameters(campaign.problem.space, campaign.validation_count, config.validation.seed)
+    return Outcome(rom, snapshots, unseen, None)
+
+
+def unseen_parameters(model: Model, count: int, seed: int, table: Path | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """Those inside the box and those on its surface; or a user's table alone."""
+    space = model.problem.space
     if not space.names:
         raise InputError("All parameters of this ROM are fixed, so none is unseen. Train with a range.")
     if seed < 0:
         raise InputError(f"The seed must not be negative, but is {seed}.")
     if table:
-        return space.checked(distinct(read_table(table, space), table))
-    return validation.random_parameters(space, count, seed)
+        return model.checked(distinct(read_table(table, space), table)), None
+    return random_parameters(space, count, seed), surface_parameters(space, count, seed)
 
 
-def validate_further(session: engine.Session, rom: Rom, table: np.ndarray) -> dict[str, Any]:
-    """Validate the folder's own ROM, and put the result in the folder."""
-    folder, comparison = session.folder, validation.measure(session, rom, table)
-    validation.save_comparison(folder, rom, comparison)
-    if not rom.info["calibration"]:
-        validation.record_in(rom, comparison)
-        rom.save(folder / "rom.npz")
-    verdict = validation.verdict(comparison)
-    if summary := read_summary(folder):
+def validate_further(session: engine.Session, rom: Rom, references: References) -> dict[str, Any]:
+    """Validate the folder's own models, and put the results in the folder."""
+    folder, summary = session.folder, read_summary(session.folder)
+
+    def verdict_on(model: Model, validation: Validation) -> dict[str, Any]:
+        if not model.info["validation"] or (model is rom and not rom.info["calibration"]):
+            record_in(model, validation)
+            storage.save(model, folder / file_name(model))
+        warn_of_doubts(model, validation.verdict())
+        return validation.verdict()
+
+    validation = measure(session, rom, references)
+    save_validation(folder, rom, validation)
+    verdict = verdict_on(rom, validation)
+    if summary.get("emulator") and not rom.problem.space.exceeded(references.inside.parameters):
+        emulator = saved(folder / "emulator.npz", summary["emulator"]["inputs"])
+        if emulator:
+            summary["emulator"]["validation"] = verdict_on(emulator, measure(session, emulator, references))
+    if summary:
         write_summary(folder, {**summary, "validation": verdict, "seconds": summary["seconds"] | session.seconds})
     return verdict

@@ -1,8 +1,6 @@
 """What a campaign will cost, from its sizes and one probe solve."""
 
 import tempfile
-import time
-from itertools import islice
 from math import ceil
 from pathlib import Path
 from typing import Any
@@ -16,8 +14,8 @@ from osmoscale.training.checks import check_worker
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
 from osmoscale.training.tangling import check_initial_meshes
+from osmoscale.training.validation.timing import full_order_seconds
 
-PROBE_STEPS = 100
 # As measured on the paper's case at tolerances 1e-3, by benchmarks/serial_share.py.
 REDUCTION_SHARE = 0.4  # of the solver's time
 NARROW_SOLVES = 15  # the steps that more workers do not shorten, in the time of a solve
@@ -34,14 +32,14 @@ def plan(campaign: Campaign, objects: Objects | None, workers: int) -> dict[str,
             session.stage("probe"),
         ):
             check_initial_meshes(session, model, only_warn=True)
-            (seconds,) = session.map(_probe, model, [None], "probe solve")
+            (seconds,) = session.map(full_order_seconds, model, [problem.space.box.mean(axis=1)], "probe solve")
     solver_memory = session.peaks["probe"]["worker"]
     row = 8 * max(SampledCoefficients(problem).sizes.values())
     return {
         "nodes": len(problem.mesh.points),
         "trajectories": count,
         "snapshots": count * (problem.steps + 1),
-        "validation_trajectories": campaign.validation_count,
+        "validation_trajectories": campaign.validation_count + campaign.surface_count,
         "to_solve": footprint.new_trajectories,
         "max_trajectories": campaign.config.training.max_trajectories
         if campaign.config.reduction.target_error
@@ -63,13 +61,3 @@ def _times(solve_seconds: float, new: int, count: int, workers: int) -> dict[str
     serial = NARROW_SOLVES * solve_seconds + DRIVER_SECONDS * count
     shared = solve_seconds * (ceil(new / workers) + REDUCTION_SHARE * ceil(count / workers))
     return {"seconds": shared + serial, "serial_seconds": serial}
-
-
-def _probe(model: OsmosisModel, _: None) -> float:
-    """The seconds for one trajectory at the centre of the box; a long one is extrapolated."""
-    problem = model.problem
-    states, steps = model.solver()(problem.space.box.mean(axis=1)), min(PROBE_STEPS, problem.steps)
-    start = time.perf_counter()
-    for _state in islice(states, steps + 1):
-        pass
-    return (time.perf_counter() - start) * problem.steps / steps

@@ -12,10 +12,11 @@ FORMAT_VERSION = 1
 STAGES = ("snapshots", "pod", "interpolation", "projection", "validation")
 
 
-def summarise(session: engine.Session, rom: Rom, trajectories: dict[str, int], **more: Any) -> dict[str, Any]:
+def summarise(session: engine.Session, rom: Rom, snapshots: engine.Snapshots, **more: Any) -> dict[str, Any]:
+    counts = {"solved": snapshots.solved, "reused": snapshots.reused, "failed": len(snapshots.failures)}
     return {
         "format_version": FORMAT_VERSION,
-        "trajectories": trajectories,
+        "trajectories": {"total": sum(counts.values()), **counts},
         "dimensions": rom.operators.dimensions,
         "interpolation_points": rom.operators.interpolation_points,
         "seconds": dict.fromkeys(STAGES, 0.0) | session.seconds,
@@ -25,6 +26,32 @@ def summarise(session: engine.Session, rom: Rom, trajectories: dict[str, int], *
         "validation": rom.info["validation"],
         **more,
     }
+
+
+def shortfall(summary: dict[str, Any]) -> str | None:
+    """What the campaign asked for and did not get, with the way to get it."""
+    if (adaptive := summary.get("adaptive")) and not adaptive["reached"]:
+        last = adaptive["rounds"][-1]
+        reached = f"an error of {last['unseen_error']:.2e}" if last["unseen_error"] else "a ROM that diverges"
+        fix = "Raise training.max_trajectories" if last["lacks"] == "data" else "No tolerance is tight enough"
+        return (
+            f"target_error = {adaptive['target_error']:g} was not reached: {last['solves']} solves gave "
+            f"{reached} at unseen parameters. {fix}; or ask for a larger error."
+        )
+    if (online := summary.get("online")) and not online["reached"]:
+        found = "diverges"
+        if None not in online["measured"]:
+            found = "has errors of {:.2e} (u) and {:.2e} (transformation)".format(*online["measured"])
+        return (
+            f"online.error = {online['error']} was not reached: even the unshrunk ROM {found}. "
+            "Train with more points and tighter tolerances; or ask for a larger error."
+        )
+    if "emulator" in summary and not summary["emulator"]:
+        return (
+            "No emulator was made, because the ROM diverges in a part of the box. "
+            "Train with more points, or narrow the ranges."
+        )
+    return None
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:

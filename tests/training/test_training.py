@@ -8,7 +8,7 @@ from support import DATA, POINT, SMALL, TINY, fingerprint, integral, summary, to
 import osmoscale
 from osmoscale import InputError, OsmoscaleError, SolveError
 from osmoscale.engine import Cluster
-from osmoscale.online.reduced import Rom
+from osmoscale.online import storage
 from osmoscale.training import planning
 from osmoscale.training.osmosis import inner_products
 
@@ -19,7 +19,7 @@ def test_the_summary_gives_the_errors_of_the_stored_unseen_trajectories(campaign
     found, unseen = summary(campaign), xarray.open_zarr(campaign / "validation.zarr")
     assert found["trajectories"] == {"total": 24, "solved": 24, "reused": 0, "failed": 0}
     assert min(found["seconds"].values()) > 0 and min(found["peak_memory_bytes"].values()) > 5e7
-    many, products = rom.solve_many(unseen.parameters), inner_products(Rom.load(campaign).problem)
+    many, products = rom.solve_many(unseen.parameters), inner_products(storage.load(campaign).problem)
     pairs = {
         "concentration": (unseen.concentration.values, many.concentration(), products["concentration"]),
         "transformation": (

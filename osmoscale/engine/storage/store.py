@@ -144,7 +144,7 @@ def allocate(known: dict[int, Any], parameters: np.ndarray) -> tuple[list[int], 
     for index in first_alike(candidates)[len(known) :]:
         if index not in taken:
             taken[index] = rows[index] if index < len(rows) else next(free)
-    table = np.full((max([*rows, *taken.values()]) + 1, parameters.shape[1]), np.nan)
+    table = np.full((max([*rows, *taken.values()], default=-1) + 1, parameters.shape[1]), np.nan)
     table[rows] = candidates[: len(rows)]
     table[list(taken.values())] = candidates[list(taken)]
     return list(taken.values()), table

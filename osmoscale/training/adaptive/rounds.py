@@ -1,7 +1,7 @@
 """Training to a requested error: rounds that add either trajectories or basis vectors, whichever is lacking."""
 
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,21 @@ from osmoscale.engine.snapshots import Ledger
 from osmoscale.engine.storage.checks import digest, get_sealed, put_sealed
 from osmoscale.engine.storage.objects import Patience, find
 from osmoscale.errors import DamageError, InputError
+from osmoscale.online import storage
 from osmoscale.online.reduced import Rom
 from osmoscale.training.adaptive.candidates import worst_candidates
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.assembly import reduce
-from osmoscale.training.validation import unseen as validation
-from osmoscale.training.validation.comparison import Comparison, truncation_errors
+from osmoscale.training.validation.comparison import largest_errors
+from osmoscale.training.validation.points import random_parameters
+from osmoscale.training.validation.unseen import Unseen
 
 VERSION = 1  # of the saved rounds
 ROUNDS, BEST = "checkpoints/adaptive/rounds.json", "checkpoints/adaptive/best.npz"
 MIN_BATCH = 4
 MIN_CHECK = 30  # unseen parameters behind the claim that the target is met
-MARGIN = 0.8  # of the target: for the ROM at its own training parameters, and for truncation
+MARGIN = 0.8  # of the target: for the ROM at its own training parameters
 TARGET_TO_POD = 200  # the first guess at the tolerance; on the paper's case errors are about 100 times it
 EI_TO_POD = 3
 UNSTABLE = 1000  # times the POD tolerance: a training error that no lack of modes explains
@@ -46,26 +48,29 @@ class _State:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The ROM with its validation, and the entries "trajectories" and "adaptive" of the summary."""
+    """The large ROM, what it was trained on, where it is to be validated, and the summary's entry "adaptive"."""
 
     rom: Rom
-    comparison: Comparison
-    counts: dict[str, int]
-    account: dict[str, Any]
+    snapshots: engine.Snapshots
+    unseen: np.ndarray
+    account: dict[str, Any] | None
 
 
-def train_to_target(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> Outcome:
-    return _Rounds(session, campaign, skip_failed).run()
+def train_to_target(
+    session: engine.Session, campaign: Campaign, ledger: Ledger, unseen: Unseen, *, skip_failed: bool
+) -> Outcome:
+    return _Rounds(session, campaign, ledger, unseen, skip_failed).run()
 
 
 class _Rounds:
-    def __init__(self, session: engine.Session, campaign: Campaign, skip_failed: bool) -> None:
+    def __init__(
+        self, session: engine.Session, campaign: Campaign, ledger: Ledger, unseen: Unseen, skip_failed: bool
+    ) -> None:
         self.session, self.campaign, self.skip_failed = session, campaign, skip_failed
-        self.model, config = OsmosisModel(campaign.problem), campaign.config
+        self.ledger, self.unseen, config = ledger, unseen, campaign.config
         self.target, self.budget = config.reduction.target_error or 0.0, config.training.max_trajectories
-        self.ledger = Ledger(session, self.model)
-        self.unseen = validation.Unseen(session, self.model, self.ledger)
-        key = digest(VERSION, self.model.settings, config.ranges, campaign.table, self.target, config.training.seed)
+        settings = OsmosisModel(campaign.problem).settings
+        key = digest(VERSION, settings, config.ranges, campaign.table, self.target, config.training.seed)
         saved, tolerance = find(session.objects, ROUNDS, get_sealed), max(RESOLUTION, self.target / TARGET_TO_POD)
         if saved.get("key") == key and len(saved["points"]) <= self.budget:
             self.state = _State(**saved)
@@ -83,16 +88,12 @@ class _Rounds:
             if result:
                 break
             put_sealed(self.session.objects, ROUNDS, asdict(state))
-        counts = {
-            "solved": self.solved,
-            "reused": len(self.snapshots) - self.solved,
-            "failed": len(self.snapshots.failures),
-        }
+        snapshots = replace(self.snapshots, solved=self.solved, reused=len(self.snapshots) - self.solved)
         account = {"target_error": self.target, "reached": entry["lacks"] is None, "rounds": state.history}
-        return Outcome(*result, counts, account)
+        return Outcome(result, snapshots, self.checked_at, account)
 
-    def _round(self, entry: dict[str, Any]) -> tuple[Rom, Comparison] | None:
-        """Fill in `entry` and prepare the next round; or return the final ROM with its validation."""
+    def _round(self, entry: dict[str, Any]) -> Rom | None:
+        """Fill in `entry` and prepare the next round; or return the final ROM."""
         state = self.state
         self._solve()
         rom = reduce(self.session, self.campaign, self.snapshots, state.pod_tolerance, state.ei_tolerance)
@@ -104,12 +105,12 @@ class _Rounds:
             return None
         stuck = not room or trained > self.target
         if state.ready or stuck:
-            final, comparison = self._best_of(rom) if stuck else self._check(self._cheapest(rom, MARGIN * allowed))
-            entry.update(unseen_error=_finite(comparison.errors.max()), lacks="basis" if room else "data")
-            if comparison.errors.max() <= self.target:
+            final, error = self._best_of(rom) if stuck else self._check(rom)
+            entry.update(unseen_error=_finite(error), lacks="basis" if room else "data")
+            if error <= self.target:
                 entry["lacks"] = None
             if stuck or not entry["lacks"]:
-                return final, comparison
+                return final
             state.failed_checks += 1
 
         with self.session.stage("steering"):
@@ -124,7 +125,7 @@ class _Rounds:
         # The check waits for the next ROM, which these solves improve further.
         state.ready = worst <= allowed
         if worst < (state.best or np.inf):
-            self.session.objects.put(BEST, [rom.to_bytes()])
+            self.session.objects.put(BEST, [storage.to_bytes(rom)])
             state.best = worst
         return None
 
@@ -134,9 +135,8 @@ class _Rounds:
 
     def _errors(self, rom: Rom, first: int = 0) -> np.ndarray:
         """The larger of the two errors on each training trajectory from `first` on."""
-        tolerances = [(rom.info["pod_tolerance"], rom.info["ei_tolerance"])]
         with self.session.stage("steering"):
-            return truncation_errors(self.session, rom, self.snapshots, tolerances, first).max(axis=(1, 2))
+            return largest_errors(self.session, rom, self.snapshots, np.arange(first, len(self.snapshots))).max(axis=1)
 
     def _tighten(self, error: float) -> bool:
         """Lower a tolerance, if one is left to lower. More modes would make an unstable interpolant worse."""
@@ -150,32 +150,23 @@ class _Rounds:
             return False
         return True
 
-    def _check(self, rom: Rom) -> tuple[Rom, Comparison]:
+    def _check(self, rom: Rom) -> tuple[Rom, float]:
+        """With its largest error at unseen parameters."""
         settings, space = self.campaign.config.validation, self.campaign.problem.space
         # A set that failed has steered the campaign, so the next check draws a new one.
-        count, attempt = max(MIN_CHECK, settings.count), self.state.failed_checks
-        unseen = validation.random_parameters(space, count, settings.seed, attempt)
-        return rom, self.unseen.measure(rom, unseen)
+        self.checked_at = random_parameters(
+            space, max(MIN_CHECK, settings.count), settings.seed, self.state.failed_checks
+        )
+        unseen = self.unseen.references(self.checked_at).inside
+        with self.session.stage("validation"):
+            return rom, float(largest_errors(self.session, rom, unseen, np.arange(len(unseen))).max())
 
-    def _best_of(self, last: Rom) -> tuple[Rom, Comparison]:
+    def _best_of(self, last: Rom) -> tuple[Rom, float]:
         roms, objects = [last], self.session.objects
         if self.state.best:
             with suppress(InputError, DamageError):
-                roms.append(Rom.from_bytes(Patience(objects)(objects.get, BEST)))
-        return min(map(self._check, roms), key=lambda pair: pair[1].errors.max())
-
-    def _cheapest(self, rom: Rom, allowed: float) -> Rom:
-        """The cheapest truncation whose errors stay within `allowed` on all solves that steered the campaign."""
-        pod, ei = rom.info["pod_tolerance"], rom.info["ei_tolerance"]
-        pairs = [(pod * a, ei * b) for a in (1, 1.5, 2.5, 4, 7) for b in (1, 2, 4) if b <= 2 * a]
-        with self.session.stage("steering"):
-            errors = truncation_errors(self.session, rom, self.snapshots, pairs).max(axis=(0, 2))
-        fitting = (rom.truncated(a, b) for (a, b), e in zip(pairs, errors) if e <= allowed)
-        return min(fitting, key=_cost, default=rom)
-
-
-def _cost(rom: Rom) -> int:
-    return sum(form.tensor.size for form in rom.operators.forms.values())
+                roms.append(storage.from_bytes(Patience(objects)(objects.get, BEST)))
+        return min(map(self._check, roms), key=lambda pair: pair[1])
 
 
 def _finite(error: float) -> float | None:

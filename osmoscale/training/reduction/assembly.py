@@ -12,8 +12,10 @@ from osmoscale import engine
 from osmoscale.engine.pod import pod_of_fields
 from osmoscale.engine.storage.checks import digest
 from osmoscale.errors import InputError
-from osmoscale.online.operators import FIELDS, Operators, Space
+from osmoscale.online import storage
+from osmoscale.online.operators import FIELDS, Operators, Space, form_tolerances
 from osmoscale.online.reduced import Rom
+from osmoscale.training.acceleration.samples import stored_rom
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.osmosis import OsmosisModel, inner_products
 from osmoscale.training.reduction.mass_row import exact_mass_row
@@ -35,7 +37,8 @@ def reduce(
     with session.stage("pod"):
         products = inner_products(problem)
         bases = pod_of_fields(session, snapshots, products, pod_tolerance)
-    interpolants = engine.ei_greedy(session, snapshots, coefficients.functions(), ei_tolerance)
+    tolerances = form_tolerances(pod_tolerance, ei_tolerance)
+    interpolants = engine.ei_greedy(session, snapshots, coefficients.functions(), tolerances)
     with session.stage("projection"):
         inputs = digest(
             VERSION,
@@ -56,6 +59,7 @@ def reduce(
         "skipped": snapshots.failures,
         "pod_tolerance": pod_tolerance,
         "ei_tolerance": ei_tolerance,
+        "c6_tolerance": tolerances["c6"],
         "validation": None,
         "calibration": None,
     }
@@ -64,9 +68,10 @@ def reduce(
 
 def _saved_operators(session: engine.Session, inputs: str) -> Operators | None:
     with suppress(InputError):
-        if (rom := Rom.load(session.folder)).info.get("inputs") == inputs:
-            return rom.operators
-    return None
+        if (saved := storage.load_stepping(session.folder)).info.get("inputs") == inputs:
+            return saved.operators
+    large = stored_rom(session.objects, inputs)
+    return large.operators if large else None
 
 
 def _project(

@@ -1,104 +1,75 @@
-"""Measuring a ROM at parameters that it has not seen, whose trajectories have a store of their own."""
+"""Measuring a model at parameters that it has not seen, whose trajectories have stores of their own."""
 
 import warnings
-from dataclasses import asdict
-from pathlib import Path
-from typing import Any
-from zipfile import BadZipFile
+from contextlib import nullcontext, suppress
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from osmoscale import engine
 from osmoscale.engine.snapshots import Ledger
-from osmoscale.engine.storage.store import first_alike
-from osmoscale.errors import InputError, OsmoscaleWarning
-from osmoscale.host.files import replacing
-from osmoscale.model.parameters import ParameterSpace
-from osmoscale.online import indicator
-from osmoscale.online.reduced import Rom
+from osmoscale.errors import InputError, OsmoscaleWarning, SolveError
+from osmoscale.online.storage import Model
 from osmoscale.training.osmosis import OsmosisModel
-from osmoscale.training.validation.comparison import Comparison, compare
+from osmoscale.training.validation.comparison import Comparison, Subject, compare
+from osmoscale.training.validation.points import corners_among, new_rows
+from osmoscale.training.validation.results import Validation
+from osmoscale.training.validation.timing import both_seconds
 
-FORMAT_VERSION = 1
 
+class References(NamedTuple):
+    """Full-order trajectories to measure against."""
 
-def random_parameters(space: ParameterSpace, count: int, seed: int, attempt: int = 0) -> np.ndarray:
-    """Uniform in the box, from a stream apart from that of a training set with the same seed."""
-    stream = int(np.random.SeedSequence(seed, spawn_key=(attempt,)).generate_state(1)[0])
-    return engine.sample(space.box, "random", count, seed=stream, corners=False)
+    inside: engine.Snapshots
+    surface: list[engine.Snapshots]
 
 
 class Unseen:
-    """The store of the unseen trajectories, which keeps out whatever the `training` store holds."""
+    """The stores of the unseen trajectories, which keep out whatever the `training` store holds."""
 
     def __init__(self, session: engine.Session, model: OsmosisModel, training: Ledger | None = None) -> None:
-        self._session = session
-        with session.stage("validation"):
+        self._session, self._model = session, model
+        with session.stage("validation") if training is None else nullcontext():
             self._training = training or Ledger(session, model)
-            self._ledger = Ledger(session, model, "validation")
 
-    def measure(self, rom: Rom, table: np.ndarray, *, conservative: bool = True) -> Comparison:
-        """Solve or reuse the trajectories at `table`, and compare."""
-        session, seen = self._session, self._training.parameters
-        with session.stage("validation"):
-            unseen = table[first_alike(np.vstack([seen, table]))[len(seen) :] >= len(seen)]
+    @cached_property
+    def _ledger(self) -> Ledger:
+        return Ledger(self._session, self._model, "validation")
+
+    def references(self, inside: np.ndarray, surface: np.ndarray | None = None) -> References:
+        """Solve or reuse the trajectories at those parameters."""
+        with self._session.stage("validation"):
+            unseen = new_rows(inside, self._training.parameters)
             if not len(unseen):
                 raise InputError("All of these parameters are training parameters. Validate at others.")
-            if len(unseen) < len(table):
-                session.say(f"Leaving out {len(table) - len(unseen)} row(s) that are training parameters.")
+            if len(unseen) < len(inside):
+                self._session.say(f"Leaving out {len(inside) - len(unseen)} row(s) that are training parameters.")
             snapshots = self._ledger.fill(unseen, skip_failed=True)
-            if snapshots.failures:
-                message = f"{len(snapshots.failures)} full-order solve(s) failed and are left out of the validation."
-                warnings.warn(f"{message} The log lists them.", OsmoscaleWarning, stacklevel=1)
-            return compare(session, rom, snapshots, conservative=conservative)
+            _warn_of_failures(len(snapshots.failures), "")
+            return References(snapshots, [] if surface is None else self._on_surface(surface))
+
+    def _on_surface(self, table: np.ndarray) -> list[engine.Snapshots]:
+        """With the corners that training has solved: a smaller model may be worst there."""
+        known = self._training.parameters
+        unseen, parts = new_rows(table, known), []
+        if len(unseen):
+            with suppress(SolveError):  # all failed
+                parts.append(Ledger(self._session, self._model, "surface").fill(unseen, skip_failed=True))
+            _warn_of_failures(len(unseen) - sum(map(len, parts)), " on the box's surface")
+        parts.append(self._training.stored(corners_among(self._model.problem.space, known)))
+        return [part for part in parts if len(part)]
 
 
-def measure(session: engine.Session, rom: Rom, table: np.ndarray, *, conservative: bool = True) -> Comparison:
-    return Unseen(session, OsmosisModel(rom.problem)).measure(rom, table, conservative=conservative)
+def measure(session: engine.Session, model: Model, references: References, *, conservative: bool = True) -> Validation:
+    with session.stage("validation"), session.parcel(Subject(model, conservative)) as subject:
+        inside = compare(session, subject, references.inside)
+        surface = [compare(session, subject, snapshots) for snapshots in references.surface]
+        (seconds,) = session.map(both_seconds, subject, [inside.parameters[0]], "timing")
+    return Validation(inside, Comparison.joined(surface) if surface else None, *seconds)
 
 
-def verdict(comparison: Comparison) -> dict[str, Any]:
-    """The largest errors, for JSON: over the solves that did not diverge, and None if all did."""
-    sound = np.isfinite(comparison.mass_drift)
-    columns = [*comparison.errors.max(axis=2).T, comparison.mass_drift]
-    largest = [float(column[sound].max()) if sound.any() else None for column in columns]
-    rom, full = (float(np.median(s)) for s in (comparison.rom_seconds, comparison.full_order_seconds))
-    return {
-        **dict(zip([*indicator.ERRORS, "mass_drift"], largest)),
-        "count": len(sound),
-        "diverged": int((~sound).sum()),
-        "rom_seconds": rom,
-        "full_order_seconds": full,
-        "speedup": full / rom,
-    }
-
-
-def record_in(rom: Rom, comparison: Comparison) -> None:
-    """Note the measured errors in the ROM, and calibrate its estimate on them."""
-    errors = comparison.errors.max(axis=2)
-    fits = {name: indicator.calibrate(comparison.gaps[:, i], errors[:, i]) for i, name in enumerate(indicator.ERRORS)}
-    rom.info.update(validation=verdict(comparison), calibration=fits if all(fits.values()) else None)
-    if diverged := rom.info["validation"]["diverged"]:
-        warnings.warn(
-            f"The ROM diverged at {diverged} of {len(errors)} unseen parameters. "
-            "Train with more points or a tighter ei_tolerance.",
-            OsmoscaleWarning,
-            stacklevel=1,
-        )
-
-
-def save_comparison(folder: Path, rom: Rom, comparison: Comparison) -> None:
-    with replacing(folder / "validation.npz") as file:
-        np.savez(file, format_version=FORMAT_VERSION, rom=rom.info["inputs"], **asdict(comparison))
-
-
-def load_comparison(folder: Path, rom: Rom) -> Comparison | None:
-    """The folder's last validation, if it is whole and was made of this ROM."""
-    try:
-        with np.load(folder / "validation.npz", allow_pickle=False) as archive:
-            arrays = dict(archive)
-    except (OSError, ValueError, EOFError, BadZipFile):
-        return None
-    if arrays.pop("format_version") > FORMAT_VERSION or arrays.pop("rom") != rom.info["inputs"]:
-        return None
-    return Comparison(**arrays)
+def _warn_of_failures(count: int, place: str) -> None:
+    if count:
+        message = f"{count} full-order solve(s){place} failed and are left out of the validation. The log lists them."
+        warnings.warn(message, OsmoscaleWarning, stacklevel=1)

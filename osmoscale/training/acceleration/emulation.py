@@ -1,0 +1,77 @@
+"""Growing the samples of an emulator until fresh ones show it within a distance of the large ROM."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.online import indicator
+from osmoscale.online.emulator import PARTS, Emulator
+from osmoscale.online.polynomials import Polynomial
+from osmoscale.online.reduced import Rom
+from osmoscale.training.acceleration.fitting import fit
+from osmoscale.training.acceleration.samples import BLOCK, Block, Samples
+
+FRESH = 128  # samples that judge a fit, beside those on the surface
+FAR = 4  # budgets, from which the samples double
+
+
+def emulate(samples: Samples, budget: np.ndarray, most: int) -> Emulator | None:
+    """From at most `most` samples. None if the large ROM diverges at one: no polynomial can follow that."""
+    session, count, last = samples.session, FRESH, (most - FRESH) // BLOCK * BLOCK
+    while True:
+        known, fresh = samples.inside(0, count), samples.inside(count, count + FRESH) + samples.surface()
+        if samples.diverged:
+            return None
+        jobs = [("concentration", budget[0]), ("displacement", budget[1]), ("outputs", budget.min())]
+        polynomials = dict(zip(PARTS, session.map(_fit, (samples.parcel, known), jobs, "fitting"), strict=True))
+        gaps = np.max(list(session.map(_gaps, (samples.parcel, polynomials), fresh, "checking the fit")), axis=0)
+        session.journal.log(f"An emulator of {count} samples is within {gaps[0]:.2e} and {gaps[1]:.2e} of the ROM.")
+        excess = (gaps / budget).max()
+        if excess <= 1 or count == last:
+            break
+        count = min(last, BLOCK * ceil(count * (2 if excess > FAR else 4 / 3) / BLOCK))
+
+    account = {
+        "samples": count + FRESH,
+        "terms": {part: len(polynomial.degrees) for part, polynomial in polynomials.items()},
+        "allowed": budget.tolist(),
+        "distance": gaps.tolist(),
+        "reached": bool(excess <= 1),
+    }
+    return _emulator(samples.rom, polynomials, {"emulator": account})
+
+
+def _emulator(rom: Rom, polynomials: dict[str, Polynomial], info: dict[str, Any]) -> Emulator:
+    return Emulator(rom.problem, replace(rom.operators, forms={}), info, polynomials)
+
+
+def _fit(context: tuple[Parcel, list[Block]], job: tuple[str, float]) -> Polynomial:
+    (parcel, blocks), (part, tolerance) = context, job
+    source = parcel.content
+    blank, first = _emulator(source.rom, {}, {}), source.read(blocks[0])
+
+    # In these units the tolerance is absolute.
+    of_u, of_psi = indicator.norms(blank.operators, first)
+    if part == "outputs":
+        units = np.abs(blank.changes(part, blocks[0].table, first)).max(axis=(0, 2)).clip(1e-12)[:, None]
+    else:
+        units = np.min(of_u / blank.start(blocks[0].table).scale[:, None] if part == "concentration" else of_psi)
+
+    def batches() -> Iterator[np.ndarray]:
+        return (blank.changes(part, block.table, source.read(block)) / units for block in blocks)
+
+    points = blank.problem.space.to_unit(np.vstack([block.table for block in blocks]))
+    polynomial = fit(points, batches, tolerance)
+    return replace(polynomial, patterns=(polynomial.patterns * units).astype(np.float32))
+
+
+def _gaps(context: tuple[Parcel, dict[str, Polynomial]], block: Block) -> np.ndarray:
+    """The largest for u and Ψ, less the block's slack."""
+    parcel, polynomials = context
+    source = parcel.content
+    emulated = _emulator(source.rom, polynomials, {}).solve(block.table).built()
+    return indicator.gaps(source.rom.operators, source.read(block), emulated).max(axis=0) / block.slack

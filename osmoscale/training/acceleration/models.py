@@ -1,0 +1,92 @@
+"""What `[online]` asks for: the models, from the folder if they are there already, and the error left to them."""
+
+import warnings
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from osmoscale import engine
+from osmoscale.engine.storage.checks import digest
+from osmoscale.errors import InputError, OsmoscaleWarning
+from osmoscale.online import storage
+from osmoscale.online.emulator import Emulator
+from osmoscale.online.reduced import Rom
+from osmoscale.training.acceleration.emulation import emulate
+from osmoscale.training.acceleration.samples import SURFACE_SLACK, Samples, samples_of
+from osmoscale.training.acceleration.shrinking import shrink
+from osmoscale.training.validation.comparison import largest_errors
+
+OWN_SAMPLES = 32  # training trajectories that show the large ROM's own error
+MARGIN = 0.9  # of the error, since a user's parameters are not our samples
+LEAST_SHARE = 0.3  # of the error, which adds little to the large ROM's own
+FINEST = 1e-6  # distance asked of an emulator
+
+
+class Accelerator:
+    """`stack` holds what the workers are given, until both models are made."""
+
+    def __init__(self, session: engine.Session, large: Rom, snapshots: engine.Snapshots, stack: ExitStack) -> None:
+        self._session, self._large, self._snapshots, self._stack = session, large, snapshots, stack
+
+    @cached_property
+    def own_error(self) -> np.ndarray:
+        """The large ROM's, in u and Ψ, at training parameters; less the slack of those on the surface."""
+        snapshots = self._snapshots
+        indices = np.unique(np.linspace(0, len(snapshots) - 1, OWN_SAMPLES).round().astype(int))
+        points = self._large.problem.space.to_unit(snapshots.parameters[indices])
+        slack = np.where((np.abs(points - 0.5) > 0.5 - 1e-9).any(axis=1), SURFACE_SLACK, 1)
+        return (largest_errors(self._session, self._large, snapshots, indices) / slack[:, None]).max(axis=0)
+
+    def rom(self, error: list[float]) -> Rom:
+        """The cheapest one within `error`; the large one if that misses it, or nothing else will do."""
+        large, inputs = self._large, self._inputs("rom", error)
+        with self._session.stage("shrinking"):
+            earlier = saved(self._session.folder / "rom.npz", inputs)
+            operators = earlier.operators if earlier else None
+            if not operators and (self.own_error <= error).all():
+                operators = shrink(self._samples, self._budget(error))
+                if diverged := self._samples.diverged:
+                    warnings.warn(
+                        f"The ROM diverges at {diverged} sampled parameters of the box, which shrinking leaves aside. "
+                        "Train with more points, or narrow the ranges.",
+                        OsmoscaleWarning,
+                        stacklevel=1,
+                    )
+        return Rom(large.problem, operators, large.info | {"inputs": inputs}) if operators else large
+
+    def emulator(self, error: list[float] | None, most: int) -> Emulator | None:
+        inputs = self._inputs("emulator", error, most)
+        with self._session.stage("emulating"):
+            emulator = saved(self._session.folder / "emulator.npz", inputs)
+            if not isinstance(emulator, Emulator):
+                own = np.nan_to_num(self.own_error, posinf=1)
+                budget = self._budget(error) if error and (own <= error).all() else np.maximum(own, error or 0)
+                emulator = emulate(self._samples, np.maximum(budget, FINEST), most)
+        if not emulator:
+            return None
+        return replace(emulator, info=self._large.info | {"inputs": inputs, "emulator": emulator.info["emulator"]})
+
+    @cached_property
+    def _samples(self) -> Samples:
+        return self._stack.enter_context(samples_of(self._session, self._large))
+
+    def _budget(self, error: list[float]) -> np.ndarray:
+        """The distance from the large ROM. What a smaller model leaves out is about orthogonal to that ROM's error."""
+        return np.sqrt(
+            np.maximum((MARGIN * np.array(error)) ** 2 - self.own_error**2, (LEAST_SHARE * np.array(error)) ** 2)
+        )
+
+    def _inputs(self, *settings: Any) -> str:
+        return digest(self._large.info["inputs"], self._large.problem.space.box, *settings)
+
+
+def saved(path: Path, inputs: str) -> storage.Model | None:
+    """The model in that file, if it is whole and was made from these inputs."""
+    with suppress(InputError):
+        if (model := storage.load(path)).info.get("inputs") == inputs:
+            return model
+    return None

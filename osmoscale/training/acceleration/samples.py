@@ -1,0 +1,123 @@
+"""Solves of the large ROM at fixed sequences of parameters, kept as checkpoints in blocks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from osmoscale import engine
+from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.sampling import on_surface
+from osmoscale.engine.storage.checkpoints import get_noted, put_noted
+from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.objects import Objects, Patience, prune
+from osmoscale.errors import DamageError
+from osmoscale.model.problem import Problem
+from osmoscale.online import storage
+from osmoscale.online.reduced import Rom
+from osmoscale.online.stepping import Trajectories
+
+PREFIX = "checkpoints/online"
+BLOCK, BLOCK_ENTRIES = 32, 2**22  # solves, unless they hold more than so many numbers
+SURFACE = 96  # draws, of which corners may repeat
+SURFACE_SLACK = 3  # the error on the surface of the box may be so many times that inside
+SEED = 2018
+
+
+class Block(NamedTuple):
+    key: str
+    table: np.ndarray
+    slack: float
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What a worker needs. It reads the large ROM from the store, which spares the scheduler."""
+
+    objects: Objects
+    key: str
+    problem: Problem
+
+    @cached_property
+    def rom(self) -> Rom:
+        # The stored one may have another box: its operators do not depend on that.
+        return replace(_read_rom(self.objects, self.key), problem=self.problem)
+
+    def read(self, block: Block) -> Trajectories:
+        matrix, note = Patience(self.objects)(get_noted, self.objects, block.key)
+        outputs, u, displacement = np.split(matrix, [3, 3 + note["concentration"]], axis=2)
+        mass, volume, variance = np.moveaxis(outputs, 2, 0)
+        return Trajectories(u, displacement, mass, volume, variance, np.isnan(mass))
+
+
+class Samples:
+    """`parcel` holds the `source` for tasks. `diverged` counts the failures among the samples so far."""
+
+    def __init__(self, session: engine.Session, rom: Rom, source: Source, parcel: Parcel) -> None:
+        self.session, self.rom, self.source, self.parcel = session, rom, source, parcel
+        self._stored, self._diverged = session.objects.list(PREFIX), dict[str, int]()
+        entries = (rom.problem.steps + 1) * sum(rom.operators.dimensions.values())
+        self._block = BLOCK
+        while self._block > 1 and self._block * entries > BLOCK_ENTRIES:
+            self._block //= 2
+
+    @property
+    def diverged(self) -> int:
+        return sum(self._diverged.values())
+
+    def inside(self, start: int, stop: int) -> list[Block]:
+        """A part of one Sobol sequence, crowded towards the faces. Both ends are multiples of `BLOCK`."""
+        box = [[0, 1]] * len(self.rom.problem.space.names)
+        points = engine.sample(box, "sobol", stop, seed=SEED, corners=False, density="arcsine")
+        return self._solved(points[start:], 1)
+
+    def surface(self) -> list[Block]:
+        return self._solved(on_surface(len(self.rom.problem.space.names), SURFACE, SEED), SURFACE_SLACK)
+
+    def _solved(self, points: np.ndarray, slack: float) -> list[Block]:
+        whole = self.rom.problem.space.from_unit(points)
+        tables = [whole[start : start + self._block] for start in range(0, len(whole), self._block)]
+        blocks = [Block(f"{self.source.key}-{digest(table)}", table, slack) for table in tables]
+        jobs = [(b, b.key.rpartition("/")[2] in self._stored) for b in blocks if b.key not in self._diverged]
+        counts = self.session.map(_solve, self.parcel, jobs, "solving the large ROM")
+        self._diverged |= {block.key: count for (block, _), count in zip(jobs, counts, strict=True)}
+        return blocks
+
+
+@contextmanager
+def samples_of(session: engine.Session, rom: Rom) -> Iterator[Samples]:
+    """Stores the large ROM, and drops the samples of any other."""
+    objects, name = session.objects, rom.info["inputs"]
+    prune(objects, PREFIX, [each for each in objects.list(PREFIX) if each.startswith(name)])
+    if not stored_rom(objects, name):
+        put_noted(objects, f"{PREFIX}/{name}", np.frombuffer(storage.to_bytes(rom), dtype=np.uint8))
+    source = Source(objects, f"{PREFIX}/{name}", rom.problem)
+    with session.parcel(source) as parcel:
+        yield Samples(session, rom, source, parcel)
+
+
+def stored_rom(objects: Objects, inputs: str) -> Rom | None:
+    """The large ROM with these inputs, if it is there and whole."""
+    with suppress(DamageError):
+        if inputs in objects.list(PREFIX):
+            return _read_rom(objects, f"{PREFIX}/{inputs}")
+    return None
+
+
+def _read_rom(objects: Objects, key: str) -> Rom:
+    return storage.from_bytes(Patience(objects)(get_noted, objects, key)[0])
+
+
+def _solve(parcel: Parcel, job: tuple[Block, bool]) -> int:
+    """Returns the number of solves that diverged."""
+    source, (block, is_listed) = parcel.content, job
+    with suppress(DamageError):
+        if is_listed:
+            return int(source.read(block).diverged.sum())
+    solved = source.rom.solve(block.table)
+    matrix = np.dstack([solved.mass, solved.volume, solved.variance, solved.concentration, solved.displacement])
+    put_noted(source.objects, block.key, matrix, concentration=solved.concentration.shape[2])
+    return int(solved.diverged.sum())
