@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from harness import ROOT, median_seconds, scratch, show, train
+from harness import ROOT, median_seconds, run_parts, show, train, without_online
 from threadpoolctl import threadpool_limits
 
 import osmoscale
@@ -35,7 +35,7 @@ def show_reduction(summary: dict[str, Any]) -> None:
 def reduction(folder: Path) -> None:
     """Against the snapshots: at the paper's tolerances, and at those of beyond_paper.toml."""
     for name in ("paper.toml", "beyond_paper.toml"):
-        summary = train(folder / name, BARE, flags=(str(ROOT / "workflows" / name), "--workers", "2"))
+        summary = train(folder / name, BARE, flags=(str(without_online(name, folder)), "--workers", "2"))
         show(name, summary)
         show_reduction(summary)
 
@@ -72,16 +72,12 @@ def fine(folder: Path) -> None:
 
 
 def accuracy(folder: Path) -> None:
-    """Errors at 100 unseen parameters: the paper's campaign for three seeds, and the other shipped files."""
+    """Errors at 100 unseen parameters: the paper's campaign for three seeds."""
     for seed in range(3):
         show(
             f"paper.toml, seed {seed}",
             train(folder / "disk", "validation.count=100", f"validation.seed={seed}"),
         )
-    show(
-        "beyond_paper.toml",
-        train(folder / "disk", flags=(str(ROOT / "workflows" / "beyond_paper.toml"), "--workers", "2")),
-    )
 
 
 def ball(folder: Path) -> None:
@@ -91,11 +87,5 @@ def ball(folder: Path) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (reduction, grids, million, fine, accuracy, ball)}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - PARTS.keys():
-        sys.exit(f"Unknown part {unknown.pop()!r}. Choose from: {', '.join(PARTS)}.")
-    for name in sys.argv[1:] or PARTS:
-        with scratch() as folder:
-            PARTS[name](folder)
+    run_parts(sys.argv[1:], reduction, grids, million, fine, accuracy, ball)

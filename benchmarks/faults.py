@@ -14,6 +14,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
+from functools import cache
 from itertools import count
 from pathlib import Path
 
@@ -28,7 +29,20 @@ sys.path.append(str(ROOT / "tests"))
 from support import finish, sites
 
 SETTINGS = ("mesh.nodes=300", "time.steps=40", "training.points=2", "validation.count=4")
-STAGES = ("starting workers", "compilation", "snapshots", "pod", "interpolation", "projection", "validation", "report")
+ONLINE = ("online.error=0.1", "online.emulator=true", "online.max_samples=256")
+STAGES = (
+    "starting workers",
+    "compilation",
+    "snapshots",
+    "pod",
+    "interpolation",
+    "projection",
+    "shrinking",
+    "emulating",
+    "validation",
+    "report",
+)
+ONLINE_STAGES = ("shrinking", "emulating")  # of every fifth trial
 TABLE = [[0.3, 0.06, 0.7, 0.4], [0.9, 0.01, 0.1, 0.9]]
 SITES = {
     "local": lambda folder: nullcontext(sites.local(folder)),
@@ -38,13 +52,14 @@ SITES = {
 
 
 class Trial:
-    def __init__(self, site: sites.Site, name: str, cache: Path) -> None:
-        self.site, self.name, self.cache, self.login = site, name, cache, 0
+    def __init__(self, site: sites.Site, name: str, cache: Path, online: bool) -> None:
+        self.site, self.name, self.cache, self.online, self.login = site, name, cache, online, 0
         self.completed: dict[str, object] = {}
         self.driver = self.start()
 
     def start(self) -> subprocess.Popen[str]:
-        site, overrides = self.site, [word for setting in SETTINGS for word in ("--set", setting)]
+        site, settings = self.site, SETTINGS + ONLINE * self.online
+        overrides = [word for setting in settings for word in ("--set", setting)]
         arguments = "train", "--out", site.folder / self.name, *overrides, *site.flags, *site.store(self.name)
         return site.start(*arguments, login=self.login, XDG_CACHE_HOME=str(self.cache), TMPDIR=str(self.cache.parent))
 
@@ -87,8 +102,9 @@ class Trial:
         finish(self.driver, timeout=600)
         if again := self.completed.items() - self.site.records(self.name).items():
             raise SystemExit(f"Failed: {len(again)} completed trajectories were solved again.")
-        solutions = osmoscale.load_rom(self.site.backing / self.name).solve_many(TABLE)
-        return np.append(solutions.concentration(), solutions.displacement())
+        files = ["rom.npz", "emulator.npz"] if self.online else ["rom.npz"]
+        solutions = [osmoscale.load_rom(self.site.backing / self.name / name).solve_many(TABLE) for name in files]
+        return np.concatenate([np.append(each.concentration(), each.displacement()) for each in solutions])
 
 
 def compiles(worker: psutil.Process) -> bool:
@@ -104,18 +120,26 @@ def victims(kind: str, rng: random.Random) -> Iterator[str]:
 
 def run(folder: Path, kinds: list[str], kills: int, seed: int) -> None:
     rng, tally, worst = random.Random(seed), Counter[tuple[str, str]](), 0.0
-    expected = Trial(sites.local(folder), "undisturbed", folder / "cache").result()
-    seconds = read_json(folder / "undisturbed" / "summary.json")["seconds"]
+
+    @cache
+    def undisturbed(online: bool) -> tuple[np.ndarray, dict[str, float]]:
+        result = Trial(sites.local(folder), f"undisturbed-{online}", folder / "cache", online).result()
+        return result, read_json(folder / f"undisturbed-{online}" / "summary.json")["seconds"]
+
     for place, kind in enumerate(kinds, 1):
         share, whom = kills * place // len(kinds), victims(kind, rng)
         with SITES[kind](folder / kind) as site:
-            for name in (f"trial-{number}" for number in count()):
+            for number in count():
                 if tally.total() >= share:
                     break
                 # Only workers that a trial starts itself have a start-up and a first compilation.
-                possible = STAGES[2:] if site.client else STAGES
+                name, online = f"trial-{number}", number % 5 == 4
+                expected, seconds = undisturbed(online)
+                possible = [each for each in STAGES[2 if site.client else 0 :] if each not in ONLINE_STAGES]
+                if online:
+                    possible = [*ONLINE_STAGES, *ONLINE_STAGES, "validation"]
                 stages = sorted(rng.sample(possible, min(4, share - tally.total())), key=STAGES.index)
-                trial = Trial(site, name, folder / (f"cache-{name}" if "compilation" in stages else "cache"))
+                trial = Trial(site, name, folder / (f"cache-{name}" if "compilation" in stages else "cache"), online)
                 for stage in stages:
                     worker = trial.await_worker_in(stage, rng)
                     time.sleep(0.5 * rng.random() * seconds.get(stage, 0.1))

@@ -1,6 +1,7 @@
 """What the benchmarks share: scratch folders, timing, and training in a fresh process."""
 
 import json
+import re
 import statistics
 import subprocess
 import sys
@@ -19,6 +20,22 @@ def scratch() -> Iterator[Path]:
     """A folder under TMPDIR that is deleted afterwards."""
     with tempfile.TemporaryDirectory(prefix="osmoscale-benchmark-") as name:
         yield Path(name)
+
+
+def run_parts(names: list[str], *functions: Callable[[Path], None]) -> None:
+    """Those named, or all; each in a scratch folder."""
+    parts = {function.__name__: function for function in functions}
+    if unknown := set(names) - parts.keys():
+        sys.exit(f"Unknown part {unknown.pop()!r}. Choose from: {', '.join(parts)}.")
+    for name in names or parts:
+        with scratch() as folder:
+            parts[name](folder)
+
+
+def without_online(name: str, folder: Path) -> Path:
+    """A copy of a shipped campaign file that ends with the large ROM."""
+    (folder / f"large-{name}").write_text(re.sub(r"\[online\]\n(.+\n)*", "", (ROOT / "workflows" / name).read_text()))
+    return folder / f"large-{name}"
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:

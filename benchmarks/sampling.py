@@ -15,19 +15,27 @@ from osmoscale import engine
 from osmoscale.host.files import read_json
 from osmoscale.online import indicator
 from osmoscale.online.reduced import Rom
-from osmoscale.training.adaptive.rounds import ROUNDS, train_to_target
+from osmoscale.training.adaptive.rounds import ROUNDS
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel
+from osmoscale.training.pipeline import train
 from osmoscale.training.reduction.assembly import reduce
-from osmoscale.training.validation import unseen as validation
+from osmoscale.training.summary import read_summary
+from osmoscale.training.validation.points import random_parameters
+from osmoscale.training.validation.results import Validation, record_in
+from osmoscale.training.validation.unseen import Unseen, measure
 
 TARGET = 2e-3
 PAPER = Campaign.from_config(read_config(None))
 
 
+def validated(session: engine.Session, rom: Rom, table: np.ndarray) -> Validation:
+    return measure(session, rom, Unseen(session, OsmosisModel(rom.problem)).references(table))
+
+
 def test(session: engine.Session, rom: Rom, label: str) -> None:
-    fresh = validation.measure(session, rom, validation.random_parameters(rom.problem.space, 100, seed=1000))
+    fresh = validated(session, rom, random_parameters(rom.problem.space, 100, seed=1000)).inside
     errors = fresh.errors.max(axis=2)
     dimensions = [*rom.operators.dimensions.values()]
     print(f"{label}: u {errors[:, 0].max():.2e}, Ψ {errors[:, 1].max():.2e}; dimensions {dimensions}")
@@ -40,14 +48,11 @@ def test(session: engine.Session, rom: Rom, label: str) -> None:
 def adaptive(session: engine.Session, seed: int) -> tuple[np.ndarray, tuple[float, float]]:
     """Train to the target. Returns the points in the order they were chosen, and the last tolerances."""
     settings = [f"reduction.target_error={TARGET}", f"training.seed={seed}", f"validation.seed={seed}"]
-    seconds, outcome = timed(
-        train_to_target, session, Campaign.from_config(read_config(None, settings)), skip_failed=False
-    )
-    rounds = outcome.account["rounds"]
-    validation.record_in(outcome.rom, outcome.comparison)
+    seconds, rom = timed(train, session, Campaign.from_config(read_config(None, settings)), skip_failed=False)
+    rounds = read_summary(session.folder)["adaptive"]["rounds"]
     test(
         session,
-        outcome.rom,
+        rom,
         f"adaptive, seed {seed}, {rounds[-1]['solves']} solves in {len(rounds)} rounds, {seconds:.0f} s",
     )
     points = read_json(session.folder / ROUNDS)["points"]
@@ -61,8 +66,8 @@ def fixed(session: engine.Session, table: np.ndarray, *tolerances: float) -> Rom
 def seeds(session: engine.Session) -> None:
     for seed in range(3):
         adaptive(session, seed)
-    rom, unseen = fixed(session, PAPER.table, 1e-3, 1e-3), validation.random_parameters(PAPER.problem.space, 20, 0)
-    validation.record_in(rom, validation.measure(session, rom, unseen))
+    rom, unseen = fixed(session, PAPER.table, 1e-3, 1e-3), random_parameters(PAPER.problem.space, 20, 0)
+    record_in(rom, validated(session, rom, unseen))
     test(session, rom, "the paper's campaign")
 
 

@@ -1,5 +1,6 @@
 """One trajectory on one core, against the same forms with a new LU each step; and the ball as its mesh grows."""
 
+import multiprocessing
 import statistics
 
 import numpy as np
@@ -30,6 +31,7 @@ def disk() -> None:
     print(f"  the two differ by {difference:.1e}")
 
 
+@threadpool_limits.wrap(1)
 def ball(nodes: int) -> None:
     problem = Campaign.from_config(read_config(ROOT / "workflows" / "ball.toml", [f"mesh.nodes={nodes}"])).problem
     setup, solver = timed(Solver, problem)
@@ -42,5 +44,7 @@ def ball(nodes: int) -> None:
 if __name__ == "__main__":
     with threadpool_limits(1):
         disk()
-        for nodes in (2900, 29_000, 101_000):  # the last takes the multigrid path
-            ball(nodes)
+    for nodes in (2900, 29_000, 101_000):  # the last takes the multigrid path
+        process = multiprocessing.get_context("spawn").Process(target=ball, args=(nodes,))  # for a peak of its own
+        process.start()
+        process.join()

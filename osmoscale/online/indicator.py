@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from osmoscale.online.operators import Operators, Sizes
+from osmoscale.online.operators import Operators
 from osmoscale.online.stepping import Trajectories
 
 ERRORS = ("concentration", "transformation")
@@ -21,13 +21,15 @@ def coarser(operators: Operators, info: dict[str, Any]) -> Operators:
         return operators.truncated(min(1.0, COARSENING * info["pod_tolerance"]), tolerances)
 
     # A shrunk ROM's sizes follow no tolerance.
-    def less(size: int) -> int:
-        return ceil(SHARE * size)
-
-    sizes = operators.sizes
-    spaces = {name: size if name == "concentration" else less(size) for name, size in sizes.spaces.items()}
-    points = {name: size if name == "c6" else less(size) for name, size in sizes.points.items()}
-    return operators.cut(Sizes(spaces, points, [*map(less, sizes.windows)], [*map(less, sizes.transported)]))
+    stages = []
+    for window in operators.windows:
+        sizes = {name: len(space.significance) for name, space in (operators.spaces | window.spaces).items()}
+        sizes |= {name: len(form.matrix) for name, form in window.forms.items()}
+        sizes["transported"] = window.forms["c4"].tensor.shape[2]
+        stages.append(
+            {name: ceil(SHARE * size) for name, size in sizes.items()} | {"c6": len(operators.forms["c6"].matrix)}
+        )
+    return operators.cut(stages)
 
 
 def norms(operators: Operators, solved: Trajectories) -> tuple[np.ndarray, np.ndarray]:

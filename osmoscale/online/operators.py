@@ -5,7 +5,6 @@ coefficient's number of points. Ψ has the extended coordinates (1, a): the iden
 """
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +20,8 @@ def form_tolerances(pod_tolerance: float, ei_tolerance: float) -> dict[str, floa
     return dict.fromkeys(sorted(SPACES), ei_tolerance) | {"c6": min(pod_tolerance, ei_tolerance)}
 
 
-class Sizes(NamedTuple):
-    """All that can be cut: the spaces and the interpolants by name, and two sizes for each window."""
-
-    spaces: dict[str, int]
-    points: dict[str, int]
-    windows: list[int]
-    transported: list[int]
+# By field and by coefficient, and as "transported" the concentration modes that c4 acts on.
+Sizes = dict[str, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +33,9 @@ class Space:
 
     def size(self, tolerance: float) -> int:
         return int(np.count_nonzero(self.significance >= tolerance))
+
+    def cut(self, size: int) -> "Space":
+        return replace(self, significance=self.significance[:size])
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,31 +54,40 @@ class Form:
         within = self.sizes[self.errors <= tolerance]
         return int(within[0]) if len(within) else len(self.matrix)
 
+    def cut(self, name: str, sizes: Sizes) -> "Form":
+        m, test, psi = sizes[name], sizes[SPACES[name]], sizes["displacement"]
+        tensor = self.tensor[:m, :test]
+        if tensor.ndim == 3:
+            tensor = tensor[:, :, : min(test, sizes.get("transported", test)) if name == "c4" else test]
+        return Form(
+            tensor,
+            self.matrix[:m, :m],
+            self.components[:m],
+            self.tangents[:, :, :m, : 1 + psi],
+            self.values[:, :m, : psi if name == "c4" else sizes["concentration"]],
+            self.sizes[self.sizes <= m],
+            self.errors[self.sizes <= m],
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """From step `start` on, the concentration has K coordinates of its own. c4 acts on the first `transported`."""
+    """From step `start` on, a shrunk ROM has these forms, in bases of their own for u and w."""
 
-    basis: np.ndarray  # (K, K_u), orthonormal, the constant first
-    singular_values: np.ndarray  # (K - 1,), of the others
+    concentration_basis: np.ndarray  # (K, K_u), orthonormal, the constant first
+    velocity_basis: np.ndarray  # (K, K_w)
+    spaces: dict[str, Space]
+    forms: dict[str, Form]
     start: int
-    transported: int
 
-    @classmethod
-    def spanning(cls, vectors: np.ndarray, start: int) -> "Window":
-        """The constant, and the POD of what else `vectors` (n, K_u) hold."""
-        _, values, modes = np.linalg.svd(vectors[:, 1:], full_matrices=False)
-        basis = np.zeros((1 + len(modes), vectors.shape[1]))
-        basis[0, 0], basis[1:, 1:] = 1, modes
-        return cls(basis, values, start, len(basis))
-
-    def cut(self, common: int, size: int, transported: int) -> "Window":
-        """Within the first `common` concentration modes."""
-        whole = self
-        if common < self.basis.shape[1]:
-            whole = Window.spanning(self.singular_values[:, None] * self.basis[1:, :common], self.start)
-        size = min(size, len(whole.basis))
-        return Window(whole.basis[:size], whole.singular_values[: size - 1], self.start, min(transported, size))
+    def cut(self, sizes: Sizes) -> "Window":
+        return Window(
+            self.concentration_basis[: sizes["concentration"]],
+            self.velocity_basis[: sizes["boundary_velocity"]],
+            {name: space.cut(sizes[name]) for name, space in self.spaces.items()},
+            {name: form.cut(name, sizes) for name, form in self.forms.items()},
+            self.start,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +100,8 @@ class Operators:
     monomials: np.ndarray  # (terms, d): ascending indices into (1, a)
     mass_row: np.ndarray  # (terms, K_u): ∫ J φ_j is the sum of these times the monomials
     spaces: dict[str, Space]
-    forms: dict[str, Form]  # an emulator has none
-    windows: list[Window] = field(default_factory=list)  # a shrunk ROM has some
+    forms: dict[str, Form]  # a shrunk ROM has all but c6 in its windows, and an emulator has none
+    windows: list[Window] = field(default_factory=list)
 
     @property
     def constant(self) -> float:
@@ -104,36 +110,41 @@ class Operators:
 
     @property
     def dimensions(self) -> dict[str, int]:
-        return {name: len(space.significance) for name, space in self.spaces.items()}
+        """With windows, the largest of any."""
+        stages = [self.spaces | window.spaces for window in self.windows] or [self.spaces]
+        return {name: max(len(spaces[name].significance) for spaces in stages) for name in FIELDS}
+
+    @property
+    def longest_forms(self) -> dict[str, Form]:
+        stages = [window.forms | self.forms for window in self.windows] or [self.forms]
+        return {
+            name: max((forms[name] for forms in stages), key=lambda form: len(form.matrix))
+            for name in sorted(stages[0])
+        }
 
     @property
     def interpolation_points(self) -> dict[str, int]:
-        return {name: len(form.matrix) for name, form in self.forms.items()}
+        return {name: len(form.matrix) for name, form in self.longest_forms.items()}
 
-    @property
-    def sizes(self) -> Sizes:
-        windows, transported = [len(each.basis) for each in self.windows], [each.transported for each in self.windows]
-        return Sizes(self.dimensions, self.interpolation_points, windows, transported)
+    def within(self, window: Window) -> "Operators":
+        """With what a time step needs in the window's coordinates."""
+        extension, mass_row = self.extension @ window.velocity_basis.T, self.mass_row @ window.concentration_basis.T
+        c6 = replace(self.forms["c6"], tensor=self.forms["c6"].tensor @ window.velocity_basis.T)
+        return replace(self, extension=extension, mass_row=mass_row, forms=window.forms | {"c6": c6})
 
     def truncated(self, pod_tolerance: float, tolerances: dict[str, float]) -> "Operators":
-        spaces = {name: space.size(pod_tolerance) for name, space in self.spaces.items()}
-        points = {name: form.size(tolerances[name]) for name, form in self.forms.items()}
-        return self.cut(self.sizes._replace(spaces=spaces, points=points))
+        def sizes(part: Operators | Window) -> Sizes:
+            spaces = {name: space.size(pod_tolerance) for name, space in (self.spaces | part.spaces).items()}
+            return spaces | {name: form.size(tolerances[name]) for name, form in (self.forms | part.forms).items()}
 
-    def cut(self, sizes: Sizes) -> "Operators":
-        u, psi, w = (sizes.spaces[name] for name in FIELDS)
-        forms = {}
-        for name, form in self.forms.items():
-            m = sizes.points[name]
-            forms[name] = Form(
-                form.tensor[(slice(m), *[slice(sizes.spaces[SPACES[name]])] * (form.tensor.ndim - 1))],
-                form.matrix[:m, :m],
-                form.components[:m],
-                form.tangents[:, :, :m, : 1 + psi],
-                form.values[:, :m, : psi if name == "c4" else u],
-                form.sizes[form.sizes <= m],
-                form.errors[form.sizes <= m],
-            )
+        return self.cut([*map(sizes, self.windows)] or [sizes(self)])
+
+    def cut(self, stages: list[Sizes]) -> "Operators":
+        """To the sizes for each window, which share those of the displacement and of c6."""
+        sizes = stages[0]
+        if self.windows:
+            sizes = sizes | {name: len(self.spaces[name].significance) for name in self.windows[0].spaces}
+        u, psi, w = (sizes[name] for name in FIELDS)
         kept = self.monomials[:, -1] <= psi
         return Operators(
             self.concentration_modes[:u],
@@ -143,18 +154,7 @@ class Operators:
             self.extension[:psi, :w],
             self.monomials[kept],
             self.mass_row[kept, :u],
-            {name: replace(s, significance=s.significance[: sizes.spaces[name]]) for name, s in self.spaces.items()},
-            forms,
-            [window.cut(u, *pair) for window, *pair in zip(self.windows, sizes.windows, sizes.transported)],
+            {name: self.spaces[name].cut(size) for name, size in zip(FIELDS, (u, psi, w))},
+            {name: form.cut(name, sizes) for name, form in self.forms.items()},
+            [window.cut(each) for window, each in zip(self.windows, stages)],
         )
-
-    def within(self, window: Window) -> "Operators":
-        """With what a time step needs in the window's coordinates."""
-        basis, (c3, c4, c5, c7) = window.basis, (self.forms[name] for name in ("c3", "c4", "c5", "c7"))
-        restricted = {
-            "c3": replace(c3, tensor=basis @ (c3.tensor @ basis.T)),
-            "c4": replace(c4, tensor=basis @ (c4.tensor @ basis[: window.transported].T)),
-            "c5": replace(c5, tensor=basis @ (c5.tensor @ basis.T)),
-            "c7": replace(c7, values=c7.values @ basis.T),
-        }
-        return replace(self, mass_row=self.mass_row @ basis.T, forms=self.forms | restricted)

@@ -33,12 +33,14 @@ class Polynomial:
     def __call__(self, points: np.ndarray, steps: Any = slice(None)) -> np.ndarray:
         """(n, K, steps)."""
         rank, size, count = self.patterns.shape
-        patterns, histories = self.patterns.reshape(rank, -1).astype(float), self.histories[:, steps]
+        patterns, histories = self.patterns.reshape(rank, size * count).astype(float), self.histories[:, steps]
         values = np.empty((len(points), size, histories.shape[1]))
         for start in range(0, len(points), BLOCK):
             terms, part = (
                 chebyshev_terms(points[start : start + BLOCK], self.warps, self.degrees),
                 values[start:][:BLOCK],
             )
-            part[:] = ((terms.T @ self.weights @ patterns).reshape(-1, count) @ histories).reshape(part.shape)
+            part[:] = ((terms.T @ self.weights @ patterns).reshape(len(part) * size, count) @ histories).reshape(
+                part.shape
+            )
         return values

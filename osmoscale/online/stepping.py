@@ -46,25 +46,25 @@ class Trajectories(NamedTuple):
         return self.displacement[..., steps, :]
 
 
-class _Span(NamedTuple):
-    """The steps for which the concentration has the coordinates of one `basis` (K, K_u)."""
+class _Span:
+    """The sub-steps for some `steps`, in which the concentration has the coordinates of one `basis` (K, K_u)."""
 
-    steps: range
-    basis: np.ndarray
-    concentration: Concentration
+    def __init__(self, operators: Operators, time_step: float, steps: range, basis: np.ndarray) -> None:
+        self.steps, self.basis = steps, basis
+        self.boundary_velocity = BoundaryVelocity(operators, time_step)
+        self.extension = Extension(operators)
+        self.concentration = Concentration(operators, time_step)
 
 
 class Stepper:
     def __init__(self, operators: Operators, time_step: float, steps: int) -> None:
         self._dt, self._steps, self._constant = time_step, steps, operators.constant
         self._initial = operators.initial_displacement
-        self._boundary_velocity = BoundaryVelocity(operators, time_step)
-        self._extension = Extension(operators)
         ends = [window.start for window in operators.windows[1:]] + [steps + 1]
         self._spans = [
-            _Span(range(window.start, end), window.basis, Concentration(operators.within(window), time_step))
+            _Span(operators.within(window), time_step, range(window.start, end), window.concentration_basis)
             for window, end in zip(operators.windows, ends)
-        ] or [_Span(range(steps + 1), np.eye(len(operators.concentration_modes)), Concentration(operators, time_step))]
+        ] or [_Span(operators, time_step, range(steps + 1), np.eye(len(operators.concentration_modes)))]
 
     def __call__(self, parameters: np.ndarray, conservative: bool) -> Trajectories:
         """`parameters` is (batch, all): alpha, beta, gamma, u_ext, u_init, and the shapes' weights."""
@@ -81,7 +81,7 @@ class Stepper:
                 np.minimum.reduce(solute.jacobian, initial=np.inf, out=jacobians[step])
 
             mass, volume, variance = self._outputs(*solutes)
-            us = np.concatenate([solutes[0, steps, :, : len(basis)] @ basis for steps, basis, _ in self._spans])
+            us = np.concatenate([solutes[0, span.steps, :, : len(span.basis)] @ span.basis for span in self._spans])
             norms = np.linalg.norm(us, axis=2)
             sound = (jacobians > 0) & (volume > 0) & (norms <= BLOW_UP * norms[0]) & np.isfinite(variance)
         failed = ~np.logical_and.accumulate(sound)
@@ -89,10 +89,10 @@ class Stepper:
 
     def _states(self, parameters: np.ndarray, conservative: bool) -> Iterator[tuple[np.ndarray, Solute]]:
         alpha, beta, gamma, u_ext, u_init = parameters.T[:5]
-        weights = self._boundary_velocity.weights(beta, gamma)
         psi = np.ones((1 + self._initial.shape[1], len(parameters)))
         psi[1:] = self._initial[0, :, None] + self._initial[1:].T @ parameters.T[5:]
         span, *later = self._spans
+        weights = span.boundary_velocity.weights(beta, gamma)
         u = np.zeros((len(parameters), len(span.basis), 1))
         u[:, 0, 0] = u_init / self._constant
 
@@ -102,8 +102,9 @@ class Stepper:
             if step not in span.steps:
                 solute = _handed_over(solute, psi, span, later[0], conservative)
                 span = later.pop(0)
+                weights = span.boundary_velocity.weights(beta, gamma)
             excess = span.concentration.on_boundary(solute.u) - u_ext
-            velocity = self._extension(self._boundary_velocity(psi, excess, weights))
+            velocity = span.extension(span.boundary_velocity(psi, excess, weights))
             psi[1:] += self._dt * velocity
             solute = span.concentration(solute.load, psi, velocity, alpha, conservative)
             yield psi, solute

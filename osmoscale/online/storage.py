@@ -75,13 +75,13 @@ def _write(file: BinaryIO, model: Model) -> None:
         "parameters": list(problem.space.ranges.items()),
         "shapes": list(problem.shapes.items()),
         "is_round": problem.is_round,
-        "windows": [{"start": window.start, "transported": window.transported} for window in operators.windows],
+        "windows": [window.start for window in operators.windows],
         "info": model.info,
     }
     arrays: dict[str, Any] = {"header": json.dumps(header), "points": problem.mesh.points, "cells": problem.mesh.cells}
-    groups: dict[str, Any] = {"": operators}
-    groups |= {f"{name}.": part for name, part in (*operators.spaces.items(), *operators.forms.items())}
-    groups |= {f"window_{index}.": window for index, window in enumerate(operators.windows)}
+    groups: dict[str, Any] = {"": operators} | {f"from_{window.start}.": window for window in operators.windows}
+    for prefix, holder in list(groups.items()):
+        groups |= {f"{prefix}{name}.": part for name, part in (holder.spaces | holder.forms).items()}
     if isinstance(model, Emulator):
         groups |= {f"{name}_fit.": part for name, part in model.polynomials.items()}
     for prefix, part in groups.items():
@@ -93,13 +93,15 @@ def _model(archive: Any, header: dict[str, Any]) -> Model:
     def group(kind: Any, prefix: str, **more: Any) -> Any:
         return kind(**{name: archive[prefix + name] for name in _arrays(kind)}, **more)
 
-    operators = group(
-        Operators,
-        "",
-        spaces={name: group(Space, f"{name}.") for name in FIELDS},
-        forms={name: group(Form, f"{name}.") for name in NAMES if header["format"] == ROM},
-        windows=[group(Window, f"window_{index}.", **more) for index, more in enumerate(header.get("windows", []))],
-    )
+    def holder(kind: Any, prefix: str, **more: Any) -> Any:
+        spaces = {
+            name: group(Space, f"{prefix}{name}.") for name in FIELDS if f"{prefix}{name}.significance" in archive
+        }
+        forms = {name: group(Form, f"{prefix}{name}.") for name in NAMES if f"{prefix}{name}.tensor" in archive}
+        return group(kind, prefix, spaces=spaces, forms=forms, **more)
+
+    windows = [holder(Window, f"from_{start}.", start=start) for start in header.get("windows", [])]
+    operators = holder(Operators, "", windows=windows)
     mesh, space = Mesh(archive["points"], archive["cells"]), ParameterSpace(dict(header["parameters"]))
     problem = Problem(mesh, header["end"], header["steps"], space, dict(header["shapes"]), header["is_round"])
     if header["format"] == ROM:

@@ -42,13 +42,16 @@ class BoundaryVelocity:
 
     def __call__(self, psi: np.ndarray, excess: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(K_w, batch), for `excess` = u - u_ext at the points of c7."""
-        _, p2, _, p7 = self._points.parts
-        at = Surface(self._points.tangents(psi))
-        theta = self._points.pick(at.mass() + at.stiffness() + at.curvature() + at.pressure(excess, p7))
+        p2, theta = self._points.parts[1], self.coefficients(psi, excess)
         theta *= weights
         matrix = theta[: p2.stop].T.dot(self._matrix).take(self._unpack, axis=1)
         load = theta[p2.stop :].T.dot(self._load)
         return _solve(matrix, load[:, :, None])[:, :, 0].T
+
+    def coefficients(self, psi: np.ndarray, excess: np.ndarray) -> np.ndarray:
+        """c1, c2, c6 and c7 at their points: (points, batch)."""
+        at, p7 = Surface(self._points.tangents(psi)), self._points.parts[3]
+        return self._points.pick(at.mass() + at.stiffness() + at.curvature() + at.pressure(excess, p7))
 
 
 class Extension:
@@ -81,9 +84,9 @@ class Concentration:
         self._mass, self._stiffness, self._transport = _side_by_side(
             _nodal(c3, symmetric=True), time_step * _nodal(c5, symmetric=True), time_step * _nodal(c4)
         )
-        self._on_boundary = np.ascontiguousarray(c7.values[0])
+        self._on_boundary = np.ascontiguousarray(c7.values[0], dtype=float)
         self._velocity_shape = c4.values.shape[:2]
-        self._velocity_at = c4.values.reshape(prod(self._velocity_shape), c4.values.shape[2])
+        self._velocity_at = c4.values.reshape(prod(self._velocity_shape), c4.values.shape[2]).astype(float)
         self._factors = list(np.ascontiguousarray(operators.monomials.T))
         self._mass_row = np.ascontiguousarray(operators.constant * operators.mass_row)
         self._transported = c4.tensor.shape[2]
@@ -94,7 +97,7 @@ class Concentration:
         return self._on_boundary.dot(u[:, :, 0].T)
 
     def start(self, u: np.ndarray, psi: np.ndarray, conservative: bool) -> Solute:
-        theta, jacobian = self._coefficients(psi, np.zeros_like(psi[1:]))
+        theta, jacobian = self.coefficients(psi, np.zeros_like(psi[1:]))
         mass, exact_row = self._mass_matrix(theta, psi, conservative)
         return Solute(u, mass @ u, mass[:, :, 0], exact_row, jacobian)
 
@@ -102,7 +105,7 @@ class Concentration:
         self, load: np.ndarray, psi: np.ndarray, velocity: np.ndarray, alpha: np.ndarray, conservative: bool
     ) -> Solute:
         _, p5, p4 = self._points.parts
-        theta, jacobian = self._coefficients(psi, velocity)
+        theta, jacobian = self.coefficients(psi, velocity)
         mass, exact_row = self._mass_matrix(theta, psi, conservative)
         matrix = (theta[p5] * alpha).T.dot(self._stiffness).take(self._unpack, axis=1)
         transported = matrix[:, :, : self._transported]
@@ -111,7 +114,8 @@ class Concentration:
         u = _solve(matrix, load)
         return Solute(u, mass @ u, mass[:, :, 0], exact_row, jacobian)
 
-    def _coefficients(self, psi: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def coefficients(self, psi: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """c3, c5 and c4 at their points, and J there: both (points, batch)."""
         _, p5, p4 = self._points.parts
         at = Volume(self._points.tangents(psi))
         velocity_at = self._velocity_at.dot(velocity).reshape(*self._velocity_shape, psi.shape[1])
@@ -136,7 +140,7 @@ class _Points:
     """
 
     def __init__(self, forms: list[Form], widths: list[int], narrow: int) -> None:
-        tangents = np.concatenate([form.tangents for form in forms], axis=2)
+        tangents = np.concatenate([form.tangents for form in forms], axis=2, dtype=float)
         self._shape = tangents.shape[:3]
         self._tangents = tangents.reshape(-1, tangents.shape[3])
         self.count, ends = self._shape[2], np.cumsum([len(form.matrix) for form in forms]).tolist()
@@ -159,7 +163,7 @@ class _Points:
 def _nodal(form: Form, symmetric: bool = False) -> np.ndarray:
     """The form as (M, entries), to be weighted by the coefficient's values at the points."""
     tensor = form.tensor[:, *np.triu_indices(form.tensor.shape[1])] if symmetric else form.tensor
-    return np.linalg.solve(form.matrix.T, tensor.reshape(len(tensor), prod(tensor.shape[1:])))
+    return np.linalg.solve(form.matrix.T, tensor.reshape(len(tensor), prod(tensor.shape[1:])).astype(float))
 
 
 def _unpacking(size: int) -> np.ndarray:

@@ -59,7 +59,7 @@ def singular_values(operators: Operators, tolerance: float) -> Figure:
     figure, axes = _chart("mode k", "singular value σₖ / σ₁")
     for name, space in operators.spaces.items():
         values = space.singular_values
-        label = f"{name.replace('_', ' ')} ({len(space.significance)} kept)"
+        label = f"{name.replace('_', ' ')} ({operators.dimensions[name]} kept)"
         axes.plot(np.arange(1, len(values) + 1), values / values[:1].sum(), label=label)
     axes.axhline(tolerance, color="grey", linestyle="--", label="tolerance")
     axes.legend()
@@ -68,7 +68,7 @@ def singular_values(operators: Operators, tolerance: float) -> Figure:
 
 def interpolation_decay(operators: Operators, tolerance: float) -> Figure:
     figure, axes = _chart("interpolation points", "largest relative training error")
-    for name, form in operators.forms.items():
+    for name, form in operators.longest_forms.items():
         axes.plot(form.sizes, _positive(form.errors), ".-", label=f"{name} ({len(form.matrix)})")
     axes.axhline(tolerance, color="grey", linestyle="--", label="tolerance")
     axes.legend(ncols=2)

@@ -18,7 +18,7 @@ from osmoscale.model.parameters import PHYSICAL
 
 MAX_NODES = 2_000_000
 MAX_STEPS = 100_000
-MAX_SAMPLES = 16_384
+MAX_SAMPLES = 8192
 PAPER_PARAMETERS = {"alpha": [0.1, 1.0], "beta": [0.001, 0.1], "gamma": 0.1, "u_ext": 0.0, "u_init": 1.0}
 PAPER_SHAPES = {"delta_1": "exp(-theta**2)", "delta_2": "0.1 * sin(10 * theta)"}
 # Keywords of `solve` and columns of a sweep.

@@ -17,9 +17,9 @@ from osmoscale.training.tangling import check_initial_meshes
 from osmoscale.training.validation.timing import full_order_seconds
 
 # As measured on the paper's case at tolerances 1e-3, by benchmarks/serial_share.py.
-REDUCTION_SHARE = 0.4  # of the solver's time
+REDUCTION_SHARE = 0.5  # of the solver's time
 NARROW_SOLVES = 15  # the steps that more workers do not shorten, in the time of a solve
-DRIVER_SECONDS = 1e-3  # for each trajectory
+DRIVER_SECONDS = 2e-3  # for each trajectory
 
 
 def plan(campaign: Campaign, objects: Objects | None, workers: int) -> dict[str, Any]:

@@ -40,7 +40,7 @@ class Products:
                 "error": self.error,
                 "reached": measured is None or bool((measured <= self.error).all()),
                 "measured": None if measured is None else [float(e) if np.isfinite(e) else None for e in measured],
-                "windows": self.rom.operators.sizes.windows,
+                "windows": [len(window.concentration_basis) for window in self.rom.operators.windows],
                 "large": {"dimensions": large.dimensions, "interpolation_points": large.interpolation_points},
             }
         if self.online.emulator:

@@ -83,6 +83,14 @@ def test_the_reported_errors_are_those_of_all_snapshots(session, cramped, monkey
         assert errors[-1] <= 1e-4 and interpolant.sizes[-1] == len(interpolant.points)
 
 
+def test_each_function_may_have_a_tolerance_of_its_own(session):
+    snapshots, functions = engine.run_solver(session, MODEL, TABLE[:9]), {"f": cube, "g": cube}
+    found = engine.ei_greedy(session, snapshots, functions, {"f": 1e-2, "g": 1e-5})
+    assert found["g"].errors[-1] <= 1e-5 < found["f"].errors[-1] <= 1e-2
+    with pytest.raises(InputError, match="one for each of: f, g"):
+        engine.ei_greedy(session, snapshots, functions, {"f": 1e-2})
+
+
 def test_an_exact_interpolant_leaves_no_flood_of_doubts(session, monkeypatch):
     monkeypatch.setattr(interpolation, "SMALL", 0)
     monkeypatch.setattr(interpolation.sweeps, "settle", None)

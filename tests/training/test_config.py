@@ -103,7 +103,7 @@ def test_overrides_displace_the_keys_that_they_replace():
 
 
 def test_a_much_looser_interpolation_warns():
-    with pytest.warns(OsmoscaleWarning, match="unstable"):
+    with pytest.warns(OsmoscaleWarning, match="looser"):
         Campaign.from_config(read_config(None, ["reduction.pod_tolerance=1e-6"]))
 
 

@@ -177,7 +177,7 @@ def test_a_campaign_that_cannot_fit_the_disk_is_refused_at_once(tmp_path, cli):
 def test_the_plan_foresees_the_store(campaign, tmp_path, cli):
     status, out, _ = cli("plan", toml(tmp_path, SMALL), "--workers", 2, "--json")
     plan, files = json.loads(out), [path for path in campaign.rglob("*") if path.is_file()]
-    assert (status, plan["trajectories"], plan["snapshots"], plan["to_solve"]) == (0, 24, 24 * 21, 30)
+    assert (status, plan["trajectories"], plan["snapshots"], plan["to_solve"]) == (0, 24, 24 * 21, 33)
     assert 0.7 < plan["disk_bytes"] / sum(path.stat().st_size for path in files) < 2
     assert 0.7 < plan["files"] / len(files) < 1.5
     assert plan["seconds"] > 15 * plan["seconds_per_trajectory"] > 0

@@ -15,15 +15,18 @@ from osmoscale.online.reduced import Rom
 from osmoscale.training.acceleration.fitting import fit
 from osmoscale.training.acceleration.samples import BLOCK, Block, Samples
 
-FRESH = 128  # samples that judge a fit, beside those on the surface
+FIRST = 160  # samples inside the box
+FRESH = 96  # samples that judge a fit, beside those on the surface
 FAR = 4  # budgets, from which the samples double
 
 
 def emulate(samples: Samples, budget: np.ndarray, most: int) -> Emulator | None:
-    """From at most `most` samples. None if the large ROM diverges at one: no polynomial can follow that."""
-    session, count, last = samples.session, FRESH, (most - FRESH) // BLOCK * BLOCK
+    """From at most `most` samples inside the box. None if the large ROM diverges at one."""
+    session, count, last = samples.session, FIRST, (most - FRESH) // BLOCK * BLOCK
     while True:
-        known, fresh = samples.inside(0, count), samples.inside(count, count + FRESH) + samples.surface()
+        inside = samples.inside(0, count + FRESH)
+        split = len(inside) * count // (count + FRESH)
+        known, fresh = samples.surface() + inside[:split], inside[split:] + samples.surface(fresh=True)
         if samples.diverged:
             return None
         jobs = [("concentration", budget[0]), ("displacement", budget[1]), ("outputs", budget.min())]
@@ -33,10 +36,10 @@ def emulate(samples: Samples, budget: np.ndarray, most: int) -> Emulator | None:
         excess = (gaps / budget).max()
         if excess <= 1 or count == last:
             break
-        count = min(last, BLOCK * ceil(count * (2 if excess > FAR else 4 / 3) / BLOCK))
+        count = min(last, BLOCK * ceil(count * (2 if excess > FAR else 5 / 4) / BLOCK))
 
     account = {
-        "samples": count + FRESH,
+        "samples": sum(len(block.table) for block in known + fresh),
         "terms": {part: len(polynomial.degrees) for part, polynomial in polynomials.items()},
         "allowed": budget.tolist(),
         "distance": gaps.tolist(),
@@ -52,14 +55,14 @@ def _emulator(rom: Rom, polynomials: dict[str, Polynomial], info: dict[str, Any]
 def _fit(context: tuple[Parcel, list[Block]], job: tuple[str, float]) -> Polynomial:
     (parcel, blocks), (part, tolerance) = context, job
     source = parcel.content
-    blank, first = _emulator(source.rom, {}, {}), source.read(blocks[0])
+    blank, first = _emulator(source.rom, {}, {}), source.read(blocks[-1])
 
     # In these units the tolerance is absolute.
     of_u, of_psi = indicator.norms(blank.operators, first)
     if part == "outputs":
-        units = np.abs(blank.changes(part, blocks[0].table, first)).max(axis=(0, 2)).clip(1e-12)[:, None]
+        units = np.abs(blank.changes(part, blocks[-1].table, first)).max(axis=(0, 2)).clip(1e-12)[:, None]
     else:
-        units = np.min(of_u / blank.start(blocks[0].table).scale[:, None] if part == "concentration" else of_psi)
+        units = np.min(of_u / blank.start(blocks[-1].table).scale[:, None] if part == "concentration" else of_psi)
 
     def batches() -> Iterator[np.ndarray]:
         return (blank.changes(part, block.table, source.read(block)) / units for block in blocks)
@@ -74,4 +77,5 @@ def _gaps(context: tuple[Parcel, dict[str, Polynomial]], block: Block) -> np.nda
     parcel, polynomials = context
     source = parcel.content
     emulated = _emulator(source.rom, polynomials, {}).solve(block.table).built()
-    return indicator.gaps(source.rom.operators, source.read(block), emulated).max(axis=0) / block.slack
+    gaps = indicator.gaps(source.rom.operators, source.read(block), emulated)
+    return (gaps / block.slack[:, None]).max(axis=0)

@@ -16,7 +16,7 @@ from osmoscale.online import storage
 from osmoscale.online.emulator import Emulator
 from osmoscale.online.reduced import Rom
 from osmoscale.training.acceleration.emulation import emulate
-from osmoscale.training.acceleration.samples import SURFACE_SLACK, Samples, samples_of
+from osmoscale.training.acceleration.samples import Samples, samples_of, slack_at
 from osmoscale.training.acceleration.shrinking import shrink
 from osmoscale.training.validation.comparison import largest_errors
 
@@ -37,8 +37,7 @@ class Accelerator:
         """The large ROM's, in u and Ψ, at training parameters; less the slack of those on the surface."""
         snapshots = self._snapshots
         indices = np.unique(np.linspace(0, len(snapshots) - 1, OWN_SAMPLES).round().astype(int))
-        points = self._large.problem.space.to_unit(snapshots.parameters[indices])
-        slack = np.where((np.abs(points - 0.5) > 0.5 - 1e-9).any(axis=1), SURFACE_SLACK, 1)
+        slack = slack_at(self._large.problem.space.to_unit(snapshots.parameters[indices]))
         return (largest_errors(self._session, self._large, snapshots, indices) / slack[:, None]).max(axis=0)
 
     def rom(self, error: list[float]) -> Rom:

@@ -19,10 +19,13 @@ from osmoscale.model.problem import Problem
 from osmoscale.online import storage
 from osmoscale.online.reduced import Rom
 from osmoscale.online.stepping import Trajectories
+from osmoscale.training.validation.points import new_rows
 
 PREFIX = "checkpoints/online"
 BLOCK, BLOCK_ENTRIES = 32, 2**22  # solves, unless they hold more than so many numbers
-SURFACE = 96  # draws, of which corners may repeat
+SURFACE = 48  # draws, for learning and again for testing
+MAX_CORNERS = 64
+RARE = 4  # times the uniform density, from which a sample counts as close to the surface
 SURFACE_SLACK = 3  # the error on the surface of the box may be so many times that inside
 SEED = 2018
 
@@ -30,7 +33,7 @@ SEED = 2018
 class Block(NamedTuple):
     key: str
     table: np.ndarray
-    slack: float
+    slack: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,19 +75,32 @@ class Samples:
         """A part of one Sobol sequence, crowded towards the faces. Both ends are multiples of `BLOCK`."""
         box = [[0, 1]] * len(self.rom.problem.space.names)
         points = engine.sample(box, "sobol", stop, seed=SEED, corners=False, density="arcsine")
-        return self._solved(points[start:], 1)
+        return self._solved(points[start:])
 
-    def surface(self) -> list[Block]:
-        return self._solved(on_surface(len(self.rom.problem.space.names), SURFACE, SEED), SURFACE_SLACK)
+    def surface(self, *, fresh: bool = False) -> list[Block]:
+        """The corners and other points of the surface; or `fresh` ones, which are none of those."""
+        dimension = len(self.rom.problem.space.names)
+        known = on_surface(dimension, SURFACE, SEED)
+        if 2**dimension <= MAX_CORNERS:
+            known = np.unique(np.vstack([known, engine.sample([[0, 1]] * dimension, "grid", 2)]), axis=0)
+        return self._solved(new_rows(on_surface(dimension, SURFACE, SEED + 1), known) if fresh else known)
 
-    def _solved(self, points: np.ndarray, slack: float) -> list[Block]:
-        whole = self.rom.problem.space.from_unit(points)
-        tables = [whole[start : start + self._block] for start in range(0, len(whole), self._block)]
-        blocks = [Block(f"{self.source.key}-{digest(table)}", table, slack) for table in tables]
+    def _solved(self, points: np.ndarray) -> list[Block]:
+        blocks = []
+        for start in range(0, len(points), self._block):
+            part = points[start : start + self._block]
+            table = self.rom.problem.space.from_unit(part)
+            blocks.append(Block(f"{self.source.key}-{digest(table)}", table, slack_at(part)))
         jobs = [(b, b.key.rpartition("/")[2] in self._stored) for b in blocks if b.key not in self._diverged]
         counts = self.session.map(_solve, self.parcel, jobs, "solving the large ROM")
         self._diverged |= {block.key: count for (block, _), count in zip(jobs, counts, strict=True)}
         return blocks
+
+
+def slack_at(points: np.ndarray) -> np.ndarray:
+    """By which errors may grow at points of the unit cube: from 1 inside to `SURFACE_SLACK` next to the surface."""
+    crowding = np.prod(np.pi**2 * (points * (1 - points)).clip(0), axis=1).clip(1e-300) ** -0.5
+    return np.sqrt(crowding / RARE).clip(1, SURFACE_SLACK)
 
 
 @contextmanager

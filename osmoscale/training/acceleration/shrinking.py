@@ -1,7 +1,7 @@
 """The search for the cheapest ROM that stays within a distance of the large one.
 
 Each round turns every knob down on its own, and measures what that changes. That scales the knob's
-prior to an error, and the sizes are then chosen so that all knobs buy accuracy at the same price.
+tolerance to an error, and the tolerances are then chosen so that all knobs buy accuracy at the same price.
 """
 
 from typing import NamedTuple
@@ -10,30 +10,27 @@ import numpy as np
 
 from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.online import indicator
-from osmoscale.online.operators import Operators, Sizes, Window
+from osmoscale.online.operators import Operators, Sizes
 from osmoscale.online.reduced import Rom
 from osmoscale.online.stepping import Trajectories
 from osmoscale.training.acceleration.knobs import Knobs, Setting, shrunk
 from osmoscale.training.acceleration.samples import Block, Samples
+from osmoscale.training.acceleration.windows import Recipe, learn, window_steps
 
-POOL = 256  # samples inside the box that the result is checked on, beside those on its surface
-WATCHED = 16  # of them, on which the knobs are probed
-ROUNDS = 4
-STEP = 5  # by which a probe raises a knob's prior
-FIRST_SHARE = 0.5  # of the budget: the priors of the first setting
+POOL = 192  # samples inside the box that are learned from and checked on, beside those on its surface
+WATCHED = 12  # of them, on which the knobs are probed
+ROUNDS = 3
+STEP = 3  # by which a probe raises a knob's tolerance
+CHOICES = STEP * 0.85 ** np.arange(30)  # of a tolerance, relative to the last
+FIRST_SHARE = 1.0  # of the budget: the tolerances of the first setting
 WORST = 30  # budgets, for a probe that diverges
-LADDER = 2.5 * 0.85 ** np.arange(24)  # foreseen errors, in budgets; they add up less than foreseen
+LADDER = 2.5 * 0.85 ** np.arange(22)  # foreseen errors, in budgets; they add up less than foreseen
 
 
 class _Watched(NamedTuple):
     table: np.ndarray
     solved: Trajectories
     slack: np.ndarray
-
-
-class _Probe(NamedTuple):
-    size: int
-    error: float  # in budgets
 
 
 def shrink(samples: Samples, budget: np.ndarray) -> Operators | None:
@@ -49,55 +46,39 @@ class _Search:
     def run(self) -> Operators | None:
         if self.samples.diverged > POOL / 2:
             return None
-        batches = ((self.samples.source.read(block), block.slack) for block in self.blocks)
-        sound = ((solved.rows(~solved.diverged), slack) for solved, slack in batches)
-        self.knobs = knobs = Knobs.of(self.operators, self.samples.rom.problem.steps, sound)
+        session, problem, tolerance = self.samples.session, self.samples.rom.problem, FIRST_SHARE * self.budget.min()
+        windows, context = window_steps(problem.steps), (self.samples.parcel, self.blocks, self.budget.min())
+        recipes = list(session.map(_learn, context, windows, "learning the windows"))
+        shares = np.array([*map(len, windows)]) / (problem.steps + 1)
+        self.knobs = Knobs(recipes, shares, problem.mesh.dimension, self.operators.interpolation_points["c6"])
 
-        tolerance = FIRST_SHARE * self.budget.min()
-        while True:
-            setting = {knob: knobs.size(knob, tolerance) for knob in knobs.priors}
-            errors = self._check(setting)
-            if errors.max() < WORST:
-                break
-            if tolerance < 1e-12:
-                return None
-            tolerance /= STEP**2
-        self._watch(errors)
+        with session.parcel((self.samples.parcel, recipes)) as self.kit:
+            while True:
+                setting = dict.fromkeys(self.knobs.names, tolerance)
+                errors = self._check(setting)
+                if errors.max() <= WORST:
+                    break
+                tolerance /= STEP**2
+                if tolerance < 1e-12:
+                    return None
+            self._watch(errors)
+            for number in range(1, ROUNDS + 1):
+                options = self._probe(setting)
+                setting = _cheapest(options, 1)
+                if number == ROUNDS - 1:
+                    self._watch(self._check(setting))  # other parameters are the worst by now
+            found = self._first_to_pass([_cheapest(options, error) for error in LADDER])
+        return shrunk(self.operators, recipes, self.knobs.sizes(found)) if found else None
 
-        for number in range(ROUNDS):
-            probes = self._probe(setting)
-            setting = self._allocate(setting, probes, 1)
-            if number == ROUNDS // 2 - 1:
-                self._watch(self._check(setting))  # other parameters are the worst by now
-        found = self._first_to_pass([self._allocate(setting, probes, error) for error in LADDER])
-        return shrunk(self.operators, knobs.windows, knobs.sizes(found)) if found else None
-
-    def _probe(self, setting: Setting) -> dict[str, _Probe]:
-        sizes = {}
-        for knob, prior in self.knobs.priors.items():
-            below = max(0, setting[knob] - 1)
-            sizes[knob] = min(self.knobs.size(knob, STEP * prior[below]), max(1, below), setting[knob])
-        base, *probed = self._solve([setting, *(setting | {knob: size} for knob, size in sizes.items())])
-        sound = ~base.diverged
-        errors = [self._errors(base, each, self.watched.slack)[sound].max(initial=0) for each in probed]
-        if not sound.any():
-            errors = [WORST] * len(probed)
-        return {knob: _Probe(size, min(error, WORST)) for (knob, size), error in zip(sizes.items(), errors)}
-
-    def _allocate(self, setting: Setting, probes: dict[str, _Probe], error: float) -> Setting:
-        """The cheapest setting near `setting` whose foreseen `error` is as given. No size goes below its probe."""
+    def _probe(self, setting: Setting) -> dict[str, np.ndarray]:
+        """For each knob, some tolerances with their costs and their foreseen errors: (3, choices)."""
+        base, *probed = self._solve([setting, *(setting | {knob: STEP * value} for knob, value in setting.items())])
         options = {}
-        for knob, (least, measured) in probes.items():
-            prior = self.knobs.priors[knob]
-            sizes = np.arange(least, len(prior))
-            squares = (measured * prior[least:] / max(prior[least], 1e-300)) ** 2
-            options[knob] = sizes, self.knobs.cost(setting | {knob: sizes}), squares
-
-        for price in np.geomspace(1, 1e14, 800):
-            best = {knob: (costs + price * squares).argmin() for knob, (_, costs, squares) in options.items()}
-            if sum(options[knob][2][place] for knob, place in best.items()) <= error**2:
-                break
-        return {knob: int(options[knob][0][place]) for knob, place in best.items()}
+        for (knob, value), solved in zip(setting.items(), probed):
+            error = min(WORST, self._errors(base, solved, self.watched.slack).max())
+            costs = [self.knobs.cost(setting | {knob: tolerance}) for tolerance in value * CHOICES]
+            options[knob] = np.array([value * CHOICES, costs, error * CHOICES / STEP])
+        return options
 
     def _first_to_pass(self, settings: list[Setting]) -> Setting | None:
         """The watched samples sift, and the whole pool decides."""
@@ -124,8 +105,8 @@ class _Search:
             if len(rows):
                 tables.append(block.table[rows])
                 solves.append(self.samples.source.read(block).rows(rows))
-                slacks += [block.slack] * len(rows)
-        self.watched = _Watched(np.vstack(tables), Trajectories.joined(solves), np.array(slacks))
+                slacks.append(block.slack[rows])
+        self.watched = _Watched(np.vstack(tables), Trajectories.joined(solves), np.concatenate(slacks))
 
     def _errors(self, fine: Trajectories, coarse: Trajectories, slack: np.ndarray) -> np.ndarray:
         """For each solve, in budgets."""
@@ -133,29 +114,45 @@ class _Search:
 
     def _solve(self, settings: list[Setting]) -> list[Trajectories]:
         """At the watched samples."""
-        context = self.samples.parcel, self.knobs.windows, self.watched.table
+        context = self.kit, self.watched.table
         return list(self.samples.session.map(_solve, context, [*map(self.knobs.sizes, settings)], "probing sizes"))
 
     def _check(self, setting: Setting) -> np.ndarray:
         """The errors over the pool, in budgets; -1 where the large ROM diverged."""
-        context = self.samples.parcel, self.knobs.windows, self.knobs.sizes(setting), self.budget
+        context = self.kit, self.knobs.sizes(setting), self.budget
         parts = self.samples.session.map_parts(_check, context, self.blocks, "checking sizes")
         return np.concatenate(list(parts))
 
 
-def _candidate(parcel: Parcel, windows: list[Window], sizes: Sizes) -> Rom:
+def _cheapest(options: dict[str, np.ndarray], error: float) -> Setting:
+    """The setting whose foreseen errors, added in squares, are within `error`."""
+    for price in np.geomspace(1, 1e14, 800):
+        best = {knob: each[:, (each[1] + price * each[2] ** 2).argmin()] for knob, each in options.items()}
+        if sum(foreseen**2 for _, _, foreseen in best.values()) <= error**2:
+            break
+    return {knob: float(tolerance) for knob, (tolerance, _, _) in best.items()}
+
+
+def _learn(context: tuple[Parcel, list[Block], float], steps: range) -> Recipe:
+    parcel, blocks, tolerance = context
+    return learn(parcel.content.rom, steps, ((block, parcel.content.read(block)) for block in blocks), tolerance)
+
+
+def _candidate(kit: Parcel, stages: list[Sizes]) -> Rom:
+    """`kit` holds the samples' parcel and the recipes."""
+    parcel, recipes = kit.content
     large = parcel.content.rom
-    return Rom(large.problem, shrunk(large.operators, windows, sizes), {})
+    return Rom(large.problem, shrunk(large.operators, recipes, stages), {})
 
 
-def _solve(context: tuple[Parcel, list[Window], np.ndarray], sizes: Sizes) -> Trajectories:
-    parcel, windows, table = context
-    return _candidate(parcel, windows, sizes).solve(table)
+def _solve(context: tuple[Parcel, np.ndarray], stages: list[Sizes]) -> Trajectories:
+    kit, table = context
+    return _candidate(kit, stages).solve(table)
 
 
-def _check(context: tuple[Parcel, list[Window], Sizes, np.ndarray], blocks: list[Block]) -> np.ndarray:
-    parcel, windows, sizes, budget = context
-    source, candidate, errors = parcel.content, _candidate(parcel, windows, sizes), []
+def _check(context: tuple[Parcel, list[Sizes], np.ndarray], blocks: list[Block]) -> np.ndarray:
+    kit, stages, budget = context
+    source, candidate, errors = kit.content[0].content, _candidate(kit, stages), []
     for block in blocks:
         fine = source.read(block)
         gaps = indicator.gaps(source.rom.operators, fine, candidate.solve(block.table))
