@@ -37,7 +37,7 @@ class Projected(NamedTuple):
     @classmethod
     def of(cls, rom: Rom, path: Path) -> "Projected":
         store, products, parts = xarray.open_zarr(path), inner_products(rom.problem), []
-        for name, shift in (("concentration", 0), ("displacement", rom.problem.mesh.points.ravel())):
+        for name, shift in (("concentration", 0), ("displacement", rom.problem.centred_points.ravel())):
             product, rows = products[name], []
             modes = getattr(rom.operators, f"{name}_modes").reshape(-1, product.shape[0])
             for trajectory in store[name]:

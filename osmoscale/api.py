@@ -36,7 +36,7 @@ def train(
         from osmoscale.training.config import read_config
         from osmoscale.training.summary import read_summary, shortfall
 
-    concrete = Campaign.from_config(read_config(Path(campaign) if campaign else None, overrides))
+    concrete = Campaign.from_config(read_config(Path(campaign) if campaign else None, overrides), Path(out))
     with pipeline.session_for(concrete, Path(out), client, store) as session:
         rom = pipeline.train(session, concrete, skip_failed=skip_failed)
         _report(session)

@@ -74,7 +74,7 @@ def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
         from osmoscale.training.campaign import Campaign
         from osmoscale.training.config import read_config
 
-    campaign = Campaign.from_config(read_config(options.campaign, options.set))
+    campaign = Campaign.from_config(read_config(options.campaign, options.set), options.out)
     objects = locate(options.out, options.store)
     footprint = campaign.footprint(objects)
     if cluster.slurm:
@@ -93,7 +93,7 @@ def plan(options: argparse.Namespace) -> None:
         from osmoscale.training.config import read_config
 
     workers, _ = local_size(Cluster(workers=options.workers))
-    campaign = Campaign.from_config(read_config(options.campaign, options.set))
+    campaign = Campaign.from_config(read_config(options.campaign, options.set), options.out)
     objects = locate(options.out, options.store) if options.out else options.store and objects_at(options.store)
     cost = planning.plan(campaign, objects, workers)
     room = ""
@@ -111,6 +111,13 @@ def plan(options: argparse.Namespace) -> None:
         f"at {cost['seconds_per_trajectory']:.3g} s a solve",
         "Serial": f"{duration(cost['serial_seconds'])} of that, however many workers there are",
     }
+    if estimate := cost["time_step_error"]:
+        lines["Time step"] = (
+            "its own error is about {concentration:.1e} in u, {transformation:.1e} in the transformation\n"
+            "and {volume:.1e} in the volume, up to t = {time:.3g} at the stiffest corner".format(**estimate)
+        )
+    else:
+        lines["Time step"] = "its error is unknown: a probe solve at the stiffest corner failed"
     if campaign.config.online.error or campaign.config.online.emulator:
         lines["Online"] = "not counted: some hundred solves of the ROM, whose size is not known yet"
     if cost["max_trajectories"]:

@@ -135,6 +135,7 @@ def sweep(options: argparse.Namespace) -> None:
             rom.problem.times[steps],
             options.plot_output,
             kept,
+            rom.problem.space.logarithmic,
         )
 
 
@@ -158,7 +159,12 @@ def _grid(rom: storage.Model, values: list[str], points: int | None) -> np.ndarr
         raise InputError(
             f"A sweep takes 1 to {MAX_SWEEP:,} rows, not {' x '.join(map(str, counts))}. Change the counts."
         )
-    axes = np.meshgrid(*(np.linspace(*specifications[name]) for name in space.names), indexing="ij")
+
+    def axis(name: str) -> np.ndarray:
+        is_log = name in space.logarithmic and min(specifications[name]) > 0
+        return np.geomspace(*specifications[name]) if is_log else np.linspace(*specifications[name])
+
+    axes = np.meshgrid(*map(axis, space.names), indexing="ij")
     return np.reshape(axes, (len(counts), prod(counts))).T
 
 

@@ -1,5 +1,7 @@
 """Parameter sets in a box."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,17 +9,26 @@ from osmoscale.errors import InputError, suggestion
 
 METHODS = ("grid", "sobol", "lhs", "random")
 DENSITIES = ("uniform", "arcsine")
+SCALES = ("linear", "log")
 MAX_TRAJECTORIES = 100_000
 
 
 def sample(
-    box: ArrayLike, method: str, count: int, *, seed: int = 0, corners: bool = True, density: str = "uniform"
+    box: ArrayLike,
+    method: str,
+    count: int,
+    *,
+    seed: int = 0,
+    corners: bool = True,
+    density: str = "uniform",
+    scale: str | Sequence[str] = "linear",
 ) -> np.ndarray:
     """Points (n, parameters) in `box` (parameters, 2).
 
     For "grid", `count` is per axis. Otherwise it is the total, and begins with the box's corners
     unless `corners` is false. A longer "sobol" or "random" set begins with the shorter one.
     The `density` "arcsine" crowds the points towards the faces, where a reduced model is worst.
+    `scale` is "linear" or "log", for all parameters or for each; "log" spreads them evenly over the decades.
     """
     low, high = np.asarray(box, dtype=float).reshape(-1, 2).T
     dimension = len(low)
@@ -25,6 +36,12 @@ def sample(
         raise InputError(f"Unknown sampling {method!r}. {suggestion(method, METHODS)}")
     if density not in DENSITIES:
         raise InputError(f"Unknown density {density!r}. {suggestion(density, DENSITIES)}")
+    scales = [scale] * dimension if isinstance(scale, str) else list(scale)
+    if len(scales) != dimension or set(scales) - set(SCALES):
+        raise InputError(f'scale must be "linear" or "log", once or for each of {dimension} parameters; not {scale!r}.')
+    is_log = np.array([each == "log" for each in scales], dtype=bool)
+    if (low[is_log] <= 0).any() or (high[is_log] <= 0).any():
+        raise InputError("A log scale needs a positive range. Raise its lower end, or use a linear scale.")
     if dimension == 0:
         return np.empty((1, 0))
     total = count**dimension if method == "grid" else count
@@ -45,7 +62,9 @@ def sample(
         unit = np.vstack([first, _scattered(method, dimension, count - len(first), seed)])
     if density == "arcsine":
         unit = 0.5 + 0.5 * np.sin(np.pi * (unit - 0.5))  # (1 - cos πx) / 2, but exact in the middle
-    return (1 - unit) * low + unit * high  # exact at both ends
+    table = (1 - unit) * low + unit * high  # both are exact at the ends
+    table[:, is_log] = low[is_log] ** (1 - unit[:, is_log]) * high[is_log] ** unit[:, is_log]
+    return table
 
 
 def on_surface(dimension: int, count: int, seed: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from osmoscale.errors import InputError, suggestion
+from osmoscale.model.mesh import place
 
 MAX_LENGTH = 1000
 MAX_DEPTH = 100
@@ -87,8 +88,8 @@ class Formula:
         with np.errstate(all="ignore"):
             values = self._term(dict(zip(VARIABLES, (x, y, z, *angles, np.pi, np.e)))) + np.zeros_like(x)
         if not np.isfinite(values).all():
-            place = points[~np.isfinite(values)][0].round(4).tolist()
-            raise InputError(f"{self.name} is not finite at the boundary point {place}. Change the formula.")
+            point = place(points[~np.isfinite(values)][0], np.ptp(points, axis=0).max())
+            raise InputError(f"{self.name} is not finite at the boundary point {point}. Change the formula.")
         return values
 
     def _translate(self, node: ast.expr, depth: int) -> Term:
@@ -120,7 +121,7 @@ class Formula:
         return lambda variables: function(*(term(variables) for term in terms))
 
     def _refuse(self, offset: int, reason: str) -> NoReturn:
-        place = self._places[min(offset, len(self._places) - 1)]
-        start = max(0, place - 40)
-        excerpt = self.text[start : place + 40]
-        raise InputError(f"{self.name}, column {place + 1}: {reason}\n  {excerpt}\n  {' ' * (place - start)}^")
+        column = self._places[min(offset, len(self._places) - 1)]
+        start = max(0, column - 40)
+        excerpt = self.text[start : column + 40]
+        raise InputError(f"{self.name}, column {column + 1}: {reason}\n  {excerpt}\n  {' ' * (column - start)}^")

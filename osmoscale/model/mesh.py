@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import factorial
 
 import numpy as np
 
+UNIT_VOLUMES = {2: np.pi, 3: 4 * np.pi / 3}
 # The edges of a simplex with so many vertices, in VTK's order.
 EDGES = {
     2: [(0, 1)],
@@ -46,6 +48,22 @@ class Mesh:
         """From each cell's first vertex to its others: (cells, d, corners - 1)."""
         vertices = self.points[self.cells[:, : self.corners]]
         return (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
+
+    def volumes(self) -> np.ndarray:
+        """Of the cells; lengths or areas on a surface."""
+        edges = self.edge_vectors()
+        spans = (
+            np.sqrt(np.linalg.det(edges.swapaxes(1, 2) @ edges).clip(0)) if self.is_surface else np.linalg.det(edges)
+        )
+        return spans / factorial(self.corners - 1)
+
+    @property
+    def centroid(self) -> np.ndarray:
+        return np.average(self.points[self.cells[:, : self.corners]].mean(axis=1), axis=0, weights=self.volumes())
+
+    @property
+    def equivalent_radius(self) -> float:
+        return float((self.volumes().sum() / UNIT_VOLUMES[self.dimension]) ** (1 / self.dimension))
 
     def diameters(self) -> np.ndarray:
         """The longest edge of each cell, h_T."""
@@ -104,3 +122,9 @@ def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     is_new = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))
     index[order] = np.cumsum(is_new) - 1
     return ordered[is_new], index
+
+
+def place(point: np.ndarray, size: float) -> str:
+    """A point for a message, to a millionth of `size` in any units and however far out it lies."""
+    digits = 6 - int(np.floor(np.log10(size))) if size > 0 else 300
+    return f"({', '.join(f'{round(float(x), digits) + 0.0:.12g}' for x in point)})"

@@ -18,6 +18,7 @@ class ParameterSpace:
     """`ranges` gives every parameter, physical ones first and then the shapes, a number or [low, high]."""
 
     ranges: Mapping[str, Any]
+    logarithmic: tuple[str, ...] = ()
 
     @cached_property
     def fixed(self) -> dict[str, float]:
@@ -33,6 +34,18 @@ class ParameterSpace:
         """(varying, 2): low and high."""
         return np.array([self.ranges[name] for name in self.names], dtype=float).reshape(-1, 2)
 
+    @cached_property
+    def scales(self) -> dict[str, str]:
+        return {name: "log" if name in self.logarithmic else "linear" for name in self.names}
+
+    @cached_property
+    def _is_log(self) -> np.ndarray:
+        return np.array([name in self.logarithmic for name in self.names], dtype=bool)
+
+    @property
+    def middle(self) -> np.ndarray:
+        return self.from_unit(np.full(len(self.names), 0.5))
+
     def complete(self, table: np.ndarray) -> np.ndarray:
         """Add the fixed parameters to `table` (n, varying): (n, all), ordered as `ranges` is."""
         completed = np.empty((len(table), len(self.ranges)))
@@ -43,18 +56,21 @@ class ParameterSpace:
 
     def from_unit(self, points: np.ndarray) -> np.ndarray:
         """The parameters at `points` of the unit cube."""
-        low, high = self.box.T
-        return (1 - points) * low + points * high  # exact at both ends
+        (low, high), log = self.box.T, self._is_log
+        table = (1 - points) * low + points * high  # both are exact at the ends
+        table[..., log] = low[log] ** (1 - points[..., log]) * high[log] ** points[..., log]
+        return table
 
     def to_unit(self, table: np.ndarray) -> np.ndarray:
-        low, high = self.box.T
-        return (table - low) / (high - low)
+        (low, high), log = self.box.T, self._is_log
+        points = (table - low) / (high - low)
+        if self.logarithmic:
+            points[..., log] = np.log((table[..., log] / low[log]).clip(1e-300)) / np.log(high[log] / low[log])
+        return points
 
     def outside(self, table: np.ndarray) -> np.ndarray:
         """Which entries of `table` lie outside the box by more than round-off."""
-        low, high = self.box.T
-        slack = 1e-9 * (high - low)
-        return (table < low - slack) | (table > high + slack)
+        return np.abs(self.to_unit(table) - 0.5) > 0.5 + 1e-9
 
     def exceeded(self, table: np.ndarray) -> str:
         """The ranges that `table` leaves, for a message."""

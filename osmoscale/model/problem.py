@@ -1,6 +1,7 @@
 """Everything that determines a trajectory apart from the values of the varying parameters."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,10 @@ from osmoscale.model.parameters import ParameterSpace
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`is_round` says that the mesh stands for the unit disk or ball, not for its own polytope."""
+    """`is_round` says that the mesh stands for the disk or ball of that `radius`, not for its own polytope.
+
+    Shapes are taken about `centre`, or about the origin.
+    """
 
     mesh: Mesh
     end: float
@@ -19,6 +23,18 @@ class Problem:
     space: ParameterSpace
     shapes: dict[str, str]
     is_round: bool = False
+    radius: float = 1.0
+    centre: list[float] | None = None
+
+    @cached_property
+    def length(self) -> float:
+        """L, by which norms weigh derivatives: the radius of the disk or ball of the cell's volume."""
+        return self.radius if self.is_round else self.mesh.equivalent_radius
+
+    @cached_property
+    def centred_points(self) -> np.ndarray:
+        """The identity less the centroid, which errors in Ψ are relative to."""
+        return self.mesh.points if self.is_round else self.mesh.points - self.mesh.centroid
 
     @property
     def time_step(self) -> float:
@@ -35,6 +51,7 @@ class Problem:
         """
         straight = points = self.mesh.boundary.points
         if self.is_round and self.mesh.degree == 2:
-            points = straight / np.linalg.norm(straight, axis=1, keepdims=True)
-        radial = [Formula(text, f"shapes.{name}")(points)[:, None] * points for name, text in self.shapes.items()]
+            points = self.radius * straight / np.linalg.norm(straight, axis=1, keepdims=True)
+        rays = points - np.array(self.centre or 0.0)
+        radial = [Formula(text, f"shapes.{name}")(rays)[:, None] * rays for name, text in self.shapes.items()]
         return np.array([points - straight, *radial])

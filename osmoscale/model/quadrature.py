@@ -74,9 +74,10 @@ class Quadrature:
     def l2_product(self) -> sparse.csr_array:
         return sparse.csr_array(self.values.T @ sparse.diags_array(self.weights.ravel()) @ self.values)
 
-    def h1_product(self) -> sparse.csr_array:
-        weights = sparse.diags_array(np.repeat(self.weights.sum(axis=1), self.rank))
-        return sparse.csr_array(self.l2_product() + self.derivatives.T @ weights @ self.derivatives)
+    def h1_product(self, length: float = 1.0) -> sparse.csr_array:
+        """∫ u v + L² ∇u · ∇v, over Lᵈ. With the cell's `length` as L, it is the same in any units."""
+        weights = sparse.diags_array(length**2 * np.repeat(self.weights.sum(axis=1), self.rank))
+        return sparse.csr_array(self.l2_product() + self.derivatives.T @ weights @ self.derivatives) / length**self.rank
 
 
 def _apply(operator: sparse.csr_array, each: int, field: np.ndarray, sites: slice | np.ndarray | None) -> np.ndarray:

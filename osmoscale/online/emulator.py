@@ -61,7 +61,7 @@ class Emulator:
         volume = weights @ self._volume_form.reshape(weights.shape[1], -1)
         for order in reversed(range(self._volume_form.ndim - 1)):
             volume = (weights[:, None] @ volume.reshape(*weights.shape, weights.shape[1] ** order))[:, 0]
-        return Start(u, np.abs(u) if self._u_keeps_its_sign else np.ones_like(u), weights, volume[:, 0])
+        return Start(u, np.maximum(np.abs(u), self._least_scale), weights, volume[:, 0])
 
     def changes(self, part: str, table: np.ndarray, solved: Trajectories) -> np.ndarray:
         """What the polynomial of that part should give for solves of the ROM: (n, K, steps + 1)."""
@@ -99,9 +99,10 @@ class Emulator:
         return np.einsum(*operands, range(1, 1 + operators.monomials.shape[1]))
 
     @cached_property
-    def _u_keeps_its_sign(self) -> bool:
+    def _least_scale(self) -> float:
+        """0 unless the initial concentration may vanish; then the scale is the same for all."""
         ends = np.ravel(self.problem.space.ranges["u_init"])
-        return bool((ends > 0).all() or (ends < 0).all())
+        return 0.0 if (ends > 0).all() or (ends < 0).all() else float(np.abs(ends).max()) or 1.0
 
 
 class Emulated(NamedTuple):

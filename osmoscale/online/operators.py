@@ -94,7 +94,7 @@ class Window:
 class Operators:
     concentration_modes: np.ndarray  # (K_u, nodes), H¹-orthonormal, the constant first
     displacement_modes: np.ndarray  # (K_Ψ, nodes, d), H¹-orthonormal
-    identity_products: np.ndarray  # (1 + K_Ψ,): the identity's H¹ product with itself and with the modes
+    identity_products: np.ndarray  # (1 + K_Ψ,): the centred identity's H¹ product with itself and with the modes
     initial_displacement: np.ndarray  # (1 + shapes, K_Ψ)
     extension: np.ndarray  # (K_Ψ, K_w)
     monomials: np.ndarray  # (terms, d): ascending indices into (1, a)

@@ -1,6 +1,7 @@
 """Trajectories as polynomials of the parameters, which lie in the unit cube here."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,8 @@ class Polynomial:
 
     def __call__(self, points: np.ndarray, steps: Any = slice(None)) -> np.ndarray:
         """(n, K, steps)."""
-        rank, size, count = self.patterns.shape
-        patterns, histories = self.patterns.reshape(rank, size * count).astype(float), self.histories[:, steps]
+        _, size, count = self.patterns.shape
+        patterns, histories = self._flat_patterns, self.histories[:, steps]
         values = np.empty((len(points), size, histories.shape[1]))
         for start in range(0, len(points), BLOCK):
             terms, part = (
@@ -44,3 +45,9 @@ class Polynomial:
                 part.shape
             )
         return values
+
+    @cached_property
+    def _flat_patterns(self) -> np.ndarray:
+        """They are stored in single precision."""
+        rank, size, count = self.patterns.shape
+        return self.patterns.reshape(rank, size * count).astype(float)

@@ -33,6 +33,7 @@ class ReducedModel:
         self._rom, self._space, self.info = rom, rom.problem.space, rom.info
         self.parameter_names = self._space.names
         self.parameter_ranges = {name: tuple(self._space.ranges[name]) for name in self.parameter_names}
+        self.parameter_scales = dict(self._space.scales)
         self.points, self.cells, self.times = rom.problem.mesh.points, rom.problem.mesh.cells, rom.problem.times
         self.dimensions = rom.operators.dimensions
         self.interpolation_points = rom.operators.interpolation_points

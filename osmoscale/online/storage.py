@@ -75,6 +75,9 @@ def _write(file: BinaryIO, model: Model) -> None:
         "parameters": list(problem.space.ranges.items()),
         "shapes": list(problem.shapes.items()),
         "is_round": problem.is_round,
+        "radius": problem.radius,
+        "centre": problem.centre,
+        "logarithmic": problem.space.logarithmic,
         "windows": [window.start for window in operators.windows],
         "info": model.info,
     }
@@ -102,8 +105,10 @@ def _model(archive: Any, header: dict[str, Any]) -> Model:
 
     windows = [holder(Window, f"from_{start}.", start=start) for start in header.get("windows", [])]
     operators = holder(Operators, "", windows=windows)
-    mesh, space = Mesh(archive["points"], archive["cells"]), ParameterSpace(dict(header["parameters"]))
-    problem = Problem(mesh, header["end"], header["steps"], space, dict(header["shapes"]), header["is_round"])
+    mesh = Mesh(archive["points"], archive["cells"])
+    space = ParameterSpace(dict(header["parameters"]), tuple(header.get("logarithmic", ())))
+    geometry = {key: header[key] for key in ("is_round", "radius", "centre") if key in header}
+    problem = Problem(mesh, header["end"], header["steps"], space, dict(header["shapes"]), **geometry)
     if header["format"] == ROM:
         return Rom(problem, operators, header["info"])
     return Emulator(problem, operators, header["info"], {name: group(Polynomial, f"{name}_fit.") for name in PARTS})

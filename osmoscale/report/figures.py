@@ -84,13 +84,14 @@ def error_over_time(comparison: Comparison, times: np.ndarray) -> Figure:
     return figure
 
 
-def error_over_parameters(comparison: Comparison, names: tuple[str, ...]) -> list[Figure]:
+def error_over_parameters(comparison: Comparison, scales: dict[str, str]) -> list[Figure]:
     errors = comparison.errors.max(axis=2)
     ranked = np.argsort(-errors.max(axis=1))
     shown = ranked[:: -(-len(ranked) // MAX_MARKERS)]  # an even share, and always the worst
     figures = []
-    for name, values in zip(names, comparison.parameters.T):
+    for (name, scale), values in zip(scales.items(), comparison.parameters.T):
         figure, axes = _chart(name, "largest relative H¹ error")
+        axes.set_xscale(scale)
         for column, label, marker in zip(errors.T, ERROR_LABELS, "os"):
             axes.plot(values[shown], _positive(column[shown]), marker, markersize=4, alpha=0.7, label=label)
         axes.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)

@@ -24,6 +24,7 @@ from osmoscale.online.rom import ReducedModel
 from osmoscale.online.solution import Solution
 from osmoscale.report import figures
 from osmoscale.report.series import reduced_series, stored_series
+from osmoscale.training.stiffness import too_long_steps
 from osmoscale.training.summary import read_summary, shortfall
 from osmoscale.training.validation.comparison import Comparison
 from osmoscale.training.validation.results import doubts, load_validation
@@ -57,7 +58,7 @@ def write_report(folder: Path) -> Path:
             summary=summary,
             verdict=verdict,
             emulator=emulator,
-            concerns=[*filter(None, [shortfall(summary)]), *concerns],
+            concerns=[*filter(None, [shortfall(summary), too_long_steps(rom.problem)]), *concerns],
             evolution=_evolution(folder, objects, rom, comparison),
             singular_values=figures.singular_values(operators, rom.info["pod_tolerance"]),
             interpolation=figures.interpolation_decay(operators, rom.info["ei_tolerance"]),

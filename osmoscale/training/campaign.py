@@ -1,5 +1,7 @@
 """A configuration made concrete: its mesh, its training parameters, and whether it fits the folder."""
 
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -12,17 +14,16 @@ from osmoscale.engine.snapshots import store_for
 from osmoscale.engine.storage import metadata
 from osmoscale.engine.storage.objects import Objects
 from osmoscale.engine.storage.store import allocate, first_alike
-from osmoscale.errors import DamageError, InputError
-from osmoscale.model.mesh import Mesh
-from osmoscale.model.mesh_files import read_mesh
+from osmoscale.errors import DamageError, InputError, OsmoscaleWarning
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.model.problem import Problem
-from osmoscale.model.round_meshes import round_mesh
 from osmoscale.model.tables import read_table
 from osmoscale.online.reduced import warn_if_unbalanced
-from osmoscale.training.config import MAX_NODES, Config, MeshSection
+from osmoscale.training.cell import MeshedOutline, cell_of
+from osmoscale.training.config import PAPER_PARAMETERS, PAPER_SHAPES, Config
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
+from osmoscale.training.stiffness import too_long_steps
 from osmoscale.training.validation.points import new_rows, surface_parameters
 
 FIRST_ROUND = 8  # trajectories, when the campaign picks its own
@@ -42,19 +43,24 @@ class Campaign:
     config: Config
     problem: Problem
     table: np.ndarray
+    meshed: MeshedOutline | None
 
     @classmethod
-    def from_config(cls, config: Config) -> Self:
-        space = ParameterSpace(config.ranges)
+    def from_config(cls, config: Config, folder: Path | None = None) -> Self:
+        """A mesh that `folder` holds for the same outline is used again."""
+        space = ParameterSpace(config.ranges, config.logarithmic)
         if (config.online.error or config.online.emulator) and not space.names:
             raise InputError("[online] needs a parameter that varies. Give one a range, or remove that table.")
-        table = _training_table(config, space)
+        table, cell = _training_table(config, space), cell_of(config.mesh, folder)
+        time, is_round = config.time, not (config.mesh.file or config.mesh.outline)
         problem = Problem(
-            _mesh(config.mesh), config.time.end, config.time.steps, space, config.shapes, not config.mesh.file
+            cell.mesh, time.end, time.steps, space, config.shapes, is_round, config.mesh.radius, cell.centre
         )
         problem.boundary_shapes()  # raises if a formula is not finite on this mesh
         warn_if_unbalanced(config.reduction.pod_tolerance, config.reduction.ei_tolerance)
-        return cls(config, problem, table)
+        for doubt in filter(None, [*_wide_ranges(config), _misplaced_shapes(config, problem), too_long_steps(problem)]):
+            warnings.warn(doubt, OsmoscaleWarning, stacklevel=1)
+        return cls(config, problem, table, cell.meshed)
 
     @property
     def validation_count(self) -> int:
@@ -112,7 +118,9 @@ def _training_table(config: Config, space: ParameterSpace) -> np.ndarray:
         key = "points" if training.sampling == "grid" else "count"
         try:
             options = training.model_dump(include={"seed", "corners", "density"})
-            table = engine.sample(space.box, training.sampling, getattr(training, key), **options)
+            table = engine.sample(
+                space.box, training.sampling, getattr(training, key), scale=[*space.scales.values()], **options
+            )
         except InputError as error:
             raise InputError(f"training.{key}: {error}") from None
     if len(table) > training.max_trajectories and (adaptive or "max_trajectories" in training.model_fields_set):
@@ -123,15 +131,23 @@ def _training_table(config: Config, space: ParameterSpace) -> np.ndarray:
     return table
 
 
-def _mesh(section: MeshSection) -> Mesh:
-    if section.file:
-        mesh = read_mesh(Path(section.file))
-    else:
-        mesh = round_mesh(2 if section.shape == "disk" else 3, section.nodes)
-    if section.degree == 2 and len(mesh.points) <= MAX_NODES:
-        mesh = mesh.quadratic()
-    if len(mesh.points) > 1.02 * MAX_NODES:  # a built-in mesh may round up
-        raise InputError(
-            f"The mesh has {len(mesh.points):,} nodes, over the limit of {MAX_NODES:,}. Use a coarser one."
-        )
-    return mesh
+def _wide_ranges(config: Config) -> Iterator[str]:
+    for name, value in config.parameters.items():
+        is_wide = isinstance(value, list) and 0 < 100 * (1 - 1e-9) * value[0] <= value[1]
+        if is_wide and (name, value) != ("beta", PAPER_PARAMETERS["beta"]):
+            yield (
+                f"{name} spans two decades or more, so nearly all samples fall in the last, and errors elsewhere go "
+                f'unseen. Write {name} = {{ range = {value}, scale = "log" }}; or scale = "linear" if you mean that.'
+            )
+
+
+def _misplaced_shapes(config: Config, problem: Problem) -> str | None:
+    if not config.mesh.file or config.shapes != PAPER_SHAPES or "shapes" in config.model_fields_set:
+        return None
+    distances = np.linalg.norm(problem.mesh.boundary.points - np.array(problem.centre or 0.0), axis=1)
+    if np.abs(distances / (problem.length if problem.centre else 1) - 1).max() < 0.25:
+        return None
+    return (
+        f"{config.mesh.file} gets the paper's two shapes, which are meant for the unit disk and push each point away "
+        "from mesh.centre (default: the origin). For no shapes, add an empty [shapes] table; or set mesh.centre."
+    )

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from osmoscale.engine.sampling import DENSITIES, MAX_TRAJECTORIES, METHODS
+from osmoscale.engine.sampling import DENSITIES, MAX_TRAJECTORIES, METHODS, SCALES
 from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
 from osmoscale.host.settings import Section, lower_keys, read_toml, validated
 from osmoscale.model.formulas import Formula
@@ -23,11 +23,13 @@ PAPER_PARAMETERS = {"alpha": [0.1, 1.0], "beta": [0.001, 0.1], "gamma": 0.1, "u_
 PAPER_SHAPES = {"delta_1": "exp(-theta**2)", "delta_2": "0.1 * sin(10 * theta)"}
 # Keywords of `solve` and columns of a sweep.
 RESERVED = (*PHYSICAL, "conservative", "time", "mass", "volume", "mean", "variance", "status")
-# Keys that exclude each other: none on the left goes with one on the right.
+PATHS = (("mesh", "file"), ("mesh", "outline"), ("training", "file"))
+# Keys, and the others of their section that they replace.
 ALTERNATIVES = {
-    "mesh": (["file"], ["shape", "nodes"]),
-    "training": (["file"], ["sampling", "points", "count", "seed", "corners", "density"]),
-    "reduction": (["target_error"], ["pod_tolerance", "ei_tolerance"]),
+    ("mesh", "file"): ["shape", "nodes", "radius", "outline"],
+    ("mesh", "outline"): ["shape", "radius"],
+    ("training", "file"): ["sampling", "points", "count", "seed", "corners", "density"],
+    ("reduction", "target_error"): ["pod_tolerance", "ei_tolerance"],
 }
 
 
@@ -60,6 +62,20 @@ def _range(value: Any) -> float | list[float]:
     return [float(n) for n in value] if isinstance(value, list) else float(value)
 
 
+def _scaled_range(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return _range(value)
+    table = lower_keys(value)
+    if table.keys() - {"range", "scale"} or not isinstance(table.get("range"), list):
+        raise ValueError(f'must read {{ range = [low, high], scale = "log" }}; not {value!r:.60}.')
+    ends, scale = _range(table["range"]), str(table.get("scale", "linear")).strip().lower()
+    if scale not in SCALES:
+        raise ValueError(f"unknown scale {scale!r}. {suggestion(scale, SCALES)}")
+    if scale == "log" and min(table["range"]) <= 0:
+        raise ValueError(f"a log scale needs a positive range, not {ends}. Raise its lower end.")
+    return {"range": ends, "scale": scale}
+
+
 def _two_errors(value: Any) -> list[float]:
     numbers = value if isinstance(value, list) else [value, value]
     if len(numbers) != 2 or not all(type(n) is float and 0 < n < 1 for n in numbers):
@@ -74,7 +90,10 @@ Count = Annotated[int, _limit(MAX_TRAJECTORIES)]
 class MeshSection(Section):
     shape: Annotated[str, _one_of("disk", "ball")] = "disk"
     nodes: Annotated[int, Field(ge=4), _limit(MAX_NODES)] = 3988
+    radius: float = Field(default=1.0, gt=1e-30, lt=1e30)
     file: str | None = None
+    outline: str | None = None
+    centre: list[float] | None = Field(default=None, min_length=2, max_length=3)
     degree: int = Field(default=1, ge=1, le=2)
 
 
@@ -123,7 +142,7 @@ class ValidationSection(Section):
 class Config(Section):
     mesh: MeshSection = MeshSection()
     time: TimeSection = TimeSection()
-    parameters: dict[str, Annotated[Any, BeforeValidator(_range)]] = Field(default_factory=dict)
+    parameters: dict[str, Annotated[Any, BeforeValidator(_scaled_range)]] = Field(default_factory=dict)
     shapes: dict[str, str] = Field(default_factory=lambda: dict(PAPER_SHAPES))
     training: TrainingSection = TrainingSection()
     reduction: ReductionSection = ReductionSection()
@@ -132,19 +151,26 @@ class Config(Section):
 
     @property
     def ranges(self) -> dict[str, Any]:
-        return {**PAPER_PARAMETERS, **{name: [0.0, 1.0] for name in self.shapes}, **self.parameters}
+        given = {name: value["range"] if isinstance(value, dict) else value for name, value in self.parameters.items()}
+        return {**PAPER_PARAMETERS, **{name: [0.0, 1.0] for name in self.shapes}, **given}
+
+    @property
+    def logarithmic(self) -> tuple[str, ...]:
+        return tuple(
+            name for name, value in self.parameters.items() if isinstance(value, dict) and value["scale"] == "log"
+        )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for section, groups in ALTERNATIVES.items():
-            left, right = ([key for key in group if key in getattr(self, section).model_fields_set] for group in groups)
-            if left and right:
-                raise ValueError(f"{section}.{left[0]} replaces {section}.{right[0]}. Remove one of them.")
+        for (section, key), replaced in ALTERNATIVES.items():
+            given = getattr(self, section).model_fields_set
+            if key in given and (others := [other for other in replaced if other in given]):
+                raise ValueError(f"{section}.{key} replaces {section}.{others[0]}. Remove one of them.")
         for name, text in self.shapes.items():
             if not re.fullmatch(r"[a-z][a-z0-9_]*", name) or name in RESERVED:
                 raise ValueError(f"shapes: {name!r} cannot name a shape. Use a name such as delta_3.")
             Formula(text, f"shapes.{name}")
-        for name, value in self.parameters.items():
+        for name, value in self.ranges.items():
             if name not in (known := [*PHYSICAL, *self.shapes]):
                 hint = " A new shape needs a formula under [shapes]." if name.startswith("delta") else ""
                 raise ValueError(f"parameters: unknown key {name!r}. {suggestion(name, known)}{hint}")
@@ -154,8 +180,8 @@ class Config(Section):
 
     def as_used(self) -> dict[str, Any]:
         """The settings in force, with the defaults filled in and without those that another replaces."""
-        used = {**self.model_dump(exclude_none=True), "parameters": self.ranges}
-        for section, ((key,), replaced) in ALTERNATIVES.items():
+        used = {**self.model_dump(exclude_none=True), "parameters": self.ranges | self.parameters}
+        for (section, key), replaced in ALTERNATIVES.items():
             if key in used[section]:
                 used[section] = {name: value for name, value in used[section].items() if name not in replaced}
         unused = ["count", "seed", "corners"] if self.training.sampling == "grid" else ["points"]
@@ -175,20 +201,28 @@ def read_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
     if path and not data:
         warnings.warn(f"{path} sets nothing, so the paper's case is used.", OsmoscaleWarning, stacklevel=1)
     data = {name: lower_keys(table) if isinstance(table, dict) else table for name, table in data.items()}
-    for table in data.values():
-        if path and isinstance(table, dict) and isinstance(table.get("file"), str):
-            table["file"] = str(path.parent / table["file"].replace("\\", "/"))
+    for section, key in PATHS:
+        if path and isinstance(table := data.get(section), dict) and isinstance(table.get(key), str):
+            table[key] = str(path.parent / table[key].replace("\\", "/"))
     changes: dict[str, dict[str, Any]] = {}
     for override in overrides:
         if not (match := re.fullmatch(r"\s*(\w+)\.(\w+)\s*=(.*)", override, re.DOTALL)):
             raise InputError(f"Cannot read --set {override!r}. Write section.key=value, as in training.points=5.")
         section, key = match[1].lower(), match[2].lower()
-        changes.setdefault(section, {})[key] = _value(match[3].strip(), is_text=section == "shapes" or key == "file")
-    for section, table in changes.items():
-        old = data.get(section, PAPER_SHAPES if section == "shapes" else {})
+        changes.setdefault(section, {})[key] = _value(
+            match[3].strip(), is_text=section == "shapes" or (section, key) in PATHS
+        )
+    for section, table in sorted(changes.items()):  # so the mesh is settled before the shapes
+        old = data.get(section, _default_shapes(data) if section == "shapes" else {})
         if isinstance(old, dict):
             data[section] = {key: value for key, value in old.items() if key not in _displaced(section, table)} | table
+    if not _default_shapes(data):
+        data.setdefault("shapes", {})
     return validated(Config, data, " with ".join(filter(None, [str(path or ""), "--set" if overrides else ""])))
+
+
+def _default_shapes(data: dict[str, Any]) -> dict[str, str]:
+    return {} if isinstance(data.get("mesh"), dict) and "outline" in data["mesh"] else PAPER_SHAPES
 
 
 def _value(text: str, is_text: bool) -> Any:
@@ -201,6 +235,8 @@ def _value(text: str, is_text: bool) -> Any:
 
 def _displaced(section: str, changes: dict[str, Any]) -> list[str]:
     """The keys of the file that give way to an override."""
-    left, right = ALTERNATIVES.get(section, ([], []))
-    displaced = right if changes.keys() & left else left if changes.keys() & right else []
-    return [*displaced, "count"] if changes.get("sampling") == "grid" else displaced
+    displaced = ["count"] if changes.get("sampling") == "grid" else []
+    for (its_section, key), replaced in ALTERNATIVES.items():
+        if its_section == section:
+            displaced += replaced if key in changes else [key] if changes.keys() & replaced else []
+    return displaced

@@ -57,6 +57,7 @@ class OsmosisModel:
         return {
             "mesh": f"{kind} with {len(mesh.points)} nodes ({mark[:10]})",
             "mesh.degree": mesh.degree,
+            **({"mesh.centre": [float(f"{x:.12g}") for x in problem.centre]} if problem.centre else {}),
             "time.end": problem.end,
             "time.steps": problem.steps,
             **{f"parameters.{name}": problem.space.fixed.get(name, "varying") for name in problem.space.ranges},
@@ -76,9 +77,10 @@ class OsmosisModel:
 def inner_products(problem: Problem) -> dict[str, sparse.csr_array]:
     """H¹, (H¹)^d and (L²(Γ))^d on the reference mesh, for the flattened fields."""
     mesh = problem.mesh
-    h1, components = Quadrature(mesh).h1_product(), sparse.eye_array(mesh.dimension)
+    h1, components = Quadrature(mesh).h1_product(problem.length), sparse.eye_array(mesh.dimension)
+    on_boundary = Quadrature(mesh.boundary).l2_product() / problem.length ** (mesh.dimension - 1)
     return {
         "concentration": h1,
         "displacement": sparse.kron(h1, components, format="csr"),
-        "boundary_velocity": sparse.kron(Quadrature(mesh.boundary).l2_product(), components, format="csr"),
+        "boundary_velocity": sparse.kron(on_boundary, components, format="csr"),
     }

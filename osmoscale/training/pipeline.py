@@ -41,6 +41,8 @@ def session_for(campaign: Campaign, folder: Path, cluster: Any, store: Location)
 
 def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> Rom:
     config, problem, model = campaign.config, campaign.problem, OsmosisModel(campaign.problem)
+    if campaign.meshed:
+        campaign.meshed.save(session.folder)
     check_initial_meshes(session, model, only_warn=skip_failed)
     ledger = Ledger(session, model)
     unseen = Unseen(session, model, ledger)

@@ -13,6 +13,7 @@ from osmoscale.training.campaign import Campaign
 from osmoscale.training.checks import check_worker
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
+from osmoscale.training.stiffness import stiffest_corner, time_step_error
 from osmoscale.training.tangling import check_initial_meshes
 from osmoscale.training.validation.timing import full_order_seconds
 
@@ -27,12 +28,11 @@ def plan(campaign: Campaign, objects: Objects | None, workers: int) -> dict[str,
     problem, model, count = campaign.problem, OsmosisModel(campaign.problem), len(campaign.table)
     with tempfile.TemporaryDirectory(prefix="osmoscale-plan-") as scratch:
         footprint = campaign.footprint(objects or Folder(Path(scratch)))
-        with (
-            engine.Session(scratch, engine.Cluster(workers=1), check=check_worker) as session,
-            session.stage("probe"),
-        ):
-            check_initial_meshes(session, model, only_warn=True)
-            (seconds,) = session.map(full_order_seconds, model, [problem.space.box.mean(axis=1)], "probe solve")
+        with engine.Session(scratch, engine.Cluster(workers=1), check=check_worker) as session:
+            with session.stage("probe"):
+                check_initial_meshes(session, model, only_warn=True)
+                (seconds,) = session.map(full_order_seconds, model, [problem.space.middle], "probe solve")
+            (step_error,) = session.map(time_step_error, problem, [stiffest_corner(problem)], "half the step")
     solver_memory = session.peaks["probe"]["worker"]
     row = 8 * max(SampledCoefficients(problem).sizes.values())
     return {
@@ -51,6 +51,7 @@ def plan(campaign: Campaign, objects: Objects | None, workers: int) -> dict[str,
         # The EI pool and its new vectors shrink to a third of the limit, so twice the solver's need serves.
         "worker_memory_bytes": 2 * solver_memory + min(2 * MAX_POOL * row, 2**30),
         "seconds_per_trajectory": seconds,
+        "time_step_error": step_error,
         "workers": workers,
         **_times(seconds, footprint.new_trajectories, count, workers),
     }

@@ -9,8 +9,8 @@ from support import DATA, integral, problem, trajectory, variance
 from osmoscale import SolveError
 from osmoscale.fom import compilation, extension
 from osmoscale.fom.solver import Solver
+from osmoscale.model.geometry.mesh_files import read_mesh
 from osmoscale.model.mesh import Mesh
-from osmoscale.model.mesh_files import read_mesh
 from osmoscale.model.quadrature import Quadrature
 from osmoscale.model.round_meshes import round_mesh
 from osmoscale.training.config import PAPER_SHAPES

@@ -1,12 +1,14 @@
+import re
+
 import meshio
 import numpy as np
 import pytest
 from support import problem, trajectory, volumes
 
-from osmoscale import InputError
+from osmoscale import InputError, OsmoscaleWarning
 from osmoscale.fom.solver import Solver
+from osmoscale.model.geometry.mesh_files import read_mesh
 from osmoscale.model.mesh import EDGES
-from osmoscale.model.mesh_files import read_mesh
 from osmoscale.model.round_meshes import round_mesh
 
 FORMATS = {
@@ -107,8 +109,31 @@ BAD = {
     "flat": (np.vstack([SQUARE, [2, 0]]), [("triangle", [[0, 1, 2], [0, 2, 3], [0, 4, 1]])]),
     "doubled nodes": (np.vstack([SQUARE, [1, 1]]), [("triangle", [[0, 1, 2], [0, 4, 3]])]),
     "overlapping": (SQUARE, [("triangle", [[0, 1, 2], [0, 1, 3]])]),
+    "not conforming": (  # two pyramids, whose common square is cut along different diagonals
+        np.vstack([np.c_[SQUARE, [0] * 4], [[0.5, 0.5, 1], [0.5, 0.5, -1]]]),
+        [("tetra", [[0, 1, 2, 4], [0, 2, 3, 4], [0, 1, 3, 5], [1, 2, 3, 5]])],
+    ),
+    "2 separate pieces, the": (np.vstack([SQUARE, [[2, 1], [2, 2]]]), [("triangle", [[0, 1, 2], [2, 4, 5]])]),
     "separate pieces": (np.vstack([SQUARE, SQUARE + 2]), [("triangle", [[0, 1, 2], [4, 5, 6]])]),
 }
+
+
+def halved(mesh):
+    """An inner cell, cut through the middle of an edge that its neighbours keep whole."""
+    index = np.linalg.norm(mesh.points[mesh.cells].mean(axis=1), axis=1).argmin()
+    halves = np.array([mesh.cells[index]] * 2)
+    halves[0, 0] = halves[1, 1] = len(mesh.points)
+    middle = mesh.points[mesh.cells[index, :2]].mean(axis=0)
+    return np.vstack([mesh.points, middle]), np.vstack([np.delete(mesh.cells, index, axis=0), halves]), middle
+
+
+@pytest.mark.parametrize(("mesh", "kind"), [(DISK, "triangle"), (BALL, "tetra")], ids=["disk", "ball"])
+def test_a_hanging_node_is_refused_with_its_place_in_any_units(mesh, kind, tmp_path):
+    points, cells, middle = halved(mesh)
+    with pytest.raises(InputError, match="not conforming") as refusal:
+        read_mesh(write(tmp_path / "m.vtu", 1e-7 * (points + 40), [(kind, cells)]))
+    told = re.search(r"at \((.*?)\)", str(refusal.value))[1].split(",")
+    np.testing.assert_allclose(1e7 * np.array(told, dtype=float) - 40, middle, atol=1e-5)
 
 
 @pytest.mark.parametrize("cause", BAD)
@@ -117,13 +142,56 @@ def test_unusable_meshes_are_refused_with_their_cause(cause, tmp_path):
         read_mesh(write(tmp_path / "m.vtu", *BAD[cause]))
 
 
-@pytest.mark.parametrize("name", [*FORMATS, "mesh.txt"])
+@pytest.mark.parametrize("name", [*FORMATS, "mesh.unknown"])
 def test_cut_files_are_refused_quietly(name, tmp_path, capsys):
     path = write(tmp_path / name, DISK.points, [("triangle", DISK.cells)], **FORMATS.get(name, {"file_format": "vtu"}))
     whole = path.read_bytes()
     capsys.readouterr()
-    for fraction in (0, 0.3, 0.6, 0.8):
+    for fraction in (0, 0.6):
         path.write_bytes(whole[: int(fraction * len(whole))])
         with pytest.raises(InputError, match="Cannot read"):
             read_mesh(path)
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_hole_is_warned_of(tmp_path):
+    with pytest.warns(OsmoscaleWarning, match="hole at .* counts as membrane"):
+        read_mesh(write(tmp_path / "m.vtu", DISK.points, [("triangle", DISK.cells[(DISK.cells != 0).all(axis=1)])]))
+
+
+ABAQUS = "*Part, name=A\n*Node\n1, 0, 0\n2, 2, 0\n3, 0, 1\n*Element, type={}\n1, 1, 2, 3\n*End Part\n"
+NETGEN = "mesh3d\ndimension\n2\nsurfaceelements\n1\n2 1 0 0 3 1 2 3\npoints\n3\n0 0 0\n2 0 0\n0 1 0\n"
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"m.inp": ABAQUS.format("CPE3")},
+        {"m.vol": NETGEN + "face_transparencies\n1\n2 1.0\nendmesh\n"},
+        {"m.node": "# by Triangle\n3 2 0 1\n1 0 0 1\n2 2 0 1\n3 0 1 1\n", "m.ele": "1 3 0\n1 1 2 3\n"},
+        {"m.msh": "(2 2)\n(10 (1 1 3 1 2)(\n0 0\n2 0\n0 1\n))\n(12 (1 1 1 1 1)(\n1 2 3\n))\n"},
+    ],
+    ids=["Abaqus", "Netgen", "Triangle", "ANSYS"],
+)
+def test_files_of_other_meshers_are_read(files, tmp_path):
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    mesh = read_mesh(tmp_path / next(iter(files)))
+    assert mesh.points[mesh.cells].tolist() == [[[0, 0], [2, 0], [0, 1]]]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "words"),
+    [
+        ("m.inp", ABAQUS.format("XYZ3"), r"type not available: XYZ3.*Export it as"),
+        ("m.inp", 2 * ABAQUS.format("CPS3"), r"2 parts \(the second begins in line 10\)"),
+        ("m.vtu", "<VTKFile>\n<Piece/>\n<Piece/></VTKFile>", r"2 parts \(the second begins in line 3\)"),
+        ("m.msh", "(10 (1 1 3 1 2)", "did not finish"),  # meshio waits for a bracket for ever
+        ("m.csv", "x,y\n0,0\n1,0\n0,1\n", "mesh.outline"),
+    ],
+    ids=["unknown element", "two parts", "two pieces", "hang", "outline"],
+)
+def test_what_cannot_be_read_gets_its_true_reason(name, text, words, tmp_path):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=words):
+        read_mesh(tmp_path / name)

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from osmoscale.online.polynomials import STRAIGHT, Polynomial, chebyshev_terms
 
-WARPS = (STRAIGHT, 1.0, 3.0, 10.0, 30.0)
+WARPS = (1.0, 3.0, 10.0, 30.0), (-0.5, -0.75, -0.9)  # which stretch the lower end, and the upper
 FIRST_SAMPLES = 192  # on which the warps are chosen and the terms begin
 TERMS = 1.25  # for each sample
 OFFSPRING = 0.1  # of a term's variance, for a new neighbour
@@ -75,8 +75,8 @@ def _first_terms(points: np.ndarray, values: np.ndarray, noise: float) -> tuple[
         return errors[-1], warps, terms
 
     best = grown(np.full(points.shape[1], STRAIGHT))
-    for axis in range(points.shape[1]):
-        for warp in WARPS[1:]:
+    for axis, warps in product(range(points.shape[1]), WARPS):
+        for warp in warps if best[1][axis] == STRAIGHT else ():
             trial = grown(np.where(np.arange(points.shape[1]) == axis, warp, best[1]))
             if trial[0] > best[0]:
                 break

@@ -80,7 +80,8 @@ class Accelerator:
         )
 
     def _inputs(self, *settings: Any) -> str:
-        return digest(self._large.info["inputs"], self._large.problem.space.box, *settings)
+        space = self._large.problem.space
+        return digest(self._large.info["inputs"], space.box, space.scales, *settings)
 
 
 def saved(path: Path, inputs: str) -> storage.Model | None:

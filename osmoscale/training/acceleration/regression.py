@@ -4,7 +4,9 @@ The large ROM knows a coefficient by its values at M points. A few of them predi
 least squares, which comes much closer than interpolating with the same number.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -12,7 +14,7 @@ from scipy import linalg
 from osmoscale.online.operators import Form
 
 NOISE = 0.01  # of the tolerance: what the values at the points are taken to be off by
-SKETCH = 32  # random combinations that stand in for all effects
+TIE = 1e-6  # gains this close are equal, so that round-off picks no point
 
 
 class Regression(NamedTuple):
@@ -43,12 +45,19 @@ def regress(
     scores = linalg.solve_triangular(triangle.T, values[:, points].T, lower=True).T
 
     sizes = np.unique(np.geomspace(1, count, 24).round().astype(int))
-    errors = np.array([np.abs(scores[:, size:] @ predictions[size:]).max() / scale for size in sizes])
-    sketch = predictions @ metric @ np.random.default_rng(0).standard_normal((metric.shape[1], SKETCH))
-    left = [np.linalg.norm(scores[:, size:] @ sketch[size:] / slack, axis=1).max() for size in (0, *sizes)]
-    logarithms = np.log(np.minimum.accumulate(np.divide(left, max(left[0], 1e-300))).clip(noise**2))
+    errors = np.array([np.abs(rest).max() / scale for rest in _rests(scores, predictions, sizes)])[::-1]
+    left = [np.linalg.norm(rest, axis=1).max() for rest in _rests(scores / slack, predictions @ metric, [0, *sizes])]
+    logarithms = np.log(np.minimum.accumulate(np.divide(left[::-1], max(left[-1], 1e-300))).clip(noise**2))
     prior = np.append(np.exp(np.interp(np.arange(count), [0, *sizes], logarithms)), 0)
-    return Regression(points, triangle.T, predictions @ to_tensors, sizes, errors), prior
+    return Regression(points, triangle.T / scale, predictions @ to_tensors / scale, sizes, errors), prior
+
+
+def _rests(scores: np.ndarray, predictions: np.ndarray, sizes: Any) -> Iterator[np.ndarray]:
+    """What each of the `sizes` leaves out of `scores @ predictions`, from the largest down."""
+    rest = np.zeros((len(scores), predictions.shape[1]))
+    for stop, start in pairwise([len(predictions), *sizes[::-1]]):
+        rest += scores[:, start:stop] @ predictions[start:stop]
+        yield rest
 
 
 def _most_telling(columns: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -59,7 +68,7 @@ def _most_telling(columns: np.ndarray, targets: np.ndarray) -> np.ndarray:
             products = columns.T @ targets
         gains = (products**2).sum(axis=1) / np.maximum((columns**2).sum(axis=0), 1e-300)
         gains[order] = -1
-        order.append(int(gains.argmax()))
+        order.append(int(np.argmax(gains >= (1 - TIE) * gains.max())))
         direction = columns[:, order[-1]] / np.linalg.norm(columns[:, order[-1]])
         along, explained = direction @ columns, direction @ targets
         columns -= np.outer(direction, along)

@@ -71,11 +71,10 @@ class Samples:
     def diverged(self) -> int:
         return sum(self._diverged.values())
 
-    def inside(self, start: int, stop: int) -> list[Block]:
-        """A part of one Sobol sequence, crowded towards the faces. Both ends are multiples of `BLOCK`."""
+    def inside(self, count: int) -> list[Block]:
+        """The beginning of one Sobol sequence, crowded towards the faces. `count` is a multiple of `BLOCK`."""
         box = [[0, 1]] * len(self.rom.problem.space.names)
-        points = engine.sample(box, "sobol", stop, seed=SEED, corners=False, density="arcsine")
-        return self._solved(points[start:])
+        return self._blocks(engine.sample(box, "sobol", count, seed=SEED, corners=False, density="arcsine"))
 
     def surface(self, *, fresh: bool = False) -> list[Block]:
         """The corners and other points of the surface; or `fresh` ones, which are none of those."""
@@ -83,18 +82,21 @@ class Samples:
         known = on_surface(dimension, SURFACE, SEED)
         if 2**dimension <= MAX_CORNERS:
             known = np.unique(np.vstack([known, engine.sample([[0, 1]] * dimension, "grid", 2)]), axis=0)
-        return self._solved(new_rows(on_surface(dimension, SURFACE, SEED + 1), known) if fresh else known)
+        return self._blocks(new_rows(on_surface(dimension, SURFACE, SEED + 1), known) if fresh else known)
 
-    def _solved(self, points: np.ndarray) -> list[Block]:
+    def _blocks(self, points: np.ndarray) -> list[Block]:
         blocks = []
         for start in range(0, len(points), self._block):
             part = points[start : start + self._block]
             table = self.rom.problem.space.from_unit(part)
             blocks.append(Block(f"{self.source.key}-{digest(table)}", table, slack_at(part)))
+        return blocks
+
+    def solve(self, blocks: list[Block]) -> None:
+        """Those that are not stored, or are damaged."""
         jobs = [(b, b.key.rpartition("/")[2] in self._stored) for b in blocks if b.key not in self._diverged]
         counts = self.session.map(_solve, self.parcel, jobs, "solving the large ROM")
         self._diverged |= {block.key: count for (block, _), count in zip(jobs, counts, strict=True)}
-        return blocks
 
 
 def slack_at(points: np.ndarray) -> np.ndarray:

@@ -41,9 +41,10 @@ def shrink(samples: Samples, budget: np.ndarray) -> Operators | None:
 class _Search:
     def __init__(self, samples: Samples, budget: np.ndarray) -> None:
         self.samples, self.budget, self.operators = samples, budget, samples.rom.operators
-        self.blocks = samples.inside(0, POOL) + samples.surface()
+        self.blocks = samples.inside(POOL) + samples.surface()
 
     def run(self) -> Operators | None:
+        self.samples.solve(self.blocks)
         if self.samples.diverged > POOL / 2:
             return None
         session, problem, tolerance = self.samples.session, self.samples.rom.problem, FIRST_SHARE * self.budget.min()

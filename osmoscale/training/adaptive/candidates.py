@@ -18,11 +18,11 @@ def worst_candidates(
     The first show what a user's worst case will be. The second teach most, since a ROM is worst
     where it extrapolates. All are kept apart from each other and from the `known` ones.
     """
-    low, high = rom.problem.space.box.T
-    inside = engine.sample([[0, 1]] * len(low), "sobol", max(CANDIDATES, 8 * count), seed=seed, corners=False)
+    space = rom.problem.space
+    inside = engine.sample([[0, 1]] * len(space.names), "sobol", max(CANDIDATES, 8 * count), seed=seed, corners=False)
     stretched = (2 * inside[: len(inside) // 3] - 0.5).clip(0, 1)
     unit = np.vstack([inside, np.unique(np.vstack([stretched, stretched[: len(stretched) // 2].round()]), axis=0)])
-    table = (1 - unit) * low + unit * high
+    table = space.from_unit(unit)
     parts = np.array_split(table, -(-len(table) // PER_TASK))
     gaps = np.vstack(list(session.map(_gaps, rom, parts, "ranking candidates")))
     score = np.clip(gaps.max(axis=1), 1e-300, HOPELESS)
@@ -30,7 +30,7 @@ def worst_candidates(
     def distance(points: np.ndarray) -> np.ndarray:
         return np.min([np.linalg.norm(unit - point, axis=1) for point in points], axis=0)
 
-    nearest, chosen = distance((known - low) / (high - low)), [int(score[: len(inside)].argmax())]
+    nearest, chosen = distance(space.to_unit(known)), [int(score[: len(inside)].argmax())]
     for place in range(1, count):
         # A solve also cures its neighbours, so closeness to one counts against a candidate.
         nearest = np.minimum(nearest, distance(unit[chosen[-1:]]))

@@ -70,7 +70,9 @@ class _Rounds:
         self.ledger, self.unseen, config = ledger, unseen, campaign.config
         self.target, self.budget = config.reduction.target_error or 0.0, config.training.max_trajectories
         settings = OsmosisModel(campaign.problem).settings
-        key = digest(VERSION, settings, config.ranges, campaign.table, self.target, config.training.seed)
+        key = digest(
+            VERSION, settings, config.ranges, campaign.table, self.target, config.training.seed, *config.logarithmic
+        )
         saved, tolerance = find(session.objects, ROUNDS, get_sealed), max(RESOLUTION, self.target / TARGET_TO_POD)
         if saved.get("key") == key and len(saved["points"]) <= self.budget:
             self.state = _State(**saved)

@@ -44,6 +44,7 @@ def reduce(
             VERSION,
             list(OsmosisModel(problem).settings.items()),  # the order of the shapes counts
             pod_tolerance,
+            problem.length,
             *(array for basis in bases.values() for array in (basis.modes, basis.singular_values)),
             *(array for each in interpolants.values() for array in (each.points, each.matrix, each.errors)),
         )
@@ -97,7 +98,7 @@ def _project(
     forms = project_forms(session, projection, interpolants)
     monomials, mass_row = exact_mass_row(session, projection)
 
-    identity = problem.mesh.points.ravel()
+    identity = problem.centred_points.ravel()
     product, displacement = products["displacement"], modes["displacement"].reshape(-1, identity.size)
     fields = np.concatenate([problem.boundary_shapes(), modes["boundary_velocity"]])
     extended = np.array(

@@ -52,7 +52,7 @@ class Subject:
 
     @cached_property
     def product(self) -> Any:
-        return self.rule.h1_product()
+        return self.rule.h1_product(self.model.problem.length)
 
     def solve(self, table: np.ndarray) -> Trajectories:
         solved = self.model.solve(table, self.conservative)
@@ -110,7 +110,7 @@ def _trajectory(snapshots: engine.Snapshots, index: int) -> Trajectory:
 
 def _errors(subject: Subject, trajectory: Trajectory, solved: Trajectories) -> np.ndarray:
     """(2, steps + 1)."""
-    operators, points = subject.model.operators, subject.model.problem.mesh.points
+    operators, points = subject.model.operators, subject.model.problem.centred_points
     errors = np.empty((2, len(solved.mass)))
 
     def squares(fields: np.ndarray) -> np.ndarray:

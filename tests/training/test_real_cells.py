@@ -1,0 +1,195 @@
+"""Cells in any units, ranges over decades, and time steps that are too long."""
+
+import json
+import re
+import warnings
+
+import meshio
+import numpy as np
+import pytest
+import xarray
+from support import ROOT, summary, toml, trajectory, volumes
+
+import osmoscale
+from osmoscale import InputError, OsmoscaleWarning, engine
+from osmoscale.fom.solver import Solver
+from osmoscale.model.round_meshes import round_mesh
+from osmoscale.online import storage
+from osmoscale.training.campaign import Campaign
+from osmoscale.training.config import read_config
+from osmoscale.training.stiffness import time_step_error
+
+pytestmark = pytest.mark.usefixtures("no_report")
+MEASURES = ("concentration", "transformation", "volume", "variance")
+
+
+def campaign_of(*settings, path=None):
+    return Campaign.from_config(read_config(path, settings))
+
+
+def mesh_file(path, points, cells):
+    kind = "triangle" if cells.shape[1] == 3 else "tetra"
+    meshio.write_points_cells(path, np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), [(kind, cells)])
+    return path
+
+
+def in_units(folder, dimension, length=1.0, time=1.0, amount=1.0, shift=0.0):
+    """The settings of one and the same cell."""
+    folder.mkdir()
+    mesh, centre = round_mesh(dimension, 60), length * shift * np.arange(1, dimension + 1)
+    points = mesh.points * [1.2, 0.9, 1.0][:dimension] + 0.1 * mesh.points[:, ::-1] ** 2
+    return [
+        f"mesh.file={mesh_file(folder / 'cell.vtu', length * points + centre, mesh.cells)}",
+        f"mesh.centre={centre.tolist()}",
+        f"time.end={0.5 * time}",
+        f"parameters.alpha={{range = {[0.1 * length**2 / time, 10 * length**2 / time]}, scale = 'log'}}",
+        f"parameters.beta={0.03 * length**2 / time}",
+        f"parameters.gamma={0.3 * length / time / amount}",
+        f"parameters.u_ext={[0.5 * amount, 1.5 * amount]}",
+        f"parameters.u_init={amount}",
+        *(
+            "shapes.delta_1=0.2 * cos(2 * theta) * sin(phi)^2",
+            "shapes.delta_2=0",
+            "parameters.delta_2=0",
+            "time.steps=8",
+        ),
+    ]
+
+
+def units(seed):
+    """The first two are the ends of the range of lengths."""
+    rng = np.random.default_rng(seed)
+    length = [1e-9, 1e6][seed] if seed < 2 else 10 ** rng.uniform(-9, 6)
+    return length, float(10 ** rng.uniform(-6, 6)), float(10 ** rng.uniform(-12, 12)), rng.uniform(-100, 100)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_units_and_position_do_not_matter(dimension, client, tmp_path):
+    def train(name, *scales):
+        settings = [*in_units(tmp_path / name, dimension, *scales), "training.points=2", "validation.count=3"]
+        rom = osmoscale.train(None, tmp_path / name, client, overrides=settings)
+        middle = {name: np.sqrt(np.prod(ends)) for name, ends in rom.parameter_ranges.items()}
+        return rom, xarray.open_zarr(tmp_path / name / "snapshots.zarr"), rom.estimate_error(**middle)
+
+    expected, data, estimate = train("unit")
+    for seed in range(3):
+        length, _, amount, _ = scales = units(seed)
+        rom, scaled, scaled_estimate = train(str(seed), *scales)
+        np.testing.assert_allclose(scaled.concentration / amount, data.concentration, atol=1e-9, rtol=0)
+        np.testing.assert_allclose(scaled.displacement / length, data.displacement, atol=1e-9, rtol=0)
+        assert (rom.dimensions, rom.interpolation_points) == (expected.dimensions, expected.interpolation_points)
+        for key in MEASURES:
+            assert rom.info["validation"][key] == pytest.approx(expected.info["validation"][key], rel=0.01)
+        assert scaled_estimate == pytest.approx(estimate, rel=0.01) and rom.info["validation"]["mass_drift"] < 1e-11
+
+
+def test_a_target_and_an_emulator_end_alike_in_metres_and_micrometres(client, tmp_path):
+    found = []
+    for name, length in (("um", 10.0), ("m", 1e-5)):
+        settings = [*in_units(tmp_path / name, 2, length, 60.0, 300.0, 2.0), "parameters.delta_1=1"]
+        settings += ["reduction.target_error=3e-3", "online.emulator=true", "online.error=1e-2"]
+        osmoscale.train(None, tmp_path / name, client, overrides=settings)
+        found.append(summary(tmp_path / name))
+    for key in ("trajectories", "dimensions", "interpolation_points"):
+        assert found[0][key] == found[1][key]
+    for part in (found, [each["emulator"] for each in found]):
+        first, second = ([each["validation"][key] for key in MEASURES] for each in part)
+        assert second == pytest.approx(first, rel=0.1)
+
+
+def test_a_radius_scales_the_built_in_cell():
+    def solved(radius):
+        fixed = {"alpha": 0.3 * radius**2, "beta": 0.05 * radius**2, "gamma": 0.1 * radius}
+        settings = [f"parameters.{name}={value}" for name, value in fixed.items()]
+        problem = campaign_of(
+            *settings, f"mesh.radius={radius}", "mesh.nodes=40", "mesh.degree=2", "time.steps=3"
+        ).problem
+        assert problem.length == radius
+        return trajectory(Solver(problem), [0.5, 0.5])
+
+    (u, displacement), (small_u, small_displacement) = solved(1.0), solved(1e-5)
+    np.testing.assert_allclose(small_u, u, atol=1e-10)
+    np.testing.assert_allclose(1e5 * small_displacement, displacement, atol=1e-10)
+
+
+def test_log_ranges_reach_every_decade(client, tmp_path, cli):
+    np.testing.assert_allclose(engine.sample([[1, 100], [0, 2]], "grid", 3, scale=["log", "linear"])[4], [10, 1])
+    settings = [*in_units(tmp_path / "run", 2), "parameters.delta_1=0", "parameters.u_ext=1.5", "validation.count=12"]
+    rom = osmoscale.train(None, tmp_path / "run", client, overrides=settings)
+    assert rom.parameter_scales == osmoscale.load_rom(tmp_path / "run").parameter_scales == {"alpha": "log"}
+    np.testing.assert_allclose(xarray.open_zarr(tmp_path / "run" / "snapshots.zarr").parameters[:, 0], [0.1, 1, 10])
+    assert 3 <= (np.load(tmp_path / "run" / "validation.npz")["parameters"] < 1).sum() <= 9
+    _, out, _ = cli("sweep", tmp_path / "run", "--points", 5, "--plot", tmp_path / "sweep.png")
+    np.testing.assert_allclose([float(line.split(",")[0]) for line in out.split()[1:]], 10 ** np.linspace(-1, 1, 5))
+
+
+def test_a_wide_linear_range_gets_a_hint_and_a_bad_scale_is_refused():
+    with pytest.warns(OsmoscaleWarning, match=r'alpha = \{ range = \[0.01, 1.0\], scale = "log" \}'):
+        campaign_of("mesh.nodes=20", "parameters.alpha=[0.01, 1]")
+    with warnings.catch_warnings(action="error"):
+        campaign_of(
+            "mesh.nodes=20", "parameters.beta=[0.001, 0.1]", "parameters.alpha={range=[0.01, 1], scale='linear'}"
+        )
+    for value, words in (
+        ("{range=[0, 1], scale='log'}", "positive"),
+        ("{range=[1, 2], scale='lg'}", "'log'"),
+        ("{}", "range"),
+    ):
+        with pytest.raises(InputError, match=words):
+            read_config(None, [f"parameters.alpha={value}"])
+
+
+def test_the_paper_s_shapes_on_another_cell_are_warned_of(tmp_path):
+    disk = round_mesh(2, 20)
+    near, far = (mesh_file(tmp_path / f"{n}.vtu", n * disk.points + n - 1, disk.cells) for n in (1, 10))
+    with pytest.warns(OsmoscaleWarning, match=r"\[shapes\].*mesh\.centre"):
+        campaign_of(f"mesh.file={far}")
+    with warnings.catch_warnings(action="error"):
+        campaign_of(f"mesh.file={near}")
+        campaign_of(f"mesh.file={far}", "mesh.centre=[9, 9]")
+
+
+SHOCK = ["mesh.radius=10", "mesh.nodes=300", "time.end=60", "parameters.beta=0.01", "parameters.u_init=300"]
+SHOCK += ["parameters.u_ext=450", "parameters.delta_1=0", "parameters.delta_2=0"]
+
+
+@pytest.mark.parametrize(("alpha", "gamma"), [(1000, 1e-2), (1, 2.5e-3)], ids=["well mixed", "slow diffusion"])
+def test_steps_that_make_the_volume_zigzag_are_warned_of_with_enough_steps(alpha, gamma):
+    def zigzags(problem):
+        _, displacement = trajectory(Solver(problem), [])
+        volume = volumes(problem.mesh.points + displacement, problem.mesh.cells).sum(axis=1)
+        return np.diff(volume[:20]).max() > 1e-3 * volume[0]
+
+    settings = [*SHOCK, f"parameters.alpha={alpha}", f"parameters.gamma={gamma}"]
+    with pytest.warns(OsmoscaleWarning, match="zigzag") as caught:
+        assert zigzags(campaign_of(*settings, "time.steps=40").problem)
+    needed = int(re.search(r"time.steps = (\d+)", str(caught[0].message))[1])
+    with warnings.catch_warnings(action="error", category=OsmoscaleWarning):
+        assert needed < 400 and not zigzags(campaign_of(*settings, f"time.steps={needed}").problem)
+
+
+def test_the_estimate_of_the_time_step_s_error_is_near_the_true_one():
+    settings = [*SHOCK, "mesh.nodes=40", "parameters.alpha=1000", "parameters.gamma=1e-3"]
+    problems = [campaign_of(*settings, f"time.steps={steps}").problem for steps in (20, 640)]
+    mesh = problems[0].mesh
+    coarse, fine = (volumes(mesh.points + trajectory(Solver(p), [])[1], mesh.cells).sum(axis=1) for p in problems)
+    true = np.abs(coarse / fine[::32] - 1).max()
+    assert time_step_error(problems[0], np.empty(0))["volume"] == pytest.approx(true, rel=0.2)
+
+
+def test_the_shipped_cell_ends_at_its_equilibrium_and_resumes_without_the_mesher(client, tmp_path, monkeypatch):
+    path, settings = ROOT / "workflows" / "real_cell.toml", ["mesh.nodes=80", "training.count=16", "validation.count=0"]
+    path = toml(tmp_path, re.sub(r"\[online\]\n(.+\n)*", "", path.read_text()))
+    settings.append(f"mesh.outline={ROOT / 'workflows' / 'real_cell.csv'}")
+    rom = osmoscale.train(path, tmp_path / "run", client, overrides=settings)
+    space = storage.load(tmp_path / "run").problem.space
+    table = engine.sample(space.box, "sobol", 32, seed=1, scale=[*space.scales.values()])
+    many, (_, beta, gamma, u_ext, u_init) = rom.solve_many(table), space.complete(table).T
+    # At rest, u_ext + β / (γ R) = mass / (π R²).
+    half = beta / gamma / u_ext / 2
+    radius = np.sqrt(half**2 + u_init * many.volume[:, 0] / np.pi / u_ext) - half
+    np.testing.assert_allclose(many.volume[:, -1], np.pi * radius**2, rtol=5e-3)
+
+    monkeypatch.setattr("osmoscale.training.cell.mesh_outline", None)
+    osmoscale.train(path, tmp_path / "run", client, overrides=settings)
+    assert json.loads((tmp_path / "run" / "summary.json").read_text())["trajectories"]["solved"] == 0
