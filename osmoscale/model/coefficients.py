@@ -55,9 +55,10 @@ class Volume:
         """c4 = J F⁻¹ w, at the `points` where `velocity` is given."""
         return [dot([entry[points] for entry in row], velocity) for row in self.adjugate]
 
-    def stiffness(self, points: slice = slice(None)) -> Components:
-        """c5 = J F⁻¹ F⁻ᵀ."""
-        rows, scale = [[entry[points] for entry in row] for row in self.adjugate], 1 / self.jacobian[points]
+    def stiffness(self, points: slice = slice(None), floor: np.ndarray | None = None) -> Components:
+        """c5 = J F⁻¹ F⁻ᵀ, which divides by J, or by `floor` if that is more."""
+        rows, jacobian = [[entry[points] for entry in row] for row in self.adjugate], self.jacobian[points]
+        scale = 1 / (jacobian if floor is None else np.maximum(jacobian, floor))
         return [dot(rows[i], rows[j]) * scale for i, j in SYMMETRIC[len(rows)]]
 
 

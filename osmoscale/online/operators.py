@@ -46,7 +46,7 @@ class Form:
     matrix: np.ndarray  # (M, M), lower triangular: that basis at the points
     components: np.ndarray  # (M,)
     tangents: np.ndarray  # (d or d - 1, d, M, 1 + K_Ψ)
-    values: np.ndarray  # c4: (d, M, K_Ψ); c7: (1, M, K_u); otherwise (0, M, 0)
+    values: np.ndarray  # c4: (d, M, K_Ψ); c7: (1, M, K_u); c5: may be (1, M, 1), a floor for J; otherwise (0, M, 0)
     sizes: np.ndarray  # the shorter interpolants that were measured on the whole training set
     errors: np.ndarray
 

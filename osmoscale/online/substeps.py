@@ -89,6 +89,7 @@ class Concentration:
         self._velocity_at = c4.values.reshape(prod(self._velocity_shape), c4.values.shape[2]).astype(float)
         self._factors = list(np.ascontiguousarray(operators.monomials.T))
         self._mass_row = np.ascontiguousarray(operators.constant * operators.mass_row)
+        self._floor = c5.values[0] if len(c5.values) else None
         self._transported = c4.tensor.shape[2]
         self._unpack = _unpacking(c3.tensor.shape[1])
 
@@ -119,7 +120,7 @@ class Concentration:
         _, p5, p4 = self._points.parts
         at = Volume(self._points.tangents(psi))
         velocity_at = self._velocity_at.dot(velocity).reshape(*self._velocity_shape, psi.shape[1])
-        return self._points.pick(at.mass() + at.stiffness(p5) + at.transport(velocity_at, p4)), at.jacobian
+        return self._points.pick(at.mass() + at.stiffness(p5, self._floor) + at.transport(velocity_at, p4)), at.jacobian
 
     def _mass_matrix(self, theta: np.ndarray, psi: np.ndarray, conservative: bool) -> tuple[np.ndarray, np.ndarray]:
         mass = theta[self._points.parts[0]].T.dot(self._mass).take(self._unpack, axis=1)

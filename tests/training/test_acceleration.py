@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -194,6 +195,22 @@ def test_a_loose_ei_leaves_c6_tight_and_no_solve_diverges(client, tmp_path):
     forms = storage.load(tmp_path).operators.forms
     assert forms["c6"].errors[-1] <= 1e-5 < forms["c2"].errors[-1]
     assert not rom.solve_many(engine.sample(list(rom.parameter_ranges.values()), "random", 64)).diverged.any()
+
+
+def test_a_squeeze_that_training_never_saw_does_not_diverge(client, tmp_path):
+    overrides = ["mesh.nodes=1000", "training.sampling=sobol", "training.count=6", "training.corners=false"]
+    overrides += [
+        "reduction.pod_tolerance=1e-4",
+        "reduction.ei_tolerance=2e-3",
+        "training.seed=12",
+        "validation.count=0",
+    ]
+    osmoscale.train(None, tmp_path, client, overrides=overrides)
+    rom = storage.load(tmp_path)
+    corners, forms = engine.sample(rom.problem.space.box, "grid", 2), rom.operators.forms
+    assert rom.solve(corners).variance.max() < 0.02
+    bare = replace(rom.operators, forms=forms | {"c5": replace(forms["c5"], values=forms["c3"].values)})
+    assert not replace(rom, operators=bare).solve(corners).variance.max() < 0.02
 
 
 def test_an_error_above_a_tenth_is_a_warning(client, tmp_path):

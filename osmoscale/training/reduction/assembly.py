@@ -18,6 +18,7 @@ from osmoscale.online.reduced import Rom
 from osmoscale.training.acceleration.samples import stored_rom
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.osmosis import OsmosisModel, inner_products
+from osmoscale.training.reduction.floor import with_floor
 from osmoscale.training.reduction.mass_row import exact_mass_row
 from osmoscale.training.reduction.projection import Projection, project_forms
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
@@ -49,7 +50,7 @@ def reduce(
             *(array for each in interpolants.values() for array in (each.points, each.matrix, each.errors)),
         )
         operators = _saved_operators(session, inputs) or _project(
-            session, coefficients, products, bases, interpolants, pod_tolerance
+            session, snapshots, coefficients, products, bases, interpolants, pod_tolerance
         )
     info = {
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -77,6 +78,7 @@ def _saved_operators(session: engine.Session, inputs: str) -> Operators | None:
 
 def _project(
     session: engine.Session,
+    snapshots: engine.Snapshots,
     coefficients: SampledCoefficients,
     products: dict[str, Any],
     bases: dict[str, engine.Basis],
@@ -96,6 +98,7 @@ def _project(
     by_node = {field: np.ascontiguousarray(np.moveaxis(np.atleast_3d(m), 0, -1)) for field, m in modes.items()}
     projection = Projection(coefficients, by_node, session.memory // 40)
     forms = project_forms(session, projection, interpolants)
+    forms["c5"] = with_floor(session, snapshots, coefficients, forms["c5"], interpolants["c5"])
     monomials, mass_row = exact_mass_row(session, projection)
 
     identity = problem.centred_points.ravel()
