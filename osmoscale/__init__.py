@@ -6,7 +6,7 @@ from osmoscale.errors import FormatError, InputError, OsmoscaleError, OsmoscaleW
 from osmoscale.version import VERSION
 
 if TYPE_CHECKING:
-    from osmoscale.api import train, validate
+    from osmoscale.api import full_order_model, train, validate
     from osmoscale.online.rom import ReducedModel, load_rom
     from osmoscale.online.solution import Solution
 
@@ -19,12 +19,14 @@ __all__ = [
     "ReducedModel",
     "Solution",
     "SolveError",
+    "full_order_model",
     "load_rom",
     "train",
     "validate",
 ]
 # Loaded on first use, so that the engine comes without the osmosis packages.
 _HOMES = {
+    "full_order_model": "api",
     "train": "api",
     "validate": "api",
     "load_rom": "online.rom",

@@ -1,20 +1,63 @@
-"""Training and validation, with the report that closes each."""
+"""Training and validation, with the report that closes each; and the full-order model."""
 
 import os
-from collections.abc import Sequence
-from pathlib import Path
+import sys
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from osmoscale.errors import InputError, OsmoscaleError
 from osmoscale.host.extras import needs
+from osmoscale.host.files import as_path
+from osmoscale.host.progress import say
+from osmoscale.host.runtime import is_first_rank
 from osmoscale.online import storage
+from osmoscale.online.front import Front
 from osmoscale.online.rom import ReducedModel, behind
+from osmoscale.online.solution import Solvable
+from osmoscale.report.text import aligned, summary_lines
 
 FilePath = str | os.PathLike[str]
+CampaignSource = FilePath | Mapping[str, Any] | None
+
+
+class FullOrderModel(Front):
+    """The full-order solver in this process. Get one from `full_order_model`.
+
+    It has the attributes of a `ReducedModel` that describe the problem. Its solutions hold their fields whole.
+    """
+
+    def __repr__(self) -> str:
+        return f"<FullOrderModel of {self.parameter_ranges} on {len(self.points)} nodes>"
+
+
+def full_order_model(source: CampaignSource | ReducedModel = None, *, overrides: Sequence[str] = ()) -> FullOrderModel:
+    """The full-order model, which solves in this process and stores nothing. It needs DOLFINx.
+
+    Args:
+        source: A campaign as for `train`; or a ROM or emulator, for the very problem that it was trained on.
+        overrides: As for `train`; only with a campaign.
+
+    Raises:
+        InputError: The campaign or its mesh is wrong.
+    """
+    return FullOrderModel(full_order_of(source, overrides))
+
+
+def full_order_of(source: CampaignSource | ReducedModel, overrides: Sequence[str] = ()) -> Solvable:
+    with needs("train"):
+        from osmoscale.training.campaign import problem_of
+        from osmoscale.training.config import read_config
+        from osmoscale.training.full_order import FullOrder
+
+    if not isinstance(source, ReducedModel):
+        return FullOrder(problem_of(read_config(source, overrides), None)[0])
+    if overrides:
+        raise InputError("overrides change a campaign, not a ROM. Give the campaign's file instead.")
+    return FullOrder(behind(source).problem)
 
 
 def train(
-    campaign: FilePath | None = None,
+    campaign: CampaignSource = None,
     out: FilePath | None = None,
     client: Any = None,
     *,
@@ -22,26 +65,44 @@ def train(
     skip_failed: bool = False,
     store: FilePath | None = None,
 ) -> ReducedModel:
-    """Train a campaign file (default: the paper's case) into the folder `out`, or go on with it there.
+    """Train a campaign, or go on with it.
 
-    `client` is a `dask.distributed.Client`, an `osmoscale.engine.Cluster`, or None for local workers.
-    `overrides` are the command's --set values, such as "training.points=5".
-    `store` is another folder or s3://bucket/prefix for the snapshots and checkpoints; `out` remembers it.
+    Args:
+        campaign: A campaign file, a dict of its tables, or None for the paper's case.
+        out: The campaign folder, which gets `rom.npz` and the report.
+        client: A `dask.distributed.Client`, an `osmoscale.engine.Cluster`, or None for local workers.
+        overrides: The command's --set values, such as "training.points=5".
+        skip_failed: Train on the rest if some full-order solves fail.
+        store: Another folder or s3://bucket/prefix for the snapshots and checkpoints; `out` remembers it.
+
+    Returns:
+        The ROM.
+
+    Raises:
+        InputError: The campaign is wrong, or `out` belongs to another.
+        SolveError: Full-order solves failed.
+        OsmoscaleError: The work failed, or an error that was asked for was not reached. What is finished is kept.
     """
     if out is None:
         raise InputError('train needs a campaign folder, as in out="runs/a".')
+    folder = as_path(out, "out")
+    if is_first_rank():
+        say(f"Training in {folder}")
     with needs("train"):
         from osmoscale.training import pipeline
         from osmoscale.training.campaign import Campaign
         from osmoscale.training.config import read_config
         from osmoscale.training.summary import read_summary, shortfall
 
-    concrete = Campaign.from_config(read_config(Path(campaign) if campaign else None, overrides), Path(out))
-    with pipeline.session_for(concrete, Path(out), client, store) as session:
+    concrete = Campaign.from_config(read_config(campaign, overrides), folder)
+    with pipeline.session_for(concrete, folder, client, store) as session:
         rom = pipeline.train(session, concrete, skip_failed=skip_failed)
         _report(session)
-        if missed := shortfall(read_summary(session.folder)):
-            raise OsmoscaleError(f"{missed} The best ROM is kept in {Path(out) / 'rom.npz'}.")
+        summary = read_summary(folder)
+        if missed := shortfall(summary):
+            raise OsmoscaleError(f"{missed} The best ROM is kept in {folder / 'rom.npz'}.")
+    if "ipykernel" in sys.modules:  # a script has the result to go on, and the command prints its own
+        print(aligned(summary_lines(summary, folder, can_validate=bool(rom.problem.space.names))))
     return ReducedModel(rom)
 
 
@@ -51,17 +112,31 @@ def validate(
     *,
     count: int = 100,
     seed: int = 0,
-    table: FilePath | None = None,
+    table: Any = None,
     rom: ReducedModel | None = None,
     conservative: bool = True,
     store: FilePath | None = None,
 ) -> dict[str, Any]:
-    """The largest errors at `count` random unseen parameters and on the box's surface, or at those in the CSV `table`.
+    """Measure a campaign's ROM and emulator against the full-order solver, and update its summary and report.
 
-    The full-order trajectories are kept in the campaign's store, and its summary and report are
-    updated. With another `rom` (a truncated one or an emulator) or `conservative=False` they are left alone.
-    `store` is needed only if the store has moved.
+    Args:
+        folder: The campaign folder. The full-order trajectories are kept in its store.
+        client: As for `train`.
+        count, seed: Of the random unseen parameters. A third as many are added on the surface of the box.
+        table: Parameters to use instead: a CSV file, or a table as for `solve_many`.
+        rom: Another model of this campaign, such as a truncated ROM. Summary and report are then left alone.
+        conservative: False measures the ROM without its exact mass row, and leaves them alone too.
+        store: Needed only if the store has moved.
+
+    Returns:
+        The ROM's largest errors and its speed-up, as under "validation" in `summary.json`.
+
+    Raises:
+        InputError: There is no ROM, nothing varies, or the table is wrong.
     """
+    folder = as_path(folder, "folder")
+    if is_first_rank():
+        say(f"Validating {folder}")
     with needs("train"):
         from osmoscale.engine import Session
         from osmoscale.engine.storage.location import locate
@@ -71,9 +146,9 @@ def validate(
         from osmoscale.training.validation.results import warn_of_doubts
         from osmoscale.training.validation.unseen import Unseen, measure
 
-    locate(Path(folder), store)
-    tested = behind(rom) if rom else storage.load_stepping(Path(folder) / "rom.npz")
-    parameters = pipeline.unseen_parameters(tested, count, seed, Path(table) if table else None)
+    locate(folder, store)
+    tested = behind(rom) if rom else storage.load_stepping(folder / "rom.npz")
+    parameters = pipeline.unseen_parameters(tested, count, seed, table)
     with Session(folder, client, check=check_worker, store=store) as session:
         references = Unseen(session, OsmosisModel(tested.problem)).references(*parameters)
         if rom or not conservative:
@@ -81,7 +156,7 @@ def validate(
             warn_of_doubts(tested, verdict)
             return verdict
         # Loaded again, now that no other driver can replace it.
-        verdict = pipeline.validate_further(session, storage.load_stepping(Path(folder)), references)
+        verdict = pipeline.validate_further(session, storage.load_stepping(folder), references)
         _report(session)
     return verdict
 

@@ -1,5 +1,6 @@
 """Pictures of the cell on its moving mesh. A 3D cell is shown by its surface."""
 
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,8 +54,8 @@ class Frames:
 def nearest_steps(available: np.ndarray, times: Sequence[float] | None) -> np.ndarray:
     if times is None:
         return np.unique(np.linspace(0, len(available) - 1, 5).round().astype(int))
-    if not len(times) or not all(0 <= time <= available[-1] for time in times):
-        raise InputError(f"Times must lie between 0 and {available[-1]:g}, not {list(times)}.")
+    if not len(times) or not all(0 <= time <= available.max() for time in times):
+        raise InputError(f"Times must lie between 0 and {available.max():g}, not {list(times)}.")
     return np.abs(available - np.array(times)[:, None]).argmin(axis=1)
 
 
@@ -96,12 +97,26 @@ def draw_row(figure: Any, frames: Frames, scale: ScalarMappable, label: str) -> 
     figure.colorbar(scale, ax=row, label=label, shrink=0.8, aspect=12, pad=0.015 if frames.dimension == 2 else 0.06)
 
 
+class _ShownOnce(Figure):
+    """A notebook shows a cell's result, and then all that pyplot holds."""
+
+    def _ipython_display_(self) -> None:
+        from IPython.display import display_png
+        from matplotlib import pyplot
+
+        pyplot.close(self)
+        self.savefig(picture := io.BytesIO(), format="png")
+        display_png(picture.getvalue(), raw=True)
+
+
 def strip(frames: Frames, *, interactive: bool = False) -> Figure:
     """The frames side by side. An `interactive` figure is known to pyplot, so `plt.show()` shows it."""
     options: dict[str, Any] = {"figsize": (2.3 * len(frames.times) + 1.2, 2.6), "layout": "constrained"}
     if interactive:
         from matplotlib import pyplot
 
+        if "inline" in pyplot.get_backend():
+            options["FigureClass"] = _ShownOnce
     figure = pyplot.figure(**options) if interactive else Figure(**options)
     draw_row(figure, frames, colours(frames.shown), "concentration u")
     return figure

@@ -4,11 +4,12 @@ import argparse
 from pathlib import Path
 
 from osmoscale import api
-from osmoscale.cli.printing import Command, add_json, emulator_lines, show, verdict_lines
+from osmoscale.cli.printing import Command, add_json, show
 from osmoscale.host.cluster_options import Cluster
 from osmoscale.host.extras import needs
 from osmoscale.host.files import read_json
-from osmoscale.host.progress import duration, size
+from osmoscale.host.progress import duration, say, size
+from osmoscale.report.text import emulator_lines, summary_lines, verdict_lines
 
 
 def register(command: Command) -> None:
@@ -52,17 +53,7 @@ def train(options: argparse.Namespace) -> None:
         options.campaign, out, cluster, overrides=options.set, skip_failed=options.skip_failed, store=options.store
     )
     summary = read_json(out / "summary.json")
-    lines = {
-        "Trajectories": "{total}: {solved} solved, {reused} reused, {failed} failed".format(**summary["trajectories"]),
-        "Dimensions": ", ".join(f"{name.replace('_', ' ')} {count}" for name, count in rom.dimensions.items()),
-        "EI points": ", ".join(f"{name} {count}" for name, count in rom.interpolation_points.items()),
-        "Time": ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in summary["seconds"].items() if seconds),
-        **verdict_lines(summary["validation"]),
-        "ROM": f"{out / 'rom.npz'} ({size((out / 'rom.npz').stat().st_size)})",
-        **emulator_lines(summary.get("emulator"), out / "emulator.npz"),
-        "Report": str(out / "report.html"),
-    }
-    show(options, summary, lines)
+    show(options, summary, summary_lines(summary, out, can_validate=bool(rom.parameter_names)))
 
 
 def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
@@ -84,7 +75,8 @@ def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
 
 
 def plan(options: argparse.Namespace) -> None:
-    """Say what a campaign will cost, from one probe solve."""
+    """Say what a campaign will cost, from probe solves."""
+    say("Probing the solver.")
     with needs("train"):
         from osmoscale.engine.execution.clusters.launched import local_size
         from osmoscale.engine.storage.location import locate, objects_at
@@ -137,6 +129,7 @@ def validate(options: argparse.Namespace) -> None:
 
 def doctor(options: argparse.Namespace) -> None:
     """Check that the workers have all that training needs."""
+    say("Starting workers, to check them.")
     with needs("train"):
         from osmoscale.engine.execution.doctor import examine
         from osmoscale.training.checks import check_worker, trial_solve

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from osmoscale import api
 from osmoscale.cli.printing import Command, add_json, show
 from osmoscale.errors import InputError, suggestion
 from osmoscale.host.extras import needs
@@ -17,7 +18,9 @@ from osmoscale.host.progress import Bar, say
 from osmoscale.model.tables import read_table
 from osmoscale.online import storage
 from osmoscale.online import sweep as sweeping
+from osmoscale.online.front import Front
 from osmoscale.online.rom import ReducedModel
+from osmoscale.online.solution import Solvable
 
 MAX_SWEEP = 10_000_000
 
@@ -35,6 +38,8 @@ def register(command: Command) -> None:
         )
         add("--times", type=_times, metavar="T,T,...", help="the times to give results at")
         add("--no-conservative", action="store_true", help="drop the exact mass row")
+        if run is not sweep:
+            add("--full-order", action="store_true", help="use the full-order solver; ROM may then be a CAMPAIGN.toml")
     add_json(parsers[solve])
     add = parsers[sweep].add_argument
     add("--table", "--file", type=Path, metavar="FILE.csv", help="the parameters, instead of a grid")
@@ -46,7 +51,8 @@ def register(command: Command) -> None:
     )
     add("--out", type=Path, metavar="FILE.csv", help="default: stdout")
     add("--plot", type=Path, metavar="FILE.png", help="also draw one output")
-    add("--plot-output", choices=sweeping.OUTPUTS, default="variance")
+    add("--plot-output", choices=[*sweeping.OUTPUTS, "membrane_area"], default="variance")
+    add("--membrane-area", action="store_true", help="add a last column with the membrane's area (in 2D, its length)")
     add = parsers[export].add_argument
     add(
         "--out",
@@ -81,22 +87,31 @@ def _named(values: list[str]) -> dict[str, str]:
     return named
 
 
-def _row(rom: storage.Model, values: list[str]) -> dict[str, float]:
+def _model(options: argparse.Namespace) -> Solvable:
+    is_campaign = options.rom.suffix.lower() == ".toml"
+    if is_campaign and not options.full_order:
+        raise InputError(f"{options.rom} is a campaign file. Add --full-order to solve it as it is, or train it first.")
+    if not options.full_order:
+        return storage.load(options.rom)
+    return api.full_order_of(options.rom if is_campaign else ReducedModel(storage.load(options.rom)))
+
+
+def _row(rom: Solvable, values: list[str]) -> dict[str, float]:
     return dict(zip(rom.problem.space.names, rom.problem.space.row(_named(values)).tolist()))
 
 
 def solve(options: argparse.Namespace) -> None:
-    """Solve a ROM once, and print its outputs."""
-    rom = storage.load(options.rom)
+    """Solve a ROM or the full-order model once, and print its outputs."""
+    rom = _model(options)
     parameters, count = _row(rom, options.values), len(rom.problem.times)
     steps = np.unique(np.linspace(0, count - 1, count if options.json else 5).round().astype(int))
     if options.times:
         steps = sweeping.steps_at(rom, options.times)
-    solution = ReducedModel(rom).solve(**parameters, conservative=not options.no_conservative)
+    solution = Front(rom).solve(**parameters, conservative=not options.no_conservative)
     columns = {name: getattr(solution, name)[steps].tolist() for name in ("times", *sweeping.OUTPUTS)}
-    lines = {"time": "".join(f"{name:<18}" for name in sweeping.OUTPUTS).rstrip()}
+    lines = {"time": "".join(f"{name:<17}" for name in sweeping.OUTPUTS).rstrip()}
     for time, *outputs in zip(*columns.values()):
-        lines[f"{time:.6g}"] = "".join(f"{value:<18.10g}" for value in outputs).rstrip()
+        lines[f"{time:.6g}"] = "".join(f"{value:<17.10g}" for value in outputs).rstrip()
     show(options, {"parameters": parameters, **columns}, lines)
 
 
@@ -124,7 +139,14 @@ def sweep(options: argparse.Namespace) -> None:
             stack.callback(file.flush)
         keep = options.plot_output if options.plot else None
         diverged, kept = sweeping.sweep(
-            rom, table, steps, file, bar.advance, conservative=not options.no_conservative, keep=keep
+            rom,
+            table,
+            steps,
+            file,
+            bar.advance,
+            conservative=not options.no_conservative,
+            membrane_area=options.membrane_area,
+            keep=keep,
         )
     if diverged:
         say(f"Warning: the ROM diverged for {diverged} of {len(table)} rows; the status column marks them.")
@@ -169,18 +191,18 @@ def _grid(rom: storage.Model, values: list[str], points: int | None) -> np.ndarr
 
 
 def export(options: argparse.Namespace) -> None:
-    """Write a ROM solution or a stored trajectory for ParaView, or as pictures."""
+    """Write a solution or a stored trajectory for ParaView, or as pictures."""
     with needs("plot"):
         from osmoscale.report import export as exporting
         from osmoscale.report.series import reduced_series, stored_series
 
     if options.trajectory is None:
-        rom = storage.load(options.rom)
+        rom = _model(options)
         series = reduced_series(
-            rom.problem, ReducedModel(rom).solve(**_row(rom, options.values), conservative=not options.no_conservative)
+            rom.problem, Front(rom).solve(**_row(rom, options.values), conservative=not options.no_conservative)
         )
-    elif options.values:
-        raise InputError("Give either parameters or --trajectory, not both.")
+    elif options.values or options.full_order:
+        raise InputError("--trajectory gives a stored solve. Leave out the parameters and --full-order.")
     else:
         store = options.rom if options.rom.suffix == ".zarr" else options.rom / "snapshots.zarr"
         series, _ = stored_series(store, options.trajectory)

@@ -1,12 +1,12 @@
 """Running a solver over parameters into a store."""
 
 import json
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from osmoscale.engine import solves
 from osmoscale.engine.execution.journal import describe_failure
@@ -16,8 +16,9 @@ from osmoscale.engine.storage import metadata
 from osmoscale.engine.storage.objects import Objects, Patience
 from osmoscale.engine.storage.store import OTHER_SETTINGS, Record, Store, allocate
 from osmoscale.engine.storage.trajectory import Selection, States, Trajectory
-from osmoscale.errors import InputError, SolveError
+from osmoscale.errors import InputError, OsmoscaleWarning, SolveError
 from osmoscale.host.progress import size
+from osmoscale.host.tables import as_array, named_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ def selection_of(snapshots: Snapshots) -> Selection:
 def run_solver(
     session: Session,
     model: Model,
-    parameters: ArrayLike,
+    parameters: Any,
     *,
     name: str = "snapshots",
     skip_failed: bool = False,
@@ -73,11 +74,14 @@ def run_solver(
     finish; then this raises `SolveError`, unless `skip_failed` is set and some are left.
     """
     check_model(model)
-    table = np.asarray(parameters, dtype=float)
-    if table.ndim != 2 or table.shape[1] != len(model.parameter_names) or not len(table):
-        raise InputError(f"parameters must have shape (n, {len(model.parameter_names)}), not {table.shape}.")
-    if not np.isfinite(table).all() or not is_plain_name(name):
-        raise InputError("parameters must be finite, and name must consist of letters, digits and _.")
+    columns = named_columns(parameters)
+    if columns and hasattr(parameters, "columns") and not columns.keys() & set(model.parameter_names):
+        message = f"No column is named after one of {list(model.parameter_names)}, so they are taken in this order."
+        warnings.warn(message, OsmoscaleWarning, stacklevel=2)
+        parameters = np.asarray(parameters)
+    table = as_array(parameters, model.parameter_names)
+    if not len(table) or not is_plain_name(name):
+        raise InputError("parameters must have at least one row, and name must consist of letters, digits and _.")
     return Ledger(session, model, name).fill(table, skip_failed=skip_failed)
 
 

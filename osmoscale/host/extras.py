@@ -13,5 +13,5 @@ def needs(extra: str) -> Iterator[None]:
     except ModuleNotFoundError as error:
         python = ", on Python 3.12 or later" if extra == "train" else ""
         raise OsmoscaleError(
-            f'This needs the package {error.name!r}. In the osmoscale checkout, run pip install ".[{extra}]"{python}.'
+            f'This needs the package {error.name!r}. Run pip install "osmoscale[{extra}]"{python}.'
         ) from None

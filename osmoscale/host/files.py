@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from osmoscale.errors import InputError
+
 
 @contextmanager
 def replacing(path: Path, *, sync: bool = True) -> Iterator[BinaryIO]:
@@ -42,3 +44,10 @@ def read_json(path: Path) -> dict[str, Any]:
     except (FileNotFoundError, NotADirectoryError, ValueError):
         return {}
     return content if isinstance(content, dict) else {}
+
+
+def as_path(value: Any, name: str) -> Path:
+    """A user's argument of that `name`."""
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} must be a path, as text or a Path; not {type(value).__name__}.")
+    return Path(value)

@@ -7,8 +7,21 @@ from typing import Self
 
 from rich import progress
 from rich.console import Console
+from rich.table import Column
 
 LINE_INTERVAL = 10.0
+STAGE_WORDS = {
+    "snapshots": "Full-order solves",
+    "pod": "Finding the modes",
+    "interpolation": "Picking sample points",
+    "projection": "Building the ROM",
+    "steering": "Choosing the next solves",
+    "shrinking": "Shrinking the ROM",
+    "emulating": "Fitting the emulator",
+    "validation": "Measuring the errors",
+    "report": "Writing the report",
+    "probe": "Probing the solver",
+}
 
 
 def duration(seconds: float) -> str:
@@ -29,24 +42,51 @@ def say(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
 
 
-class Bar:
-    """Counts finished items. `log` also receives the plain lines, on a terminal too."""
+class StageLines:
+    """One line for each finished stage. A stage that is entered several times in a row still gets one."""
 
-    def __init__(self, label: str, total: int, log: Callable[[str], None] = lambda line: None) -> None:
+    def __init__(self, say: Callable[[str], None]) -> None:
+        self._say, self._name, self._seconds = say, "", 0.0
+
+    def begin(self, name: str) -> None:
+        if name != self._name:
+            self.flush()
+
+    def end(self, name: str, seconds: float) -> None:
+        self._name, self._seconds = name, self._seconds + seconds
+
+    def flush(self) -> None:
+        if self._name:
+            self._say(f"{STAGE_WORDS.get(self._name, self._name):<24} done in {duration(self._seconds)}")
+        self._name, self._seconds = "", 0.0
+
+
+class Bar:
+    """Counts finished items. `log` also receives the plain lines, on a terminal too.
+
+    The bar of a `stage` vanishes when it is done, since the stage ends with a line of its own.
+    """
+
+    def __init__(
+        self, label: str, total: int, log: Callable[[str], None] = lambda line: None, stage: str | None = None
+    ) -> None:
         self.label, self.total, self.done, self._log = label, total, 0, log
+        self._stage = stage
         self._start = self._printed = time.monotonic()
         self._display = progress.Progress(
-            progress.TextColumn("{task.description:<28}", markup=False),
-            progress.BarColumn(),
+            progress.TextColumn("{task.description:<24}", markup=False),
+            progress.BarColumn(20),
             progress.MofNCompleteColumn(),
-            progress.TimeElapsedColumn(),
-            progress.TextColumn("left"),
-            progress.TimeRemainingColumn(),
+            progress.TimeRemainingColumn(elapsed_when_finished=True),
+            progress.TextColumn("{task.fields[detail]}", markup=False, table_column=Column(no_wrap=True, max_width=18)),
             console=Console(stderr=True),
+            transient=bool(stage),
             redirect_stdout=False,
             disable=not sys.stderr.isatty(),
         )
-        self._task = self._display.add_task(label, total=total)
+        self._task = self._display.add_task(
+            STAGE_WORDS.get(stage, stage) if stage else label, total=total, detail=label if stage else ""
+        )
 
     def __enter__(self) -> Self:
         if not self._display.disable:
@@ -57,7 +97,7 @@ class Bar:
         if not self._display.disable:
             self._display.stop()
         if error is None:
-            self._line(f"in {duration(time.monotonic() - self._start)}")
+            self._line(f"in {duration(time.monotonic() - self._start)}", is_shown=not self._stage)
 
     @property
     def rate(self) -> float:
@@ -75,9 +115,9 @@ class Bar:
         if time.monotonic() - self._printed > (2 if first else LINE_INTERVAL) and self.seconds_left:
             self._line(f"({self.rate:.3g}/s, {duration(self.seconds_left)} left)")
 
-    def _line(self, ending: str) -> None:
+    def _line(self, ending: str, *, is_shown: bool = True) -> None:
         self._printed = time.monotonic()
         line = f"{self.label}: {self.done}/{self.total} {ending}"
         self._log(line)
-        if self._display.disable:
-            say(line)
+        if self._display.disable and is_shown:
+            say(f"  {line}" if self._stage else line)

@@ -18,6 +18,11 @@ def isolate_mpi() -> None:
         forget_launcher()
 
 
+def is_first_rank() -> bool:
+    """Also without a launcher. It is told by the environment, so MPI need not start."""
+    return all(os.environ.get(name, "0") == "0" for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"))
+
+
 def without_launcher(environment: Mapping[str, str]) -> dict[str, str]:
     """Less what mpiexec or srun left: a child that finds it dies in MPI_Init, with Open MPI 4 even on a step's id."""
     return {name: value for name, value in environment.items() if not name.startswith(LAUNCHER_PREFIXES)}

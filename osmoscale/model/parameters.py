@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from osmoscale.errors import InputError, suggestion
+from osmoscale.host.tables import as_array
 
 PHYSICAL = ("alpha", "beta", "gamma", "u_ext", "u_init")
 
@@ -77,23 +77,9 @@ class ParameterSpace:
         outside = self.outside(table).any(axis=0)
         return ", ".join(f"{name} {self.ranges[name]}" for name, out in zip(self.names, outside) if out)
 
-    def as_table(self, table: ArrayLike) -> np.ndarray:
+    def as_table(self, table: Any) -> np.ndarray:
         """A user's table as a new array (n, varying)."""
-        names = self.names
-        if (columns := getattr(table, "columns", None)) is not None and list(columns) != list(names):
-            raise InputError(f"The table's columns must be {list(names)}, in this order.")
-        try:
-            values = np.array(table, dtype=float)
-        except (TypeError, ValueError):
-            raise InputError(f"The table must hold numbers, in columns {', '.join(names)}.") from None
-        if values.ndim != 2 or values.shape[1] != len(names):
-            raise InputError(
-                f"The table must have shape (n, {len(names)}), for {', '.join(names)}; not {values.shape}."
-            )
-        if not np.isfinite(values).all():
-            row, column = np.argwhere(~np.isfinite(values))[0]
-            raise InputError(f"{names[column]} must be finite, not {values[row, column]} (row {row}).")
-        return values
+        return as_array(table, self.names, self.fixed)
 
     def row(self, values: Mapping[str, Any]) -> np.ndarray:
         """The varying parameters, given by name, as one row of a table."""

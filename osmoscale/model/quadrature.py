@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from osmoscale.model.coefficients import determinant
-from osmoscale.model.mesh import EDGES, Mesh
+from osmoscale.model.lagrange import lagrange
+from osmoscale.model.mesh import Mesh
 
 CELL_TYPES = {2: "interval", 3: "triangle", 4: "tetrahedron"}
 
@@ -42,13 +43,13 @@ class Quadrature:
     @cached_property
     def values(self) -> sparse.csr_array:
         """(sites * points per site, nodes)."""
-        shapes, _ = _lagrange(self._points, self.mesh.degree)
+        shapes, _ = lagrange(self._points, self.mesh.degree)
         return self._operator(np.broadcast_to(shapes, (len(self.mesh.cells), *shapes.shape)))
 
     @cached_property
     def derivatives(self) -> sparse.csr_array:
         """(sites * rank, nodes)."""
-        _, slopes = _lagrange(self._points[:: self.points_per_site], self.mesh.degree)
+        _, slopes = lagrange(self._points[:: self.points_per_site], self.mesh.degree)
         return self._operator(np.einsum("qnr,crj->cqjn", slopes, np.linalg.inv(self._edges)))
 
     def _operator(self, entries: np.ndarray) -> sparse.csr_array:
@@ -71,6 +72,18 @@ class Quadrature:
         """J as (sites, ...), for the nodes at `positions` (nodes, d, ...)."""
         return determinant(self.gradient(positions).swapaxes(1, 2))
 
+    def moments(self, concentration: np.ndarray, displacement: np.ndarray) -> np.ndarray:
+        """Mass, volume and variance of fields at some steps, (steps, nodes) and (steps, nodes, d): (3, steps)."""
+        jacobian = self.jacobian(np.moveaxis(self.mesh.points + displacement, 0, -1))
+
+        def integral(values: np.ndarray) -> np.ndarray:
+            by_site = np.einsum("sp,pst->st", self.weights, values) * jacobian
+            return np.ascontiguousarray(by_site.T).sum(axis=1)  # pairwise, for accuracy
+
+        u = self.evaluate(concentration.T)
+        mass, volume = integral(u), self.weights.sum(axis=1) @ jacobian
+        return np.array([mass, volume, integral((u - mass / volume) ** 2) / volume])
+
     def l2_product(self) -> sparse.csr_array:
         return sparse.csr_array(self.values.T @ sparse.diags_array(self.weights.ravel()) @ self.values)
 
@@ -87,18 +100,3 @@ def _apply(operator: sparse.csr_array, each: int, field: np.ndarray, sites: slic
         operator = operator[(sites[:, None] * each + np.arange(each)).ravel()]
     result = operator @ field.reshape(len(field), -1)
     return result.reshape(len(result) // each, each, *field.shape[1:]).swapaxes(0, 1)
-
-
-def _lagrange(points: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Shape functions (points, nodes) and their slopes (points, nodes, rank) on the unit simplex."""
-    rank = points.shape[1]
-    linear = np.column_stack([1 - points.sum(axis=1), points])
-    slopes = np.broadcast_to(np.vstack([-np.ones(rank), np.eye(rank)]), (*linear.shape, rank))
-    if degree == 1:
-        return linear, slopes
-    i, j = np.transpose(EDGES[rank + 1])
-    weight = linear[:, :, None]
-    return (
-        np.hstack([linear * (2 * linear - 1), 4 * linear[:, i] * linear[:, j]]),
-        np.hstack([(4 * weight - 1) * slopes, 4 * (weight[:, i] * slopes[:, j] + weight[:, j] * slopes[:, i])]),
-    )

@@ -1,49 +1,168 @@
-"""What a reduced solve returns."""
+"""What a solve returns, from a ROM, an emulator or the full-order model."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from osmoscale.online.emulator import Emulated
-from osmoscale.online.stepping import Trajectories
-from osmoscale.online.storage import Model
+from osmoscale.errors import InputError
+from osmoscale.host.extras import needs
+from osmoscale.model.lagrange import area
+from osmoscale.model.problem import Problem
+from osmoscale.online.operators import Operators
+from osmoscale.online.results import Interpolated, Results
+
+OUTPUTS = ("mass", "volume", "mean", "variance")
+BLOCK_ENTRIES = 2**19  # of the membrane's positions at once
+
+
+class Solvable(Protocol):
+    """A model behind the public classes. Without `operators`, its coordinates are the nodal values."""
+
+    @property
+    def problem(self) -> Problem: ...
+    @property
+    def operators(self) -> Operators | None: ...
+    def checked(self, table: Any) -> np.ndarray: ...
+    def solve(self, table: np.ndarray, conservative: bool = True) -> Results: ...
 
 
 class Solution:
-    """`times`, `mass`, `volume`, `mean` and `variance` are (steps + 1,); fields are rebuilt on request.
+    """One solve, or many. Fields are built on request.
 
-    From `solve_many`, all but `times` have a leading axis over the parameters, `solution[i]` is one
-    of them, and `diverged` marks the rows that hold NaN from some step on.
+    From `solve_many`, everything but `times` has a leading axis over the solves; `len(solution)`
+    counts them, and `solution[i]` picks one or some.
+
+    Attributes:
+        times: (steps + 1,), or what was given to `at`.
+        parameters: The varying parameters by name.
+        mass: ∫ u over the cell, at each time.
+        volume: The cell's; its area in 2D.
+        mean: Of the concentration: mass over volume.
+        variance: Of the concentration over the cell: ∫ (u - mean)² over the volume.
+        membrane_area: The membrane's; its length in 2D.
+        diverged: Whether the solve failed. It then holds NaN from some step on.
     """
 
-    def __init__(self, rom: Model, reduced: Trajectories | Emulated) -> None:
-        self._rom, self._reduced = rom, reduced
-        self.times = rom.problem.times
-        self.mass, self.volume, self.variance = reduced.mass, reduced.volume, reduced.variance
-        self.mean, self.diverged = reduced.mass / reduced.volume, reduced.diverged
+    def __init__(self, model: Solvable, table: np.ndarray, results: Results, times: np.ndarray | None = None) -> None:
+        self._model, self._table, self._results = model, table, results
+        self.times = model.problem.times if times is None else times
+        self.parameters = dict(zip(model.problem.space.names, table.T if table.ndim == 2 else table.tolist()))
+        self.mass, self.volume, self.variance = results.mass, results.volume, results.variance
+        self.mean, self.diverged = self.mass / self.volume, results.diverged
+
+    def __repr__(self) -> str:
+        times = f"{self.times.size} time(s)" + (f" up to {self.times.max():.6g}" if self.times.size else "")
+        if self._table.ndim == 1:
+            return f"<Solution for {self._model.problem.space.describe(self._table)}, at {times}>"
+        failed = f", {self.diverged.sum()} diverged" if self.diverged.any() else ""
+        return f"<Solution of {len(self)} solves over {', '.join(self.parameters)}, at {times}{failed}>"
+
+    def __len__(self) -> int:
+        return len(self._rows())
+
+    def __bool__(self) -> bool:
+        return True
 
     def __getitem__(self, index: Any) -> "Solution":
-        if self.mass.ndim == 1:
-            raise TypeError("This is a single solution; only results of solve_many have rows.")
-        return Solution(self._rom, self._reduced.rows(index))
+        return Solution(self._model, self._rows()[index], self._results.rows(index), self.times)
+
+    def at(self, times: ArrayLike) -> "Solution":
+        """The solution at other times, interpolated linearly between the time steps.
+
+        Args:
+            times: One time or a sequence, in the campaign's unit of time; never step numbers.
+
+        Returns:
+            A `Solution` whose outputs and fields are at those times. For one time they have no time axis.
+
+        Raises:
+            InputError: A time lies outside the solved span.
+        """
+        problem = self._model.problem
+        try:
+            wanted = np.array(times, dtype=float)
+        except (TypeError, ValueError):
+            wanted = np.array(np.nan)
+        if wanted.ndim > 1 or not (np.abs(wanted / problem.end - 0.5) <= 0.5 + 1e-9).all():
+            raise InputError(
+                f"Times must be one number or a sequence, between 0 and {problem.end:g}; not {times!r:.80}."
+            )
+        places = (wanted / problem.time_step).clip(0, problem.steps)
+        places = np.where(np.abs(places - places.round()) < 1e-9, places.round(), places)
+        whole = self._results.whole if isinstance(self._results, Interpolated) else self._results
+        return Solution(self._model, self._table, Interpolated(whole, places), wanted)
 
     def concentration(self, steps: Any = slice(None)) -> np.ndarray:
-        """u at the nodes: (steps + 1, nodes), or at the given index or indices of `times`."""
-        return self._reduced.concentration_at(steps) @ self._rom.operators.concentration_modes
+        """u at the nodes: (times, nodes). `steps` is an index or indices of `times`; for times themselves, see `at`."""
+        coordinates, operators = self._results.concentration_at(_indices(steps)), self._model.operators
+        return coordinates @ operators.concentration_modes if operators else coordinates.copy()
 
     def displacement(self, steps: Any = slice(None)) -> np.ndarray:
-        """Ψ - id at the nodes: (steps + 1, nodes, d), or at the given index or indices of `times`."""
-        return np.tensordot(self._reduced.displacement_at(steps), self._rom.operators.displacement_modes, axes=1)
+        """Ψ - id at the nodes: (times, nodes, d). `steps` is as for `concentration`."""
+        return self._displacement(self._results.displacement_at(_indices(steps)), slice(None))
+
+    @cached_property
+    def membrane_area(self) -> np.ndarray:
+        mesh = self._model.problem.mesh
+        if self._table.ndim == 2:
+            width = max(1, BLOCK_ENTRIES // (mesh.boundary.points.size * max(1, self.times.size)))
+            if len(self) > width:
+                return np.concatenate(
+                    [self[start : start + width].membrane_area for start in range(0, len(self), width)]
+                )
+        moved = self._displacement(self._results.displacement_at(slice(None)), mesh.boundary_nodes)
+        return area(mesh.boundary, mesh.boundary.points + moved)[()]
+
+    def to_xarray(self, *, fields: bool = False) -> Any:
+        """The outputs as an `xarray.Dataset` over (solve, time), with each parameter as a coordinate over solve.
+
+        Args:
+            fields: Also `concentration` and `displacement` over the nodes, with the reference `points`.
+        """
+        with needs("xarray"):
+            import xarray
+
+        solve, time = ("solve",) * (self._table.ndim - 1), ("time",) * self.times.ndim
+        variables: dict[str, Any] = {name: (solve + time, getattr(self, name)) for name in (*OUTPUTS, "membrane_area")}
+        variables["diverged"] = solve, self.diverged
+        coordinates = {"time": (time, self.times)} | {name: (solve, values) for name, values in self.parameters.items()}
+        if fields:
+            variables["concentration"] = (*solve, *time, "node"), self.concentration()
+            variables["displacement"] = (*solve, *time, "node", "component"), self.displacement()
+            coordinates["points"] = ("node", "component"), self._model.problem.mesh.points
+        return xarray.Dataset(variables, coordinates, attrs=dict(self._model.problem.space.fixed))
 
     def plot(self, times: Sequence[float] | None = None) -> Any:
         """A matplotlib figure of the cell at the steps nearest to `times` (default: five, evenly spaced)."""
         from osmoscale import drawing
 
-        if self.mass.ndim > 1:
+        if self._table.ndim == 2:
             raise TypeError("Pick one row to plot, as in solution[0].plot().")
-        mesh, steps = self._rom.problem.mesh, drawing.nearest_steps(self.times, times)
+        if not self.times.ndim:
+            return self.at([self.times]).plot()
+        mesh, steps = self._model.problem.mesh, drawing.nearest_steps(self.times, times)
         frames = drawing.Frames(
             mesh.cells, self.times[steps], mesh.points + self.displacement(steps), self.concentration(steps)
         )
         return drawing.strip(frames, interactive=True)
+
+    def _rows(self) -> np.ndarray:
+        if self._table.ndim == 1:
+            raise TypeError("This is a single solution; only results of solve_many have rows.")
+        return self._table
+
+    def _displacement(self, coordinates: np.ndarray, nodes: Any) -> np.ndarray:
+        if operators := self._model.operators:
+            return np.tensordot(coordinates, operators.displacement_modes[:, nodes], axes=1)
+        return coordinates.reshape(*coordinates.shape[:-1], *self._model.problem.mesh.points.shape)[
+            ..., nodes, :
+        ].copy()
+
+
+def _indices(steps: Any) -> Any:
+    if not isinstance(steps, slice) and np.size(steps) and np.asarray(steps).dtype.kind == "f":
+        raise InputError(f"Steps are whole numbers, not {steps!r:.60}. For times, write solution.at(times).")
+    return steps

@@ -8,13 +8,11 @@ import numpy as np
 
 from osmoscale.errors import InputError
 from osmoscale.online.reduced import BATCH
-from osmoscale.online.solution import Solution
+from osmoscale.online.solution import OUTPUTS, Solution, Solvable
 from osmoscale.online.storage import Model
 
-OUTPUTS = ("mass", "volume", "mean", "variance")
 
-
-def steps_at(rom: Model, times: list[float]) -> np.ndarray:
+def steps_at(rom: Solvable, times: list[float]) -> np.ndarray:
     """The steps at exactly these times."""
     step = rom.problem.times[1]
     for time in times:
@@ -33,22 +31,26 @@ def sweep(
     advance: Callable[[int], None],
     *,
     conservative: bool = True,
+    membrane_area: bool = False,
     keep: str | None = None,
 ) -> tuple[int, np.ndarray]:
     """Write a line per row and time. Returns the number of diverged rows, and the output `keep` (rows, times)."""
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow([*rom.problem.space.names, "time", *OUTPUTS, "status"])
+    writer.writerow([*rom.problem.space.names, "time", *OUTPUTS, "status", *["membrane_area"] * membrane_area])
+    names = (*OUTPUTS, "membrane_area") if membrane_area or keep == "membrane_area" else OUTPUTS
     times = [f"{time:.12g}" for time in rom.problem.times[steps]]
     diverged, kept = 0, np.empty((len(table) if keep else 0, len(steps)))
     for start in range(0, len(table), BATCH):
         rows = table[start : start + BATCH]
-        solutions = Solution(rom, rom.solve(rows, conservative))
-        outputs = np.stack([getattr(solutions, name)[:, steps] for name in OUTPUTS], axis=2)
+        solutions = Solution(rom, rows, rom.solve(rows, conservative)).at(rom.problem.times[steps])
+        outputs = np.stack([getattr(solutions, name) for name in names], axis=2)
         outputs[solutions.diverged] = np.nan  # the steps before a divergence deserve no trust either
         for row, values, failed in zip(rows.tolist(), outputs.tolist(), solutions.diverged):
-            writer.writerows([*row, time, *line, "diverged" if failed else "ok"] for time, line in zip(times, values))
+            for time, line in zip(times, values):
+                more = line[len(OUTPUTS) :] * membrane_area  # last, so that the other columns keep their places
+                writer.writerow([*row, time, *line[: len(OUTPUTS)], "diverged" if failed else "ok", *more])
         if keep:
-            kept[start : start + BATCH] = outputs[:, :, OUTPUTS.index(keep)]
+            kept[start : start + BATCH] = outputs[:, :, names.index(keep)]
         diverged += int(solutions.diverged.sum())
         advance(len(rows))
     return diverged, kept

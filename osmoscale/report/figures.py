@@ -55,6 +55,14 @@ def evolution(full: Series, reduced: Series | None) -> list[Figure]:
     return figures
 
 
+def volume_over_time(times: np.ndarray, volumes: dict[str, np.ndarray], dimension: int) -> Figure:
+    figure, axes = _chart("time t", "volume" if dimension == 3 else "volume (the area, in 2D)", "linear")
+    for (label, values), style, width in zip(volumes.items(), ("-", "--", ":"), (4, 1.5, 1.5)):
+        axes.plot(times, values, style, linewidth=width, alpha=0.5 if style == "-" else 1, label=label)
+    axes.legend()
+    return figure
+
+
 def singular_values(operators: Operators, tolerance: float) -> Figure:
     figure, axes = _chart("mode k", "singular value σₖ / σ₁")
     for name, space in operators.spaces.items():
@@ -77,7 +85,8 @@ def interpolation_decay(operators: Operators, tolerance: float) -> Figure:
 
 def error_over_time(comparison: Comparison, times: np.ndarray) -> Figure:
     figure, axes = _chart("time t", "relative H¹ error")
-    for errors, label in zip(comparison.errors.swapaxes(0, 1), ERROR_LABELS):
+    times = times[1:]  # the start is all but exact, and would flatten the rest
+    for errors, label in zip(comparison.errors[:, :, 1:].swapaxes(0, 1), ERROR_LABELS):
         (line,) = axes.plot(times, _positive(errors.max(axis=0)), label=f"{label}, largest")
         axes.plot(times, _positive(np.median(errors, axis=0)), "--", color=line.get_color(), label="median")
     axes.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)

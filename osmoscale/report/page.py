@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 from matplotlib.figure import Figure
 
 from osmoscale.engine.snapshots import failure_of
@@ -18,16 +19,17 @@ from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError, FormatError
 from osmoscale.host.files import replacing
 from osmoscale.host.progress import duration, size
+from osmoscale.model.quadrature import Quadrature
 from osmoscale.online import storage
 from osmoscale.online.reduced import Rom
 from osmoscale.online.rom import ReducedModel
 from osmoscale.online.solution import Solution
 from osmoscale.report import figures
-from osmoscale.report.series import reduced_series, stored_series
-from osmoscale.training.stiffness import too_long_steps
-from osmoscale.training.summary import read_summary, shortfall
+from osmoscale.report.series import Series, reduced_series, stored_series
+from osmoscale.report.trust import judge
+from osmoscale.training.summary import read_summary
 from osmoscale.training.validation.comparison import Comparison
-from osmoscale.training.validation.results import doubts, load_validation
+from osmoscale.training.validation.results import load_validation
 
 MAX_FAILURES = 50
 
@@ -38,9 +40,6 @@ def write_report(folder: Path) -> Path:
     validation, operators = load_validation(folder, rom), rom.operators
     comparison, verdict = (validation.inside, validation.verdict()) if validation else (None, None)
     emulator = summary.get("emulator") if (folder / "emulator.npz").exists() else None
-    concerns = doubts(verdict, "ROM") if verdict else []
-    if emulator and emulator["validation"]:
-        concerns += doubts(emulator["validation"], "emulator")
     failures = [{"store": "training", **failure} for failure in rom.info["skipped"]]
     failures += _validation_failures(objects, comparison)
     environment = jinja2.Environment(
@@ -58,7 +57,7 @@ def write_report(folder: Path) -> Path:
             summary=summary,
             verdict=verdict,
             emulator=emulator,
-            concerns=[*filter(None, [shortfall(summary), too_long_steps(rom.problem)]), *concerns],
+            judgement=judge(rom, summary, verdict, len(failures)),
             evolution=_evolution(folder, objects, rom, comparison),
             singular_values=figures.singular_values(operators, rom.info["pod_tolerance"]),
             interpolation=figures.interpolation_decay(operators, rom.info["ei_tolerance"]),
@@ -81,15 +80,23 @@ def _evolution(folder: Path, objects: Objects, rom: Rom, comparison: Comparison 
         else:
             row = max(Store.open(objects, "snapshots").finished_rows(), default=0)
         full, parameters = stored_series(path, row)
-        solution = Solution(rom, rom.solve(parameters[None]).rows(0))
+        solution = Solution(rom, parameters, rom.solve(parameters[None]).rows(0))
         pictures = figures.evolution(full, None if solution.diverged else reduced_series(rom.problem, solution))
+        volumes = {"full order": _volumes(rom, full), "ROM": solution.volume}
     except (DamageError, FormatError):
         return None
     return {
         "parameters": rom.problem.space.describe(parameters),
         "pictures": pictures,
+        "volume": figures.volume_over_time(rom.problem.times, volumes, rom.problem.mesh.dimension),
         "diverged": solution.diverged,
     }
+
+
+def _volumes(rom: Rom, series: Series) -> np.ndarray:
+    rule = Quadrature(rom.problem.mesh)
+    steps = np.arange(len(series.times))[:, None]
+    return np.concatenate([rule.moments(series.concentration(step), series.displacement(step))[1] for step in steps])
 
 
 def _validation_failures(objects: Objects, comparison: Comparison | None) -> list[dict[str, Any]]:

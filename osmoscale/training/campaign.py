@@ -51,16 +51,11 @@ class Campaign:
         space = ParameterSpace(config.ranges, config.logarithmic)
         if (config.online.error or config.online.emulator) and not space.names:
             raise InputError("[online] needs a parameter that varies. Give one a range, or remove that table.")
-        table, cell = _training_table(config, space), cell_of(config.mesh, folder)
-        time, is_round = config.time, not (config.mesh.file or config.mesh.outline)
-        problem = Problem(
-            cell.mesh, time.end, time.steps, space, config.shapes, is_round, config.mesh.radius, cell.centre
-        )
-        problem.boundary_shapes()  # raises if a formula is not finite on this mesh
+        table, (problem, meshed) = _training_table(config, space), problem_of(config, folder)
         warn_if_unbalanced(config.reduction.pod_tolerance, config.reduction.ei_tolerance)
-        for doubt in filter(None, [*_wide_ranges(config), _misplaced_shapes(config, problem), too_long_steps(problem)]):
+        for doubt in filter(None, [*_wide_ranges(config), too_long_steps(problem)]):
             warnings.warn(doubt, OsmoscaleWarning, stacklevel=1)
-        return cls(config, problem, table, cell.meshed)
+        return cls(config, problem, table, meshed)
 
     @property
     def validation_count(self) -> int:
@@ -95,11 +90,21 @@ class Campaign:
         )
 
 
-def distinct(table: np.ndarray, path: Path) -> np.ndarray:
+def problem_of(config: Config, folder: Path | None) -> tuple[Problem, MeshedOutline | None]:
+    cell, space = cell_of(config.mesh, folder), ParameterSpace(config.ranges, config.logarithmic)
+    time, is_round = config.time, not (config.mesh.file or config.mesh.outline)
+    problem = Problem(cell.mesh, time.end, time.steps, space, config.shapes, is_round, config.mesh.radius, cell.centre)
+    problem.boundary_shapes()  # raises if a formula is not finite on this mesh
+    if doubt := _misplaced_shapes(config, problem):
+        warnings.warn(doubt, OsmoscaleWarning, stacklevel=1)
+    return problem, cell.meshed
+
+
+def distinct(table: np.ndarray, name: object) -> np.ndarray:
     """A user's table without its repeated rows."""
     table = table[np.sort(np.unique(table, axis=0, return_index=True)[1])] if table.size else table[:1]
     if len(table) > MAX_TRAJECTORIES:
-        raise InputError(f"{path} has {len(table):,} rows, over the limit of {MAX_TRAJECTORIES:,}. Use fewer.")
+        raise InputError(f"{name} has {len(table):,} rows, over the limit of {MAX_TRAJECTORIES:,}. Use fewer.")
     return table[np.unique(first_alike(table))]
 
 

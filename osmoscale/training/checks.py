@@ -26,7 +26,7 @@ def check_worker() -> str | None:
 
         scalar = scalar_type()
     except (ImportError, RuntimeError) as error:
-        return f'DOLFINx cannot be imported ({error}). Install it with pip install ".[train]".'
+        return f'DOLFINx cannot be imported ({error}). Install it with pip install "osmoscale[train]".'
     if scalar != np.float64:
         return f"its DOLFINx and PETSc compute in {scalar}. Use a real-valued build in double precision."
     return None

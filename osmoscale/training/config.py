@@ -1,10 +1,11 @@
 """The keys of a campaign file, their defaults and their limits."""
 
 import math
+import os
 import re
 import tomllib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -195,9 +196,16 @@ class Config(Section):
         return used
 
 
-def read_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
-    """A campaign file, or the defaults, changed by `overrides` of the form section.key=value."""
-    data = lower_keys(read_toml(path)) if path else {}
+def read_config(source: Any, overrides: Sequence[str] = ()) -> Config:
+    """A campaign file, a dict of its tables, or None for the defaults; changed by `overrides` as section.key=value."""
+    if not isinstance(source, str | os.PathLike | Mapping | None):
+        raise InputError(
+            f"A campaign must be the path of its file, or a dict of its tables; not {type(source).__name__}."
+        )
+    if isinstance(overrides, str | Mapping) or not isinstance(overrides, Iterable):
+        raise InputError(f'overrides must be a list, as in ["training.points=5"]; not {type(overrides).__name__}.')
+    path = Path(source) if source and not isinstance(source, Mapping) else None
+    data = lower_keys(read_toml(path) if path else _plain(source or {}))
     if path and not data:
         warnings.warn(f"{path} sets nothing, so the paper's case is used.", OsmoscaleWarning, stacklevel=1)
     data = {name: lower_keys(table) if isinstance(table, dict) else table for name, table in data.items()}
@@ -206,7 +214,7 @@ def read_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
             table[key] = str(path.parent / table[key].replace("\\", "/"))
     changes: dict[str, dict[str, Any]] = {}
     for override in overrides:
-        if not (match := re.fullmatch(r"\s*(\w+)\.(\w+)\s*=(.*)", override, re.DOTALL)):
+        if not (match := re.fullmatch(r"\s*(\w+)\.(\w+)\s*=(.*)", str(override), re.DOTALL)):
             raise InputError(f"Cannot read --set {override!r}. Write section.key=value, as in training.points=5.")
         section, key = match[1].lower(), match[2].lower()
         changes.setdefault(section, {})[key] = _value(
@@ -218,7 +226,17 @@ def read_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
             data[section] = {key: value for key, value in old.items() if key not in _displaced(section, table)} | table
     if not _default_shapes(data):
         data.setdefault("shapes", {})
-    return validated(Config, data, " with ".join(filter(None, [str(path or ""), "--set" if overrides else ""])))
+    origin = "The campaign" if isinstance(source, Mapping) else str(path or "")
+    return validated(Config, data, " with ".join(filter(None, [origin, "--set" if overrides else ""])))
+
+
+def _plain(value: Any) -> Any:
+    """As TOML would give it. None leaves a key out."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items() if each is not None}
+    if isinstance(value, list | tuple):
+        return [*map(_plain, value)]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist() if hasattr(value, "tolist") else value
 
 
 def _default_shapes(data: dict[str, Any]) -> dict[str, str]:

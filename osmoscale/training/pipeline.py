@@ -1,5 +1,6 @@
 """The two things that run on a cluster: training a campaign, and validating its ROM further."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -73,15 +74,17 @@ def _train_as_given(session: engine.Session, campaign: Campaign, ledger: Ledger,
     return Outcome(rom, snapshots, unseen, None)
 
 
-def unseen_parameters(model: Model, count: int, seed: int, table: Path | None) -> tuple[np.ndarray, np.ndarray | None]:
+def unseen_parameters(model: Model, count: int, seed: int, table: Any) -> tuple[np.ndarray, np.ndarray | None]:
     """Those inside the box and those on its surface; or a user's table alone."""
     space = model.problem.space
     if not space.names:
         raise InputError("All parameters of this ROM are fixed, so none is unseen. Train with a range.")
-    if seed < 0:
-        raise InputError(f"The seed must not be negative, but is {seed}.")
-    if table:
-        return model.checked(distinct(read_table(table, space), table)), None
+    if not all(isinstance(number, int | np.integer) and number >= 0 for number in (count, seed)):
+        raise InputError(f"count and seed must be whole numbers and not negative, but are {count!r} and {seed!r}.")
+    if isinstance(table, str | os.PathLike):
+        return model.checked(distinct(read_table(Path(table), space), table)), None
+    if table is not None:
+        return distinct(model.checked(table), "The table"), None
     return random_parameters(space, count, seed), surface_parameters(space, count, seed)
 
 

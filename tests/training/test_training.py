@@ -163,6 +163,8 @@ def test_validating_further_reuses_solves_and_keeps_out_of_the_training_set(clie
 
     (tmp_path / "t.csv").write_text("alpha;beta;delta_1;delta_2\n1;0,1;1;1\n0,5;0,1;1;1\n")  # first a corner
     assert osmoscale.validate(out, client, table=tmp_path / "t.csv")["count"] == 1
+    assert osmoscale.validate(out, client, table=dict(reversed({**POINT, "alpha": [0.5, 0.6]}.items())))["count"] == 2
+    np.testing.assert_array_equal(np.load(out / "validation.npz")["parameters"][0], [0.5, 0.06, 0.7, 0.4])
     assert osmoscale.validate(out, client, count=4, conservative=False)["mass_drift"] > 1e-9
     assert fingerprint(out / "snapshots.zarr") == training
 
@@ -179,6 +181,7 @@ def test_the_plan_foresees_the_store(campaign, tmp_path, cli):
     plan, files = json.loads(out), [path for path in campaign.rglob("*") if path.is_file()]
     assert (status, plan["trajectories"], plan["snapshots"], plan["to_solve"]) == (0, 24, 24 * 21, 33)
     assert 0.7 < plan["disk_bytes"] / sum(path.stat().st_size for path in files) < 2
+    assert 0 < plan["time_step_error"]["volume"] < plan["time_step_error"]["concentration"] < 1
     assert 0.7 < plan["files"] / len(files) < 1.5
     assert plan["seconds"] > 15 * plan["seconds_per_trajectory"] > 0
 

@@ -22,7 +22,7 @@ from osmoscale.engine.storage import location
 from osmoscale.engine.storage.folder import Folder
 from osmoscale.engine.storage.objects import Objects
 from osmoscale.errors import DamageError, InputError, OsmoscaleError
-from osmoscale.host.progress import Bar, say
+from osmoscale.host.progress import Bar, StageLines, say
 from osmoscale.host.signals import interruptible
 from osmoscale.version import VERSION
 
@@ -49,7 +49,7 @@ class Session:
         self.peaks: dict[str, dict[str, int]] = {}
         self._stage: str | None = None
         self._item_seconds: dict[str, float | None] = {}  # by name, as a first guess for the next such map
-        self._notice = WaitingNotice(self.say)
+        self._notice, self._lines = WaitingNotice(self.say), StageLines(self._write)
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -62,6 +62,7 @@ class Session:
             connection = stack.enter_context(start(Places.of(self.folder, self.objects)))
             self._workers = stack.enter_context(checked_workers(connection, self.objects, self._check, self._tick))
             self.journal.log(f"osmoscale {VERSION} started with {self.workers} worker(s).")
+            stack.callback(self._lines.flush)
             self._stack = stack.pop_all()
         return self
 
@@ -83,6 +84,11 @@ class Session:
         return self._workers.memory
 
     def say(self, line: str) -> None:
+        if not self._stage:
+            self._lines.flush()
+        self._write(line)
+
+    def _write(self, line: str) -> None:
         self.journal.log(line)
         say(line)
 
@@ -93,11 +99,13 @@ class Session:
             yield
             return
         self.confirm()
+        self._lines.begin(name)
         self._stage, start = name, time.perf_counter()
         self.journal.update(stage=name, activity=None)
         try:
             yield
             self.confirm()
+            self._lines.end(name, time.perf_counter() - start)
         finally:
             self._stage = None
             self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
@@ -105,7 +113,7 @@ class Session:
 
     def bar(self, label: str, total: int) -> Bar:
         self.journal.update(activity=label, done=0, total=total, rate=0.0, seconds_left=None)
-        return Bar(label, total, self.journal.log)
+        return Bar(label, total, self.journal.log, self._stage)
 
     def map(
         self,

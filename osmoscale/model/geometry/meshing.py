@@ -20,7 +20,7 @@ SECONDS, SECONDS_PER_ITEM = 60, 0.01
 def mesh_outline(outline: Mesh, nodes: int, path: Path) -> Mesh:
     """The mesh has the outline's volume."""
     if not find_spec("netgen"):
-        raise OsmoscaleError("mesh.outline needs a mesher, from the extra named mesh. Run: pip install netgen-mesher")
+        raise OsmoscaleError('mesh.outline needs a mesher. Run pip install "osmoscale[mesh]".')
     d, (volume, centroid) = outline.dimension, enclosed(outline)
     radius = (volume / UNIT_VOLUMES[d]) ** (1 / d)
     unit = Mesh(np.round((outline.points - centroid) / radius, 9), outline.cells, is_surface=True)

@@ -92,7 +92,7 @@ def _compare(context: _Context, indices: np.ndarray) -> Comparison:
     for row, index in enumerate(indices):
         trajectory = _trajectory(snapshots, index)
         errors.append(_errors(subject, trajectory, solved.rows(row)))
-        outputs.append(_output_errors(subject, trajectory, Solution(model, solved.rows(row))))
+        outputs.append(_output_errors(subject, trajectory, Solution(model, table[row], solved.rows(row))))
     return Comparison(table, np.array(snapshots.rows)[indices], np.array(errors), gaps, *np.transpose(outputs))
 
 
@@ -131,8 +131,10 @@ def _output_errors(subject: Subject, trajectory: Trajectory, solution: Solution)
     reduced, full = [], []
     states, width = len(solution.times), max(1, 2**17 // subject.rule.sites)
     for steps in np.split(np.arange(states), range(width, states, width)):
-        reduced.append(_outputs(subject, solution.concentration(steps), solution.displacement(steps)))
-        full.append(_outputs(subject, trajectory.read("concentration", steps), trajectory.read("displacement", steps)))
+        reduced.append(subject.rule.moments(solution.concentration(steps), solution.displacement(steps)))
+        full.append(
+            subject.rule.moments(trajectory.read("concentration", steps), trajectory.read("displacement", steps))
+        )
     masses, (mass, volume, variance) = np.hstack(reduced)[0], np.hstack(full)
     errors = [
         np.abs(masses - masses[0]).max() / max(abs(masses[0]), 1e-300),
@@ -141,17 +143,3 @@ def _output_errors(subject: Subject, trajectory: Trajectory, solution: Solution)
     ]
     scale = max(variance.max(), (EVEN * np.abs(mass / volume).max()) ** 2, 1e-300)
     return [*([np.inf] * 3 if solution.diverged else errors), scale]
-
-
-def _outputs(subject: Subject, concentration: np.ndarray, displacement: np.ndarray) -> np.ndarray:
-    """Mass, volume and variance of fields at some steps: (3, steps)."""
-    rule = subject.rule
-    jacobian = rule.jacobian(np.moveaxis(subject.model.problem.mesh.points + displacement, 0, -1))
-
-    def integral(values: np.ndarray) -> np.ndarray:
-        by_site = np.einsum("sp,pst->st", rule.weights, values) * jacobian
-        return np.ascontiguousarray(by_site.T).sum(axis=1)  # pairwise, for accuracy
-
-    u = rule.evaluate(concentration.T)
-    mass, volume = integral(u), rule.weights.sum(axis=1) @ jacobian
-    return np.array([mass, volume, integral((u - mass / volume) ** 2) / volume])

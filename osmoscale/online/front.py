@@ -1,0 +1,60 @@
+"""What users can do with any model: ROM, emulator or full order."""
+
+from typing import Any
+
+import numpy as np
+
+from osmoscale.errors import SolveError
+from osmoscale.online.solution import Solution, Solvable
+from osmoscale.online.stepping import Trajectories
+
+
+class Front:
+    def __init__(self, model: Solvable) -> None:
+        self._model, self._space = model, model.problem.space
+        self.parameter_names = self._space.names
+        self.parameter_ranges = {name: tuple(self._space.ranges[name]) for name in self.parameter_names}
+        self.parameter_scales = dict(self._space.scales)
+        self.points, self.cells, self.times = model.problem.mesh.points, model.problem.mesh.cells, model.problem.times
+
+    def solve(self, /, *, conservative: bool = True, **parameters: float) -> Solution:
+        """Solve once.
+
+        Args:
+            conservative: False makes a ROM interpolate its mass row too, so that mass drifts.
+            **parameters: Each of `parameter_names`.
+
+        Raises:
+            InputError: A parameter is missing, unknown or not finite; or outside the box of an emulator.
+            SolveError: The solve diverged.
+        """
+        return self._solve(self._model.checked(self._space.row(parameters)[None]), conservative, False)[0]
+
+    def solve_many(self, table: Any, *, conservative: bool = True, allow_diverged: bool = False) -> Solution:
+        """Solve for each row of a table.
+
+        Args:
+            table: A dict of columns, a list of dicts, or a pandas or polars table, all matched by name;
+                or an array (n, parameters) in the order of `parameter_names`.
+            conservative: As for `solve`.
+            allow_diverged: A diverged row then holds NaN and is marked in `diverged`, instead of raising.
+
+        Raises:
+            InputError, SolveError: As for `solve`.
+        """
+        return self._solve(self._model.checked(table), conservative, allow_diverged)
+
+    def _solve(self, table: np.ndarray, conservative: bool, allow_diverged: bool) -> Solution:
+        solved = self._model.solve(table, conservative)
+        if not allow_diverged and isinstance(solved, Trajectories) and solved.failed.any():
+            row, step = np.argwhere(solved.failed)[0]
+            place = f"at step {step} for {self._space.describe(table[row])}"
+            if self._model.operators is None:
+                raise SolveError(
+                    f"The mesh tangled or the solver diverged {place}. Take milder values or more time steps."
+                )
+            raise SolveError(
+                f"The ROM diverged {place}. Stay inside the trained ranges, "
+                "or train with more points or a tighter ei_tolerance."
+            )
+        return Solution(self._model, table, solved)
