@@ -1,9 +1,10 @@
-"""Snapshot campaigns for any time-dependent model. These names are public; the modules are not."""
+"""Snapshot campaigns for any model. These names are public; the modules are not."""
 
 from osmoscale.engine.ei.interpolation import Interpolant, ei_greedy
 from osmoscale.engine.execution.clusters import Cluster
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import Model, check_model
+from osmoscale.engine.opened.sources import open_snapshots
 from osmoscale.engine.pod import Basis, pod
 from osmoscale.engine.sampling import sample
 from osmoscale.engine.snapshots import Snapshots, run_solver
@@ -19,6 +20,7 @@ __all__ = [
     "States",
     "check_model",
     "ei_greedy",
+    "open_snapshots",
     "pod",
     "run_solver",
     "sample",

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import NoReturn, Protocol
+from typing import Any, NoReturn, Protocol
 
 import cloudpickle
 import numpy as np
@@ -11,16 +11,18 @@ from numpy.typing import ArrayLike
 
 from osmoscale.errors import InputError, SolveError, suggestion
 
-Solve = Callable[[np.ndarray], Iterable[Mapping[str, np.ndarray]]]
+Solve = Callable[[np.ndarray], Iterable[Mapping[str, ArrayLike]] | Mapping[str, ArrayLike]]
+STEADY = "for a problem without time, set steady = True in the model."
 RESERVED = ("parameters", "parameter", "trajectory", "records")
 
 
 class Model(Protocol):
     """A small, picklable description of a solver; it need not inherit from this class.
 
-    Two more attributes are optional. `settings` is a JSON object of all else that decides the
+    Three more attributes are optional. `settings` is a JSON object of all else that decides the
     solutions: a store refuses a model whose settings differ. `arrays` maps names to
-    (dimension names, array), and is stored beside the snapshots.
+    (dimension names, array), and is stored beside the snapshots. With `steady = True`,
+    the fields have no time axis, and a solve returns one dict.
     """
 
     @property
@@ -31,13 +33,19 @@ class Model(Protocol):
         """Each field's dimensions with their sizes, time first: {"u": {"time": 51, "node": 900}}."""
 
     def solver(self) -> Solve:
-        """Called once in each worker. The result takes one row of parameters and yields a dict per step."""
+        """Called once in each worker by each `run_solver`. The result takes a row, and yields a dict per step."""
 
 
 def check_model(model: Model, parameters: ArrayLike | None = None) -> None:
-    """Raise an `InputError` that names what is wrong with `model`.
+    """Check that the engine can use a model.
 
-    With `parameters`, one trajectory is also solved in this process, and its states are checked.
+    Args:
+        model: An instance; see `Model`.
+        parameters: One row. With it, a trajectory is also solved in this process, and its states are checked.
+
+    Raises:
+        InputError: Names what is wrong.
+        SolveError: That solve failed.
     """
 
     def refuse(reason: str) -> NoReturn:
@@ -64,7 +72,7 @@ def check_model(model: Model, parameters: ArrayLike | None = None) -> None:
         shapes.append((name, dict(zip(entry[0], np.shape(entry[1])))))
     sizes: dict[str, int] = {}
     for name, shape in shapes:
-        if not isinstance(shape, Mapping) or not shape:
+        if not isinstance(shape, Mapping) or not (shape or (is_steady(model) and name in model.fields)):
             refuse(f"field {name!r} must map dimension names to sizes, as in {{'time': 51, 'node': 900}}.")
         for label in (name, *shape):
             if not is_plain_name(label) or label in RESERVED:
@@ -87,36 +95,57 @@ def check_model(model: Model, parameters: ArrayLike | None = None) -> None:
             pass
 
 
+def is_steady(model: Model) -> bool:
+    return bool(getattr(model, "steady", False))
+
+
 def is_plain_name(name: object) -> bool:
     """Whether `name` is safe as a file name."""
     return isinstance(name, str) and bool(re.fullmatch(r"[A-Za-z]\w*", name))
 
 
 def checked_states(model: Model, solve: Solve, parameters: np.ndarray) -> Iterator[Mapping[str, np.ndarray]]:
-    """The solver's states, held to what the model declared."""
-    who = f"The solver of {type(model).__name__}"
+    """The solver's states as they will be stored, held to what the model declared."""
+    who, steady = f"The solver of {type(model).__name__}", is_steady(model)
     if not callable(solve):
         raise InputError(f"{who} is {solve!r}. Make solver() return a function of the parameters.")
-    shapes = {name: tuple(shape.values()) for name, shape in model.fields.items()}
-    counts = dict.fromkeys(shapes, 0)
-    states = solve(parameters)
-    for state in states if isinstance(states, Iterable) else [states]:
+    shapes = {name: (1,) * steady + tuple(shape.values()) for name, shape in model.fields.items()}
+    counts, states = dict.fromkeys(shapes, 0), solve(parameters)
+    if isinstance(states, Mapping) and not steady:
+        raise InputError(f"{who} returned one dict. Yield one for each time step; or, {STEADY}")
+    for state in states if isinstance(states, Iterable) and not isinstance(states, Mapping) else [states]:
         if not isinstance(state, Mapping):
-            raise InputError(f"{who} gave a {type(state).__name__}. Yield one dict of fields per time step.")
+            advice = "Return a dict of fields" if steady else "Yield one dict of fields per time step"
+            raise InputError(f"{who} gave a {type(state).__name__}. {advice}.")
+        stored = {}
         for name, values in state.items():
             if name not in shapes:
                 raise InputError(f"{who} gave the undeclared field {name!r}. {suggestion(str(name), shapes)}")
             counts[name] += 1
-            if np.shape(values) != shapes[name][1:] or not np.isrealobj(values):
-                raise InputError(
-                    f"{who} gave {name!r} as {np.asarray(values).dtype} of shape {np.shape(values)}, "
-                    f"but 'fields' declares real values of shape {shapes[name][1:]} per step."
-                )
             if counts[name] > shapes[name][0]:
                 raise InputError(f"{who} gave more than the {shapes[name][0]} declared steps of {name!r}.")
-            if not np.isfinite(values).all():
+            stored[name] = _as_stored(values, shapes[name], f"{who} gave {name!r}")
+            if not np.isfinite(stored[name]).all():
                 raise SolveError(f"the {name} is not finite")
-        yield state
+        yield stored
     for name, count in counts.items():
         if count < shapes[name][0]:
             raise InputError(f"{who} gave {count} steps of {name!r}, but 'fields' declares {shapes[name][0]}.")
+
+
+def _as_stored(values: Any, shape: tuple[int, ...], who: str) -> np.ndarray:
+    """Masked and missing entries become NaN, and what double precision cannot hold infinite."""
+    try:
+        array = np.asanyarray(values)
+        if array.dtype.kind in "fiubO" and array.shape == shape[1:]:
+            if array.dtype.kind == "O" and any(map(np.iscomplexobj, array.flat)):
+                raise TypeError("it is complex")
+            with np.errstate(over="ignore"):
+                return np.asarray(np.ma.filled(array.astype(float, copy=False), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{who} as a {type(values).__name__} that is no array of real numbers ({error}).") from None
+    advice = f" The first dimension counts as time; {STEADY}" if array.shape == shape else ""
+    raise InputError(
+        f"{who} as {array.dtype} of shape {array.shape}, "
+        f"but 'fields' declares real values of shape {shape[1:]} per step.{advice}"
+    )

@@ -6,7 +6,7 @@ drops is positive semidefinite, so the sum D of the largest dropped eigenvalues 
 """
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,13 +22,14 @@ from osmoscale.engine.execution.session import Session
 from osmoscale.engine.snapshots import Snapshots, selection_of
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.checks import digest
-from osmoscale.engine.storage.objects import Patience, prune
-from osmoscale.engine.storage.store import Store
+from osmoscale.engine.storage.layout import Layout
+from osmoscale.engine.storage.objects import Objects, Patience, prune
 from osmoscale.engine.storage.trajectory import Selection, Trajectory
 from osmoscale.errors import DamageError, InputError, OsmoscaleWarning, suggestion
 
 RESOLUTION = 1e-7  # of singular values from a Gram matrix, relative to the largest
 FAN_IN = 8
+LEAF = 64  # vectors, if trajectories are short
 MAX_VECTORS = 800  # waiting in a node; the eigenproblem grows with the cube
 BLOCK = 128
 
@@ -47,7 +48,9 @@ class Basis:
 
 @dataclass(frozen=True)
 class _Tree:
-    store: Store
+    store: Layout
+    objects: Objects
+    name: str
     field: str
     product: Any
     tolerance: float
@@ -60,13 +63,17 @@ class _Tree:
         return max(1e-3 * self.tolerance, RESOLUTION / 2)
 
     @cached_property
+    def is_euclidean(self) -> bool:
+        return self.product.nnz == self.product.shape[0] and bool((self.product.diagonal() == 1).all())
+
+    @cached_property
     def half_product(self) -> Any:
         """With its transpose, it makes the product. Sparse products are the slow part of a Gram matrix."""
         return sparse.csr_array(sparse.tril(self.product, -1) + sparse.diags_array(self.product.diagonal() / 2))
 
     @property
     def prefix(self) -> str:
-        return f"checkpoints/{self.store.name}/pod/{self.field}"
+        return f"checkpoints/{self.name}/pod/{self.field}"
 
 
 class _Node(NamedTuple):
@@ -82,7 +89,15 @@ class _Node(NamedTuple):
 def pod(session: Session, snapshots: Snapshots, field: str, tolerance: float, product: Any = None) -> Basis:
     """The smallest basis with σ_(K+1) / σ_1 < `tolerance` for a stored field, not centred.
 
-    `product` is the inner product's matrix on the flattened field; the default is the identity.
+    Args:
+        session: Whose workers compute, and whose store keeps the checkpoints.
+        snapshots: From `run_solver` or `open_snapshots`.
+        field: One of their fields. Every time step counts as a snapshot.
+        tolerance: Between 1e-7, which Gram matrices resolve, and 1.
+        product: The inner product's matrix on the flattened field, dense or sparse; by default the identity.
+
+    Raises:
+        InputError: The field is unknown, or the product does not fit it or is not symmetric.
     """
     return pod_of_fields(session, snapshots, {field: product}, tolerance)[field]
 
@@ -91,18 +106,19 @@ def pod_of_fields(
     session: Session, snapshots: Snapshots, products: dict[str, Any], tolerance: float
 ) -> dict[str, Basis]:
     """`pod` for each field of `products`. The trees grow side by side, so their narrow tops overlap."""
-    selection = selection_of(snapshots)
     if not 0 < tolerance < 1:
         raise InputError(f"The POD tolerance must lie between 0 and 1, not {tolerance}.")
     if tolerance < RESOLUTION:
         message = f"Gram matrices cannot resolve a POD tolerance of {tolerance:g}; using {RESOLUTION:g}."
         warnings.warn(message, OsmoscaleWarning, stacklevel=3)
         tolerance = RESOLUTION
-    trees = {
-        field: _tree(selection.store, field, product, tolerance, session.memory) for field, product in products.items()
-    }
+    with session.stage("pod"), selection_of(snapshots).for_workers(session.objects) as selection:
+        trees = {field: _tree(session, selection, field, product, tolerance) for field, product in products.items()}
+        return _grown(session, selection, trees)
 
-    with session.stage("pod"), session.parcel(trees) as forest:
+
+def _grown(session: Session, selection: Selection, trees: dict[str, _Tree]) -> dict[str, Basis]:
+    with session.parcel(trees) as forest:
         levels = {field: _levels(tree, selection) for field, tree in trees.items()}
         roots = [each[-1][0] for each in levels.values() if each[-1][0].is_listed]
         stored = zip(roots, session.map(_stored_basis, forest, roots), strict=True)
@@ -116,15 +132,16 @@ def pod_of_fields(
                 found = session.map(_reduce_root, forest, tiers[-1], bar)
                 bases |= {root.field: basis for root, basis in zip(tiers[-1], found, strict=True)}
         for field, tree in trees.items():
-            prune(tree.store.objects, tree.prefix, {node.key.rpartition("/")[2] for node in chain(*levels[field])})
+            prune(tree.objects, tree.prefix, {node.key.rpartition("/")[2] for node in chain(*levels[field])})
     return {field: bases[field] for field in trees}
 
 
-def _tree(store: Store, field: str, product: Any, tolerance: float, memory: int) -> _Tree:
+def _tree(session: Session, selection: Selection, field: str, product: Any, tolerance: float) -> _Tree:
+    store, objects = selection.store, session.objects
     if field not in store.fields:
         raise InputError(f"The store has no field {field!r}. {suggestion(field, store.fields)}")
     product = _checked(product, prod(store.shape(field)[1:]))
-    return _Tree(store, field, product, tolerance, memory // 5, Patience(store.objects))
+    return _Tree(store, objects, selection.name, field, product, tolerance, session.memory // 5, Patience(objects))
 
 
 def _interleaved(nodes: list[_Node]) -> list[_Node]:
@@ -134,11 +151,14 @@ def _interleaved(nodes: list[_Node]) -> list[_Node]:
 
 def _levels(tree: _Tree, selection: Selection) -> list[list[_Node]]:
     """From the leaves up. A node is named after what goes into it."""
-    product, listed = tree.product, tree.store.objects.list(tree.prefix)
+    product, listed = tree.product, tree.objects.list(tree.prefix)
     salt = digest(checkpoints.VERSION, tree.cut, product.data, product.indices, product.indptr)
     levels: list[list[_Node]] = []
     children: list[Any] = selection.entries
-    names, width = selection.digests, max(1, FAN_IN // tree.store.slabs(tree.field))
+    names, width = (
+        selection.digests,
+        max(1, FAN_IN // tree.store.slabs(tree.field), LEAF // tree.store.shape(tree.field)[0]),
+    )
     while not levels or len(names) > 1:
         groups = [slice(start, start + width) for start in range(0, len(names), width)]
         names = [digest(salt, names[group]) for group in groups]
@@ -183,7 +203,7 @@ def _stored_basis(forest: Parcel, node: _Node) -> Basis | None:
 def _read(tree: _Tree, key: str) -> tuple[np.ndarray, dict[str, Any]] | None:
     """A node from an earlier run, unless it is damaged."""
     with suppress(DamageError):
-        return tree.patience(checkpoints.get_noted, tree.store.objects, key)
+        return tree.patience(checkpoints.get_noted, tree.objects, key)
     return None
 
 
@@ -210,14 +230,14 @@ def _merge(tree: _Tree, node: _Node) -> tuple[np.ndarray, dict[str, Any]]:
         discarded += lost
     modes, values, dropped = _compress(tree, waiting)
     note = {"singular_values": values.tolist(), "discarded": discarded + dropped}
-    checkpoints.put_noted(tree.store.objects, node.key, modes, durable=True, **note)
+    checkpoints.put_noted(tree.objects, node.key, modes, durable=True, **note)
     return modes, note
 
 
 def _inputs(tree: _Tree, children: list[Any]) -> Iterator[tuple[np.ndarray, float]]:
     for child in children:
         if isinstance(child, str):
-            modes, note = tree.patience(checkpoints.get_noted, tree.store.objects, child)
+            modes, note = tree.patience(checkpoints.get_noted, tree.objects, child)
             yield modes, note["discarded"]
             continue
         trajectory = Trajectory(tree.store, *child)
@@ -228,15 +248,20 @@ def _inputs(tree: _Tree, children: list[Any]) -> Iterator[tuple[np.ndarray, floa
                 yield modes, dropped
 
 
-def _compress(tree: _Tree, parts: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray, float]:
+def _compress(tree: _Tree, parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, float]:
     """The method of snapshots: scaled modes, singular values, and the largest dropped eigenvalue."""
-    vectors = np.vstack(list(parts))
-    gram = np.empty((len(vectors), len(vectors)))
-    for start in range(0, len(vectors), BLOCK):
-        gram[:, start : start + BLOCK] = vectors @ (tree.half_product @ vectors[start : start + BLOCK].T)
-    gram += gram.T
-    eigenvalues, eigenvectors = np.linalg.eigh(gram, UPLO="L")
+    vectors = np.vstack(parts) if len(parts) > 1 else parts[0]
+    eigenvalues, eigenvectors = np.linalg.eigh(_gram(tree, vectors), UPLO="L")
     eigenvalues, eigenvectors = eigenvalues[::-1], eigenvectors[:, ::-1]
     count = np.count_nonzero(eigenvalues > tree.cut**2 * np.maximum(eigenvalues[:1], 0))
     modes = np.ascontiguousarray(eigenvectors[:, :count].T) @ vectors
     return modes, np.sqrt(eigenvalues[:count]), float(eigenvalues[count:].max(initial=0))
+
+
+def _gram(tree: _Tree, vectors: np.ndarray) -> np.ndarray:
+    if tree.is_euclidean:
+        return vectors @ vectors.T
+    half = np.empty((len(vectors), len(vectors)))
+    for start in range(0, len(vectors), BLOCK):
+        half[:, start : start + BLOCK] = vectors @ (tree.half_product @ vectors[start : start + BLOCK].T)
+    return half + half.T

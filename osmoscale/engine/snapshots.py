@@ -4,17 +4,18 @@ import json
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from osmoscale.engine import solves
 from osmoscale.engine.execution.journal import describe_failure
 from osmoscale.engine.execution.session import Session
-from osmoscale.engine.interface import Model, check_model, is_plain_name
+from osmoscale.engine.interface import Model, check_model, is_plain_name, is_steady
 from osmoscale.engine.storage import metadata
+from osmoscale.engine.storage.layout import Record
 from osmoscale.engine.storage.objects import Objects, Patience
-from osmoscale.engine.storage.store import OTHER_SETTINGS, Record, Store, allocate
+from osmoscale.engine.storage.store import OTHER_SETTINGS, Store, allocate
 from osmoscale.engine.storage.trajectory import Selection, States, Trajectory
 from osmoscale.errors import InputError, OsmoscaleWarning, SolveError
 from osmoscale.host.progress import size
@@ -40,23 +41,31 @@ class Snapshots:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @classmethod
+    def of(cls, selection: Selection, solved: int, failures: list[dict[str, Any]]) -> Self:
+        """Internal: from the records."""
+        rows, records = [row for row, _ in selection.entries], [record for _, record in selection.entries]
+        parameters = np.array([record["parameters"] for record in records], dtype=float, ndmin=2)
+        seconds = np.array([record.get("seconds", np.nan) for record in records])
+        return cls(selection, rows, parameters, seconds, solved, len(rows) - solved, failures)
+
     def read(self, index: int, field: str) -> np.ndarray:
-        """One field of the `index`th trajectory: (steps, ...)."""
-        return self._trajectory(index).read(field)
+        """One field of the `index`th trajectory: (steps, ...), without the first axis for a steady problem."""
+        values = self._trajectory(index).read(field)
+        return values[0] if self._selection.store.steady else values
 
     def blocks(self, index: int) -> Iterator[States]:
         """The `index`th trajectory a few steps at a time, for meshes on which it is too large to hold."""
         return self._trajectory(index).blocks()
 
     def _trajectory(self, index: int) -> Trajectory:
-        store, row = self._selection.store, self.rows[index]
-        return Trajectory(store, row, store.record(row))
+        return Trajectory(self._selection.store, *self._selection.entries[index])
 
 
 def selection_of(snapshots: Snapshots) -> Selection:
     """The internal object of snapshots that a user hands back."""
     if not isinstance(snapshots, Snapshots):
-        raise InputError(f"Expected the result of run_solver, not {type(snapshots).__name__}.")
+        raise InputError(f"Expected the result of run_solver or open_snapshots, not {type(snapshots).__name__}.")
     return snapshots._selection  # noqa: SLF001
 
 
@@ -70,8 +79,19 @@ def run_solver(
 ) -> Snapshots:
     """Make sure that `<name>.zarr` in the session's store holds a trajectory for each row of `parameters`.
 
-    Intact trajectories are reused. One whose solver raises `SolveError` is recorded and the others
-    finish; then this raises `SolveError`, unless `skip_failed` is set and some are left.
+    Intact trajectories are reused. A solve fails if it raises `SolveError`, gives values that are not
+    finite, or runs a program that fails. It is then recorded, and the others finish.
+
+    Args:
+        session: Whose workers solve.
+        model: See `Model`.
+        parameters: A table as for `ReducedModel.solve_many`, with the model's `parameter_names`.
+        name: Of the store, so that one session can hold several.
+        skip_failed: Return the rest if some solves fail.
+
+    Raises:
+        InputError: The model or the table is wrong, or the store was made with other settings.
+        SolveError: Solves failed; with `skip_failed`, all did.
     """
     check_model(model)
     columns = named_columns(parameters)
@@ -89,7 +109,7 @@ def store_for(objects: Objects, name: str, model: Model) -> Store:
     """The store of that name if it is this model's, or the one to be made. Writes nothing."""
     fields: dict[str, Any] = {field: [[d, int(n)] for d, n in shape.items()] for field, shape in model.fields.items()}
     settings = json.loads(json.dumps(getattr(model, "settings", {})))
-    return Store.laid_out(objects, name, list(model.parameter_names), fields, settings)
+    return Store.laid_out(objects, name, list(model.parameter_names), fields, settings, is_steady(model))
 
 
 def require_space(objects: Objects, needed: float) -> None:
@@ -131,18 +151,18 @@ class Ledger:
         finished = [row for row in rows if row in self._intact]
         if failures and not (skip_failed and finished):
             raise SolveError(_failure_message(failures, len(rows)))
-        return self._snapshots(finished, table, len(missing) - len(failures), failures)
+        return self._snapshots(finished, len(missing) - len(failures), failures)
 
     def stored(self, parameters: np.ndarray) -> Snapshots:
         """Those of `parameters` whose trajectories are there and intact. Nothing is solved or written."""
-        rows, table = allocate({row: record["parameters"] for row, record in self._records.items()}, parameters)
+        rows, _ = allocate({row: record["parameters"] for row, record in self._records.items()}, parameters)
         self._check([row for row in rows if "checksums" in self._records.get(row, {}) and row not in self._intact])
-        return self._snapshots([row for row in rows if row in self._intact], table, 0, [])
+        return self._snapshots([row for row in rows if row in self._intact], 0, [])
 
-    def _snapshots(self, rows: list[int], table: np.ndarray, solved: int, failures: list[dict[str, Any]]) -> Snapshots:
-        selection = Selection(self.store, [(row, self._records[row]) for row in rows])
-        seconds = np.array([self._records[row]["seconds"] for row in rows])
-        return Snapshots(selection, rows, table[rows], seconds, solved, len(rows) - solved, failures)
+    def _snapshots(self, rows: list[int], solved: int, failures: list[dict[str, Any]]) -> Snapshots:
+        return Snapshots.of(
+            Selection(self.store, [(row, self._records[row]) for row in rows], self.store.name), solved, failures
+        )
 
     def _read_records(self) -> dict[int, Record]:
         store, rows = self.store, self.store.recorded_rows()
@@ -166,7 +186,9 @@ class Ledger:
         """Returns the failures."""
         session, store, failures = self._session, self.store, []
         items = [(row, table[row].tolist()) for row in rows]
-        records = session.map(solves.solve, (store, self._model), items, store.name, batch=len(items), costly=True)
+        records = session.map(
+            solves.solve, solves.Job(store, self._model), items, store.name, batch=len(items), costly=True
+        )
         for row, record in zip(rows, records, strict=True):
             self._records[row] = record
             if "cause" in record:
@@ -185,7 +207,7 @@ def failure_of(store: Store, row: int, record: Record) -> dict[str, Any]:
 def _failure_message(failures: list[dict[str, Any]], total: int) -> str:
     listed = "".join(f"\n  {describe_failure(failure)}" for failure in failures[:20])
     more = f"\n  ... and {len(failures) - 20} more, listed in the log" if len(failures) > 20 else ""
-    advice = ", or go on with the rest: --skip-failed" if len(failures) < total else ""
+    advice = ", or go on with the rest: --skip-failed, or skip_failed=True" if len(failures) < total else ""
     return (
         f"{len(failures)} of {total} solves failed:{listed}{more}\n"
         f"Narrow the parameter ranges or take more time steps{advice}."

@@ -1,19 +1,39 @@
 """The workers' side of filling a store: reading records, checking trajectories, and solving them."""
 
+import subprocess
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from osmoscale.engine.execution.staleness import code_marks, outdated
 from osmoscale.engine.interface import Model, Solve, checked_states
-from osmoscale.engine.storage.checks import digest, get_sealed, put_sealed
+from osmoscale.engine.storage.checks import get_sealed, put_sealed
+from osmoscale.engine.storage.layout import Record
 from osmoscale.engine.storage.objects import Patience
-from osmoscale.engine.storage.store import Record, Store
+from osmoscale.engine.storage.store import Store
 from osmoscale.engine.storage.trajectory import Entry, Trajectory, write_chunks
-from osmoscale.errors import DamageError, SolveError
+from osmoscale.errors import DamageError, OsmoscaleError, SolveError
 
-_solvers: dict[str, Solve] = {}
+FAILURES = SolveError, ArithmeticError, np.linalg.LinAlgError, subprocess.SubprocessError
+
+
+@dataclass(frozen=True)
+class Job:
+    """The context of one call's solves. Each worker builds the solver once, and drops it with this."""
+
+    store: Store
+    model: Model
+    marks: dict[str, str] = field(default_factory=code_marks)
+
+    @cached_property
+    def solver(self) -> Solve:
+        if reason := outdated(self.marks):
+            raise OsmoscaleError(f"A worker cannot solve: {reason}")
+        return self.model.solver()
 
 
 def read_record(context: tuple[Store, Patience], row: int) -> Record | None:
@@ -33,12 +53,12 @@ def damage(context: tuple[Store, Patience], entry: Entry) -> str | None:
     return None
 
 
-def solve(context: tuple[Store, Model], item: tuple[int, list[float]]) -> Record:
-    (store, model), (row, parameters) = context, item
+def solve(job: Job, item: tuple[int, list[float]]) -> Record:
+    store, model, (row, parameters) = job.store, job.model, item
     if done := _done_already(store, row, parameters):
         return done
     record: Record = {"model": store.identity, "parameters": parameters, "seconds": 0.0}
-    solver, step = _solver_of(store, model), 0
+    solver, step = job.solver, 0
 
     def timed_states() -> Iterator[Mapping[str, np.ndarray]]:
         nonlocal step
@@ -50,8 +70,8 @@ def solve(context: tuple[Store, Model], item: tuple[int, list[float]]) -> Record
 
     try:
         record["checksums"] = write_chunks(store, row, timed_states())
-    except (SolveError, ArithmeticError, np.linalg.LinAlgError) as error:
-        record.update(step=step, cause=str(error) or type(error).__name__)
+    except FAILURES as error:
+        record.update(step=step, cause=_cause(error))
     put_sealed(store.objects, store.record_key(row), record)
     return record
 
@@ -66,10 +86,8 @@ def _done_already(store: Store, row: int, parameters: list[float]) -> Record | N
     return None
 
 
-def _solver_of(store: Store, model: Model) -> Solve:
-    """This process's one solver, built anew only for another model."""
-    key = digest(store.identity, store.objects.url, type(model).__qualname__)
-    if key not in _solvers:
-        _solvers.clear()
-        _solvers[key] = model.solver()
-    return _solvers[key]
+def _cause(error: Exception) -> str:
+    """With a program's last words, if they were captured."""
+    output = getattr(error, "stderr", None) or getattr(error, "output", None) or ""
+    lines = (output.decode(errors="replace") if isinstance(output, bytes) else str(output)).strip().splitlines()
+    return " ".join([str(error) or type(error).__name__, *(line[:300] for line in lines[-1:])])

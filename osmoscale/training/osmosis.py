@@ -53,11 +53,12 @@ class OsmosisModel:
         # Rounded, because the built-in meshes may differ in the last bit between machines.
         unit = 10.0 ** (np.ceil(np.log10(np.abs(mesh.points).max()) - 1e-9) - 9)
         mark = digest(np.rint(mesh.points / unit).astype(np.int64), np.sort(mesh.cells, axis=1), f"{unit:.0e}")
+        centre = [float(f"{round(x / unit) * unit:.10g}") for x in problem.centre or ()]
         kind = ("disk", "ball")[mesh.dimension - 2] if problem.is_round else "file"
         return {
             "mesh": f"{kind} with {len(mesh.points)} nodes ({mark[:10]})",
             "mesh.degree": mesh.degree,
-            **({"mesh.centre": [float(f"{x:.12g}") for x in problem.centre]} if problem.centre else {}),
+            **({"mesh.centre": centre} if centre else {}),
             "time.end": problem.end,
             "time.steps": problem.steps,
             **{f"parameters.{name}": problem.space.fixed.get(name, "varying") for name in problem.space.ranges},
@@ -65,12 +66,14 @@ class OsmosisModel:
         }
 
     def solver(self) -> "Solver":
-        """The same one for all stages in a process."""
+        """The same one for all calls in a process, as long as all that it is built from is the same to the last bit."""
         from osmoscale.fom.solver import Solver
 
-        if (key := digest(list(self.settings.items()))) not in _solvers:
+        problem, mesh = self.problem, self.problem.mesh
+        key = digest(list(self.settings.items()), mesh.points, mesh.cells, problem.radius, problem.centre)
+        if key not in _solvers:
             _solvers.clear()
-            _solvers[key] = Solver(self.problem)
+            _solvers[key] = Solver(problem)
         return _solvers[key]
 
 

@@ -13,7 +13,7 @@ from osmoscale.training.config import Config, read_config
 PAGES = sorted((ROOT / "docs").glob("*.md"), key=lambda page: (page.stem != "getting-started", page.stem))
 
 
-def test_the_examples_run(tmp_path, monkeypatch, cli, client):
+def test_the_examples_run(tmp_path, monkeypatch, cli, client, no_report):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "cluster", "cluster")
     ran = 0

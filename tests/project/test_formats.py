@@ -9,24 +9,34 @@ import xarray
 from support import DATA, fingerprint, summary
 
 import osmoscale
+from osmoscale import engine
 
 
 @pytest.mark.parametrize("stored", sorted(DATA.glob("format-*")), ids=lambda path: path.name)
-def test_a_stored_campaign_is_read_and_continued(stored, client, tmp_path, cli):
+def test_a_stored_campaign_is_read_and_continued(stored, client, tmp_path, cli, monkeypatch):
     folder, expected = shutil.copytree(stored, tmp_path / "run"), json.loads((stored / "expected.json").read_text())
     rom = osmoscale.load_rom(folder / "rom.npz")
     solution = rom.solve(alpha=0.4)
     np.testing.assert_allclose(solution.variance, expected["variance"], atol=1e-13)
     np.testing.assert_allclose(solution.concentration(-1), expected["concentration"], rtol=1e-10)
+    if "emulated" in expected:
+        emulated = osmoscale.load_rom(folder / "emulator.npz").solve(alpha=0.4)
+        np.testing.assert_allclose([*emulated.volume, *emulated.concentration(-1)], expected["emulated"], rtol=1e-10)
     assert rom.estimate_error(alpha=0.4) == pytest.approx(expected["estimate"], rel=1e-4)
     assert rom.truncate(pod_tolerance=0.1).solve(alpha=0.4).mass.std() < 1e-13
     np.testing.assert_array_equal(xarray.open_zarr(folder / "snapshots.zarr").concentration[1, -1], expected["stored"])
     assert [cli(command, folder)[0] for command in ("verify", "status", "report")] == [0, 0, 0]
     assert "Errors at unseen parameters" in (folder / "report.html").read_text()
 
+    monkeypatch.setattr("osmoscale.api._report", lambda session: None)
     assert osmoscale.validate(folder, client, count=2)["count"] == 2
 
+    monkeypatch.setattr("osmoscale.training.cell.mesh_outline", None)
     before = fingerprint(folder / "snapshots.zarr" / "records")
     osmoscale.train(folder / "campaign.toml", folder, client, overrides=["training.points=3"])
     assert summary(folder)["trajectories"] == {"total": 3, "solved": 1, "reused": 2, "failed": 0}
     assert before.items() < fingerprint(folder / "snapshots.zarr" / "records").items()
+
+
+def test_a_stored_steady_store_is_read():
+    assert engine.open_snapshots(DATA / "steady-2.zarr").read(1, "u").tolist() == [2, 4, 6]

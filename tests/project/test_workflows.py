@@ -36,3 +36,8 @@ def test_the_reproduction_of_the_paper_runs_and_resumes(client, tmp_path):
     drifts = [results[f"pod 0.001, ei 0.001, {row} mass row"]["mass_drift"] for row in ("exact", "interpolated")]
     assert drifts[0] < 1e-12 < 1e-7 < drifts[1]
     assert "==" not in run(*arguments).stderr
+
+
+def test_pymor_builds_its_reduced_model_from_the_engine_s_results(client, tmp_path):
+    found = json.loads(run("pymor_burgers.py", "--out", tmp_path, "--scheduler", client.scheduler.address).stdout)
+    assert found["points"] < found["unknowns"] / 3 and found["largest_relative_l2_error"] < 2e-3

@@ -2,13 +2,15 @@
 
 import json
 import re
+import subprocess
+import sys
 import warnings
 
 import meshio
 import numpy as np
 import pytest
 import xarray
-from support import ROOT, summary, toml, trajectory, volumes
+from support import ROOT, summary, trajectory, volumes
 
 import osmoscale
 from osmoscale import InputError, OsmoscaleWarning, engine
@@ -177,10 +179,9 @@ def test_the_estimate_of_the_time_step_s_error_is_near_the_true_one():
     assert time_step_error(problems[0], np.empty(0))["volume"] == pytest.approx(true, rel=0.2)
 
 
-def test_the_shipped_cell_ends_at_its_equilibrium_and_resumes_without_the_mesher(client, tmp_path, monkeypatch):
-    path, settings = ROOT / "workflows" / "real_cell.toml", ["mesh.nodes=80", "training.count=16", "validation.count=0"]
-    path = toml(tmp_path, re.sub(r"\[online\]\n(.+\n)*", "", path.read_text()))
-    settings.append(f"mesh.outline={ROOT / 'workflows' / 'real_cell.csv'}")
+def test_the_shipped_cell_comes_to_rest_is_fitted_and_resumes_without_the_mesher(client, tmp_path, monkeypatch):
+    path, settings = ROOT / "workflows" / "real_cell.toml", ["mesh.nodes=40", "training.count=24", "validation.count=0"]
+    settings += ["reduction.pod_tolerance=1e-4", "online.error=1e-2"]
     rom = osmoscale.train(path, tmp_path / "run", client, overrides=settings)
     space = storage.load(tmp_path / "run").problem.space
     table = engine.sample(space.box, "sobol", 32, seed=1, scale=[*space.scales.values()])
@@ -189,6 +190,14 @@ def test_the_shipped_cell_ends_at_its_equilibrium_and_resumes_without_the_mesher
     half = beta / gamma / u_ext / 2
     radius = np.sqrt(half**2 + u_init * many.volume[:, 0] / np.pi / u_ext) - half
     np.testing.assert_allclose(many.volume[:, -1], np.pi * radius**2, rtol=5e-3)
+
+    files = tmp_path / "run" / "emulator.npz", ROOT / "workflows" / "real_cell_volumes.csv"
+    command = sys.executable, ROOT / "workflows" / "fit_volume.py", *files
+    printed = subprocess.check_output(command, cwd=tmp_path, text=True)
+    for name, true in (("gamma", 5e-4), ("u_ext", 400)):  # what the data were made with
+        low, high = map(float, re.search(rf"{name}: .* within (\S+) to (\S+)", printed).groups())
+        assert 0.8 * true < low < true < high < 1.2 * true
+    assert "alpha: not determined" in printed and "Warning" not in printed and (tmp_path / "fit.png").exists()
 
     monkeypatch.setattr("osmoscale.training.cell.mesh_outline", None)
     osmoscale.train(path, tmp_path / "run", client, overrides=settings)

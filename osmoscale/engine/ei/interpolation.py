@@ -66,8 +66,18 @@ def ei_greedy(
 ) -> dict[str, Interpolant]:
     """An empirical interpolant of each function, within `tolerance` on every stored time step.
 
-    A function takes `States` and returns an array with one row per step. `tolerance` is one number, or one for
-    each name. `points_per_sweep=1` is the textbook greedy.
+    Args:
+        session: Whose workers compute, and whose store keeps the bases.
+        snapshots: From `run_solver` or `open_snapshots`.
+        functions: By name. Each takes `States` and returns a row per step, which depends on that step alone.
+        tolerance: In the sup norm, relative to the function's largest value. One number, or one for each name.
+        points_per_sweep: The most that one pass over the snapshots adds; 1 is the textbook greedy.
+
+    Returns:
+        An `Interpolant` for each name.
+
+    Raises:
+        InputError: A function returns the wrong shape, or values that are not finite.
     """
     if not isinstance(functions, Mapping) or not all(is_plain_name(n) and callable(f) for n, f in functions.items()):
         raise InputError("functions must map names (letters, digits and _) to functions, as in {'f': f}.")
@@ -76,8 +86,11 @@ def ei_greedy(
         raise InputError(f"Give one tolerance, or one for each of: {', '.join(functions)}.")
     if not all(0 < each < 1 for each in tolerances.values()) or (points_per_sweep is not None and points_per_sweep < 1):
         raise InputError("The EI tolerance must lie between 0 and 1, and points_per_sweep must be positive.")
-    selection = selection_of(snapshots)
-    with session.stage("interpolation"), session.parcel(sweeps.Source(selection.store, functions)) as source:
+    with (
+        session.stage("interpolation"),
+        selection_of(snapshots).for_workers(session.objects) as selection,
+        session.parcel(sweeps.Source(selection.store, functions)) as source,
+    ):
         greedy = _Greedy(session, selection, source, tolerances, points_per_sweep)
         greedy.start(functions)
         for number in count(1):
@@ -116,7 +129,7 @@ class _Greedy:
         self.states = dict(zip(functions, self.session.map(resume, self.session.objects, jobs, batch=8), strict=True))
 
     def basis(self, name: str) -> StoredBasis:
-        return self.states[name].basis(self.selection.store.objects, self._prefix(name))
+        return self.states[name].basis(self.session.objects, self._prefix(name))
 
     def advance(self, names: list[str], number: int) -> None:
         """Sweep, extend the bases that are not good enough, and save."""
@@ -134,10 +147,10 @@ class _Greedy:
                 state.done, state.scouting = not sweep.scouting, False
             state.adopt(basis)
         for name in names:
-            self.states[name].save(self.selection.store.objects, self._prefix(name))
+            self.states[name].save(self.session.objects, self._prefix(name))
 
     def _prefix(self, name: str) -> str:
-        return f"checkpoints/{self.selection.store.name}/interpolation/{name}"
+        return f"checkpoints/{self.selection.name}/interpolation/{name}"
 
     def _sweep(self, names: list[str]) -> sweeps.Sweep:
         gauges, room = {}, self.session.memory / 6

@@ -11,7 +11,7 @@ from osmoscale.engine.ei.offers import Doubts, Offer
 from osmoscale.engine.ei.residuals import Errors, Gauge
 from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.engine.storage.checks import digest
-from osmoscale.engine.storage.store import Store
+from osmoscale.engine.storage.layout import Layout
 from osmoscale.engine.storage.trajectory import Entry, States, Trajectory
 from osmoscale.errors import InputError
 
@@ -22,7 +22,7 @@ Picks = list[tuple[Entry, np.ndarray]]  # trajectories, each with some of its st
 class Source(NamedTuple):
     """What all sweeps of a greedy share."""
 
-    store: Store
+    store: Layout
     functions: Mapping[str, Function]
 
 

@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.execution.staleness import outdated
 from osmoscale.engine.storage.location import obstacle
 from osmoscale.host.runtime import isolate_mpi
 
@@ -26,7 +27,7 @@ def installation() -> str:
 
 @dataclass(frozen=True)
 class Gate:
-    """`demands` holds the store, the key of an object that the driver has just put there, and the model's check."""
+    """`demands` holds the store, the key of an object just put there, the model's check, and the code's marks."""
 
     demands: Parcel
     source: str = field(default_factory=installation)
@@ -45,5 +46,5 @@ class Gate:
         if installation() != self.source:
             return f"its osmoscale is {installation()}, the driver's is {self.source}. {SAME_ENVIRONMENT}"
         isolate_mpi()
-        objects, key, check = self.demands.content
-        return obstacle(objects, key) or (check() if check else None)
+        objects, key, check, marks = self.demands.content
+        return outdated(marks) or obstacle(objects, key) or (check() if check else None)

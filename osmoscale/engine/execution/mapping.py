@@ -22,6 +22,7 @@ TASK_SECONDS = 0.004  # of the driver's time
 # A task's duration, per worker in the cluster. Shorter ones would swamp the driver, and longer ones make progress jump.
 SHORTEST, LONGEST = 2 * TASK_SECONDS, 0.25
 BACKLOG = 256  # costly tasks on offer, by which an adaptive cluster sees that it should grow
+FIRST_LOOK = 3.0  # seconds before that, in which quick items show that they can share tasks
 
 
 @dataclass
@@ -70,6 +71,7 @@ class Map:
     ) -> None:
         self._workers, self._items, self._cutter, self._advance = workers, items, cutter, advance
         self._name = f"{name}-{uuid.uuid4().hex}"
+        self._start = time.monotonic()
         self._running = Inbox(workers.client)  # by first item, last item and attempt
 
     def results(self, function: Callable[[Any, Sequence[Any]], Any], context: Any) -> Iterator[Any]:
@@ -105,7 +107,7 @@ class Map:
         cutter, count = self._cutter, max(1, self._workers.count)
         # Dask holds tasks back for the next free worker only if there are more than two for each.
         wanted = 3 * count if cutter.item_seconds else count
-        if cutter.costly and self._workers.is_shared:
+        if cutter.costly and self._workers.is_shared and time.monotonic() > self._start + FIRST_LOOK:
             wanted = max(wanted, BACKLOG)
         parts: list[slice] = []
         while cutter.cut < cutter.total and len(self._running) + len(parts) < wanted:

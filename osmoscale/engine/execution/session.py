@@ -4,10 +4,11 @@ import errno
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, Self
 
+import numpy as np
 from distributed import Client
 
 from osmoscale.engine.execution.clusters import Cluster, connect
@@ -30,9 +31,15 @@ from osmoscale.version import VERSION
 class Session:
     """A context manager that claims `folder`, starts or joins a cluster, and cleans up after both.
 
-    `cluster` is a `Cluster`, a `dask.distributed.Client` (left running), or None for local workers.
-    `check` runs on each worker before its first task, and returns None or what that worker lacks.
-    `store` is another folder or s3://bucket/prefix for the snapshots and checkpoints; `folder` remembers it.
+    Args:
+        folder: For the log, and by default for snapshots and checkpoints.
+        cluster: A `Cluster`, a `dask.distributed.Client` (left running), or None for local workers.
+        check: Runs on each worker before its first task, and returns None or what that worker lacks.
+        store: Another folder or s3://bucket/prefix for the snapshots and checkpoints; `folder` remembers it.
+
+    Raises:
+        InputError: On entering, if the folder, the store or the cluster's settings are wrong.
+        OsmoscaleError: On entering, if another driver holds the folder, or a worker cannot take part.
     """
 
     def __init__(
@@ -119,17 +126,29 @@ class Session:
         self,
         function: Callable[[Any, Any], Any],
         context: Any,
-        items: Sequence[Any],
+        items: Any,
         progress: str | Bar | None = None,
         *,
         batch: int = 1,
         costly: bool = False,
     ) -> Iterator[Any]:
-        """Yield `function(context, item)` in order. Each worker receives `context` once.
+        """Yield `function(context, item)` from the workers, in order. Use up one map before starting the next.
 
-        A task takes up to `batch` items; if they are `costly`, one until their time is known.
-        Use up one map before starting the next.
+        Args:
+            function: Any callable that can be pickled.
+            context: What all calls share. Each worker receives it once.
+            items: Any sequence or finite iterable.
+            progress: A label for a progress bar.
+            batch: The most items in one task.
+            costly: Tasks take one item until its time is known.
+
+        Raises:
+            OsmoscaleError: A call raised, or workers keep dying on it.
         """
+        if not callable(function) or (not isinstance(items, Iterable) and not hasattr(items, "__getitem__")):
+            raise InputError("map takes a function, its context and a sequence of items, in this order.")
+        if not isinstance(items, list | tuple | range | np.ndarray):  # others may not slice, or slice by label
+            items = list(items)
         cutter = Cutter(len(items), batch, costly)
         for results in self._map(_name(function), for_each, (function, context), items, cutter, progress):
             yield from results
@@ -231,4 +250,4 @@ class Session:
 
 def _name(function: Callable[..., Any]) -> str:
     """Of its tasks, as the dashboard shows it."""
-    return getattr(function, "__name__", "task").strip("_<>")
+    return str(getattr(function, "__name__", "task")).strip("_<>") or "task"

@@ -1,6 +1,7 @@
 """What surrounds every task on a worker."""
 
 import ctypes
+import multiprocessing
 import pickle
 import resource
 import sys
@@ -73,6 +74,7 @@ def run(gate: bytes, job: Parcel, items: Sequence[Any]) -> bytes:
             function, context = job.content
             _latest[:] = [job]
             _keep_freed_memory()
+            multiprocessing.current_process().daemon = False  # as Dask starts it, it may have no children
             with _thread_pools(len(sys.modules)).limit(limits=1):
                 start, processor_start = time.perf_counter(), time.thread_time()
                 value = function(context, items)

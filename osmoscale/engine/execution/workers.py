@@ -16,6 +16,7 @@ from osmoscale.engine.execution.clusters.connection import Connection
 from osmoscale.engine.execution.gate import SAME_ENVIRONMENT, Check, Gate
 from osmoscale.engine.execution.inbox import Inbox
 from osmoscale.engine.execution.parcel import Parcel, parcel_of
+from osmoscale.engine.execution.staleness import code_marks
 from osmoscale.engine.storage import location
 from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.objects import Objects
@@ -163,7 +164,7 @@ def checked_workers(connection: Connection, objects: Objects, check: Check | Non
         key = stack.enter_context(location.probe(objects))
         try:
             client.set_metadata(channel, {})
-            gate = Gate(stack.enter_context(parcel_of(client, channel, (objects, key, check))))
+            gate = Gate(stack.enter_context(parcel_of(client, channel, (objects, key, check, code_marks()))))
         except Exception as error:
             raise refused(error) from error
         workers = Workers(connection, channel, gate, tick)

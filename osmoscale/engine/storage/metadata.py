@@ -76,7 +76,8 @@ def _encoded(store: Store, table: np.ndarray, arrays: dict[str, Any]) -> dict[st
 
     for field, shape in store.fields.items():
         dimensions = ["trajectory", *(name for name, _ in shape)]
-        create(field, dimensions, (len(table), *store.shape(field)), (1, *store.chunk_shape(field)), "<f8")
+        chunks = (1, *store.chunk_shape(field)[store.steady :])
+        create(field, dimensions, (len(table), *(size for _, size in shape)), chunks, "<f8")
     names = np.array(store.parameter_names, dtype=np.dtypes.StringDType())
     small = {**arrays, "parameter": (["parameter"], names), "parameters": (["trajectory", "parameter"], table)}
     for name, (dimensions, values) in small.items():

@@ -4,28 +4,27 @@ Each trajectory has a record in `records/`, written after its chunks and holding
 The records are the truth; the metadata and the small arrays are rebuilt when they differ.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from math import ceil, prod
+from math import prod
 from typing import Any, Self
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from osmoscale.engine.storage.checks import digest, get_sealed
+from osmoscale.engine.storage.checks import digest, get_checked, get_sealed
+from osmoscale.engine.storage.layout import Layout, Record, slab_within
 from osmoscale.engine.storage.objects import Objects, Patience, find
-from osmoscale.errors import FormatError, InputError
+from osmoscale.errors import DamageError, FormatError, InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which only a steady store needs
 SLAB_BYTES = 2**24
 OTHER_SETTINGS = "Undo the change, or use another output folder."
 
-Record = dict[str, Any]
-
 
 @dataclass(frozen=True)
-class Store:
-    """`slab` is the number of time steps in a chunk; `fields` lists [dimension, size] pairs."""
+class Store(Layout):
+    """A chunk holds one slab of one trajectory."""
 
     objects: Objects
     name: str
@@ -33,6 +32,7 @@ class Store:
     fields: dict[str, list[list[Any]]]
     settings: dict[str, Any]
     slab: int
+    steady: bool = False
 
     @classmethod
     def open(cls, objects: Objects, name: str) -> Self:
@@ -46,18 +46,19 @@ class Store:
         parameter_names: list[str],
         fields: dict[str, list[list[Any]]],
         settings: dict[str, Any],
+        steady: bool = False,
     ) -> Self:
         """The store of that name if it has this layout, or the one to be made. Writes nothing."""
-        steps = max(shape[0][1] for shape in fields.values())
-        step_bytes = sum(8 * prod(size for _, size in shape[1:]) for shape in fields.values())
-        slab = ceil(steps / ceil(steps / max(1, SLAB_BYTES // step_bytes)))
+        new = cls(objects, name, parameter_names, fields, settings, 1, steady)
+        step_bytes = sum(8 * prod(new.shape(field)[1:]) for field in fields)
         if not (root := find(objects, f"{name}.zarr/zarr.json")):
-            return cls(objects, name, parameter_names, fields, settings, slab)
+            return replace(new, slab=slab_within(SLAB_BYTES, new.steps, step_bytes))
         found = cls._described(objects, name, root)
         if changes := (
             _differences(found.settings, settings)
             or _differences({"parameters": found.parameter_names}, {"parameters": parameter_names})
             or _differences(found.fields, fields)
+            or _differences({"steady": found.steady}, {"steady": steady})
         ):
             raise InputError(f"{found.url} was made with other settings: {'; '.join(changes)}. {OTHER_SETTINGS}")
         return found
@@ -77,7 +78,8 @@ class Store:
     @property
     def header(self) -> dict[str, Any]:
         layout = {"parameter_names": self.parameter_names, "fields": self.fields, "settings": self.settings}
-        return {**layout, "slab": self.slab, "format_version": FORMAT_VERSION}
+        version = {"steady": True, "format_version": 2} if self.steady else {"format_version": 1}
+        return {**layout, "slab": self.slab, **version}
 
     @property
     def url(self) -> str:
@@ -86,17 +88,6 @@ class Store:
     @cached_property
     def identity(self) -> str:
         return digest(self.parameter_names, self.fields, self.settings)
-
-    @property
-    def steps(self) -> int:
-        """The length of the longest time axis."""
-        return max(self.shape(field)[0] for field in self.fields)
-
-    def shape(self, field: str) -> tuple[int, ...]:
-        return tuple(size for _, size in self.fields[field])
-
-    def slabs(self, field: str) -> int:
-        return ceil(self.shape(field)[0] / self.slab)
 
     def chunk_shape(self, field: str) -> tuple[int, ...]:
         steps, *rest = self.shape(field)
@@ -107,6 +98,20 @@ class Store:
 
     def chunk_key(self, field: str, row: int, slab: int) -> str:
         return self.key(f"{field}/c.{row}.{slab}" + ".0" * (len(self.fields[field]) - 1))
+
+    def read_slab(self, field: str, row: int, index: int, record: Record, patience: Patience | None) -> np.ndarray:
+        """Checked against the trajectory's record."""
+        if "checksums" not in record or record["model"] != self.identity:
+            raise DamageError(f"{self.objects.describe(self.record_key(row))} does not record a finished trajectory")
+        key = self.chunk_key(field, row, index)
+
+        def read() -> np.ndarray:
+            content, checksum = get_checked(self.objects, key)
+            if checksum != record["checksums"][field][index]:
+                raise DamageError(f"{self.objects.describe(key)} holds other data than was recorded")
+            return content.view("<f8").reshape(self.chunk_shape(field))
+
+        return (patience or Patience(self.objects))(read)[: self.shape(field)[0] - index * self.slab]
 
     def record_key(self, row: int) -> str:
         return self.key(f"records/{row}.json")

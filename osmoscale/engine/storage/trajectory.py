@@ -5,15 +5,16 @@ because Zarr itself neither syncs a chunk nor can tell a missing or misplaced on
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from osmoscale.engine.storage.checks import digest, get_checked, put_checked
-from osmoscale.engine.storage.objects import Patience
-from osmoscale.engine.storage.store import Record, Store
-from osmoscale.errors import DamageError, InputError, suggestion
+from osmoscale.engine.storage.checks import digest, put_checked
+from osmoscale.engine.storage.layout import Layout, Record
+from osmoscale.engine.storage.objects import Objects, Patience
+from osmoscale.engine.storage.store import Store
+from osmoscale.errors import InputError, suggestion
 
 Entry = tuple[int, Record]  # a row with its record: tasks are given this, and read no record themselves
 
@@ -36,14 +37,11 @@ def write_chunks(store: Store, row: int, states: Iterable[Mapping[str, np.ndarra
 
 
 class Trajectory:
-    """A finished trajectory. Every read is checked against its record."""
+    """A finished trajectory."""
 
-    def __init__(self, store: Store, row: int, record: Record, patience: Patience | None = None) -> None:
-        if "checksums" not in record or record["model"] != store.identity:
-            raise DamageError(f"{store.objects.describe(store.record_key(row))} does not record a finished trajectory")
-        self.store, self.row, self._checksums = store, row, record["checksums"]
+    def __init__(self, store: Layout, row: int, record: Record, patience: Patience | None = None) -> None:
+        self.store, self.row, self._record, self._patience = store, row, record, patience
         self.parameters = np.array(record["parameters"], dtype=float)
-        self._patience = patience or Patience(store.objects)
         self._recent: dict[str, dict[int, np.ndarray]] = {field: {} for field in store.fields}
 
     def slab(self, field: str, index: int) -> np.ndarray:
@@ -51,16 +49,8 @@ class Trajectory:
         if index not in recent:
             if len(recent) == 2:
                 del recent[next(iter(recent))]
-            recent[index] = self._patience(self._chunk, field, index)
+            recent[index] = self.store.read_slab(field, self.row, index, self._record, self._patience)
         return recent[index]
-
-    def _chunk(self, field: str, index: int) -> np.ndarray:
-        store, key = self.store, self.store.chunk_key(field, self.row, index)
-        content, checksum = get_checked(store.objects, key)
-        if checksum != self._checksums[field][index]:
-            raise DamageError(f"{store.objects.describe(key)} holds other data than was recorded")
-        values = content.view("<f8").reshape(store.chunk_shape(field))
-        return values[: store.shape(field)[0] - index * store.slab]
 
     def check(self) -> None:
         """Raise `DamageError` unless every chunk is whole."""
@@ -87,15 +77,21 @@ class Trajectory:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Some finished trajectories of a store."""
+    """Some finished trajectories. Their checkpoints go under `name`."""
 
-    store: Store
+    store: Layout
     entries: list[Entry]
+    name: str
 
-    @cached_property
+    @property
     def digests(self) -> list[str]:
         """Of each one's content."""
-        return [digest(self.store.identity, record["parameters"], record["checksums"]) for _, record in self.entries]
+        return [digest(record["model"], record["parameters"], record["checksums"]) for _, record in self.entries]
+
+    @contextmanager
+    def for_workers(self, objects: Objects) -> Iterator["Selection"]:
+        """In a form that workers with access to `objects` can read."""
+        yield self
 
 
 class States:

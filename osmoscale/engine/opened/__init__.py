@@ -1,0 +1,1 @@
+"""Snapshots that exist already: stores, xarray Datasets and arrays."""

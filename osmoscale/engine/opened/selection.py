@@ -1,0 +1,111 @@
+"""Arrays as trajectories. Nothing vouches for them, so no checkpoint of theirs is ever used again."""
+
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from osmoscale.engine.opened.arrays import Array, Index
+from osmoscale.engine.storage.checkpoints import get_noted, put_noted
+from osmoscale.engine.storage.layout import Layout, Record, slab_within
+from osmoscale.engine.storage.objects import Objects, Patience, prune
+from osmoscale.engine.storage.store import SLAB_BYTES
+from osmoscale.engine.storage.trajectory import Selection
+from osmoscale.errors import InputError, OsmoscaleError
+
+LEAST_BYTES, MOST_BYTES = 2**20, 2**26  # of one read
+
+
+@dataclass(eq=False)
+class Arrays(Layout):
+    """`group` trajectories are read at once, and the last such block of each field is kept."""
+
+    arrays: dict[str, Array]
+    steady: bool
+    group: int = 1
+    _blocks: dict[str, tuple[Index, np.ndarray]] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self.fields = {name: [["", size] for size in array.shape[1:]] for name, array in self.arrays.items()}
+        self.step_bytes = sum(8 * prod(self.shape(name)[1:]) for name in self.fields)
+        self.slab = slab_within(SLAB_BYTES, self.steps, self.step_bytes)
+        if not self.steady:  # a chunk is decompressed whole, so it is best read whole
+            chunk = max(array.chunks[1] if array.chunks else 1 for array in self.arrays.values())
+            aligned = max(chunk, self.slab // chunk * chunk)
+            self.slab = min(self.steps, aligned, max(self.slab, MOST_BYTES // self.step_bytes))
+
+    def index(self, row: int, slab: int) -> Index:
+        first = row - row % self.group
+        return (slice(first, first + self.group), slice(slab * self.slab, (slab + 1) * self.slab))[: 2 - self.steady]
+
+    def read_slab(self, field: str, row: int, index: int, record: Record, patience: Patience | None) -> np.ndarray:
+        wanted = self.index(row, index)
+        if self.group == 1 or self._blocks.get(field, [None])[0] != wanted:
+            self._blocks.pop(field, None)
+            self._blocks[field] = wanted, self._read(field, wanted)
+        values = self._blocks[field][1][row % self.group]
+        values = values[None] if self.steady else values
+        if not np.isfinite(values).all():
+            step = index * self.slab + np.argwhere(~np.isfinite(values))[0, 0]
+            raise InputError(
+                f"{field!r} is missing or not finite in trajectory {row}, step {step}. Leave out that trajectory, "
+                "or the places that are masked."
+            )
+        return values
+
+    def _read(self, name: str, index: Index) -> np.ndarray:
+        try:
+            return self.arrays[name].read(index)
+        except OsmoscaleError:
+            raise
+        except Exception as error:  # others' readers may raise anything
+            raise InputError(
+                f"Cannot read {name!r} from trajectory {index[0].start} on ({type(error).__name__}: {error}). "
+                "Its files must be whole, and at the same path on every worker."
+            ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class ArraySelection(Selection):
+    store: Arrays
+
+    @property
+    def digests(self) -> list[str]:
+        return [uuid.uuid4().hex for _ in self.entries]
+
+    @contextmanager
+    def for_workers(self, objects: Objects) -> Iterator[Selection]:
+        """What only the driver has is copied to the store meanwhile."""
+        layout, prefix = self.store, f"checkpoints/{self.name}/copy"
+        row_bytes = layout.steps * layout.step_bytes
+        chunk = max(array.chunks[0] if array.chunks else 1 for array in layout.arrays.values())
+        group = min(chunk * max(1, LEAST_BYTES // (chunk * row_bytes)), MOST_BYTES // row_bytes)
+        layout = Arrays(dict(layout.arrays), layout.steady, max(1, group) if layout.slab == layout.steps else 1)
+        try:
+            for name, array in layout.arrays.items():
+                if array.chunks is None:
+                    copy = _Copy(objects, f"{prefix}/{uuid.uuid4().hex}")
+                    for row, slab in product(range(0, len(self.entries), layout.group), range(layout.slabs(name))):
+                        index = layout.index(row, slab)
+                        put_noted(objects, copy.key(index), array.read(index), durable=False)
+                    layout.arrays[name] = array._replace(data=copy)
+            yield replace(self, store=layout)
+        finally:
+            prune(objects, prefix, ())
+
+
+@dataclass(frozen=True)
+class _Copy:
+    objects: Objects
+    prefix: str
+
+    def key(self, index: Index) -> str:
+        return "-".join([self.prefix, *(str(part.start) for part in index)])
+
+    def __getitem__(self, index: Index) -> Any:
+        return Patience(self.objects)(get_noted, self.objects, self.key(index))[0]
