@@ -2,7 +2,8 @@
 
 A campaign on the paper's mesh gives the time of every task. Then 10⁴ trajectories on a tiny mesh give the maps of a
 campaign of that size, cut for 256 workers as if its tasks took those times, and the processor time of the driver
-with its scheduler. The projection deals those tasks to 256 workers, map by map, without and with the driver's time.
+with its scheduler. The projection deals those tasks to 256 workers, map by map. A map lasts as long
+as its workers or the driver need, whichever is longer, and the driver's work between maps comes on top.
 """
 
 import heapq
@@ -29,9 +30,15 @@ WORKERS = 256
 Tasks = list[tuple[int, int, float]]  # the first item, the number of items, and the seconds
 
 
-def run(folder: Path, settings: list[str], times: dict[str, list[Tasks]] | None = None) -> tuple[dict, float]:
-    """The tasks of each map, by kind, and the driver's processor time. With `times`, tasks claim to take those."""
+def run(
+    folder: Path, settings: list[str], times: dict[str, list[Tasks]] | None = None
+) -> tuple[dict, np.ndarray, float]:
+    """The tasks of each map, by kind; each map's span and the driver's time in it; and the driver's time between maps.
+
+    With `times`, tasks claim to take those.
+    """
     campaign, maps = Campaign.from_config(read_config(None, settings)), defaultdict(list)
+    during: list[tuple[float, float, float]] = []
     results, count = mapping.Map.results, mapping.Map._count  # noqa: SLF001
 
     def noting_kind(self: Any, function: Any, context: Any) -> Any:
@@ -43,7 +50,9 @@ def run(folder: Path, settings: list[str], times: dict[str, list[Tasks]] | None 
             self.kind += " above" if isinstance(self._items[0].children[0], str) else " at leaves"
         self.tasks = []
         maps[self.kind].append(self.tasks)
-        return results(self, function, context)
+        start = clocks()
+        yield from results(self, function, context)
+        during.append((*(clocks() - start), span(self.tasks)))
 
     def noting_time(self: Any, part: slice, outcome: Any) -> None:
         if times:
@@ -66,12 +75,13 @@ def run(folder: Path, settings: list[str], times: dict[str, list[Tasks]] | None 
         ):
             start = clocks()
             reduce(session, campaign, engine.run_solver(session, model, campaign.table), 1e-3, 1e-3)
-            driver, wall = clocks() - start
+            driver, _ = clocks() - start
+            busy, walls, spans = np.transpose(during)
         start = clocks()
         list(session.map(lambda *_: time.sleep(10), None, [0, 1]))
         upkeep = np.divide(*(clocks() - start))
     # Two workers take longer than 256 would, and the driver's upkeep while it waits goes with the time.
-    return maps, driver - upkeep * (wall - sum(span(tasks) for each in maps.values() for tasks in each))
+    return maps, np.array([spans, busy - upkeep * (walls - spans)]), driver - busy.sum()
 
 
 def clocks() -> np.ndarray:
@@ -88,8 +98,9 @@ def span(tasks: Tasks) -> float:
 
 if __name__ == "__main__":
     with scratch() as folder:
-        times, _ = run(folder / "paper", ["training.sampling=sobol", "training.count=160"])
-        maps, driver = run(folder / "tiny", ["mesh.nodes=37", "time.steps=32", "training.points=10"], times)
+        times, _, _ = run(folder / "paper", ["training.sampling=sobol", "training.count=160"])
+        maps, by_map, between = run(folder / "tiny", ["mesh.nodes=37", "time.steps=32", "training.points=10"], times)
+    driver = by_map[1].sum() + between
     spans = {kind: sum(map(span, each)) for kind, each in maps.items()}
     for kind, each in maps.items():
         print(f"  {kind}: {len(each)} map(s), {sum(map(len, each))} tasks, {spans[kind]:.1f} s")
@@ -97,5 +108,10 @@ if __name__ == "__main__":
     wide = sum(seconds for kind in maps if is_wide[kind] for tasks in maps[kind] for _, _, seconds in tasks)
     print(f"per trajectory: workers {wide / 10:.0f} ms, driver {driver / 10:.2f} ms")
     print(f"each of {WORKERS} workers has {wide / WORKERS:.1f} s of the work that grows with the trajectories")
-    for name, total in (("in turn with", sum(spans.values()) + driver), ("alongside", sum(spans.values()))):
-        print(f"projected, with the driver working {name} the workers: {total:.0f} s, {wide / WORKERS / total:.0%}")
+    totals = {
+        "projected": by_map.max(axis=0).sum() + between,
+        "  if the driver never worked while a worker does": by_map[0].sum() + driver,
+        "  if the driver cost nothing": by_map[0].sum(),
+    }
+    for name, total in totals.items():
+        print(f"{name}: {total:.0f} s, {wide / WORKERS / total:.0%}")

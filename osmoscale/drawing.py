@@ -10,6 +10,7 @@ import numpy as np
 
 from osmoscale.errors import InputError
 from osmoscale.host.extras import needs
+from osmoscale.host.spacing import evenly
 from osmoscale.model.mesh import Mesh
 
 with needs("plot"):
@@ -53,7 +54,7 @@ class Frames:
 
 def nearest_steps(available: np.ndarray, times: Sequence[float] | None) -> np.ndarray:
     if times is None:
-        return np.unique(np.linspace(0, len(available) - 1, 5).round().astype(int))
+        return evenly(len(available), 5)
     if not len(times) or not all(0 <= time <= available.max() for time in times):
         raise InputError(f"Times must lie between 0 and {available.max():g}, not {list(times)}.")
     return np.abs(available - np.array(times)[:, None]).argmin(axis=1)

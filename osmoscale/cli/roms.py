@@ -15,6 +15,7 @@ from osmoscale.errors import InputError, suggestion
 from osmoscale.host.extras import needs
 from osmoscale.host.files import replacing
 from osmoscale.host.progress import Bar, say
+from osmoscale.host.spacing import evenly
 from osmoscale.model.tables import read_table
 from osmoscale.online import storage
 from osmoscale.online import sweep as sweeping
@@ -104,7 +105,7 @@ def solve(options: argparse.Namespace) -> None:
     """Solve a ROM or the full-order model once, and print its outputs."""
     rom = _model(options)
     parameters, count = _row(rom, options.values), len(rom.problem.times)
-    steps = np.unique(np.linspace(0, count - 1, count if options.json else 5).round().astype(int))
+    steps = evenly(count, count if options.json else 5)
     if options.times:
         steps = sweeping.steps_at(rom, options.times)
     solution = Front(rom).solve(**parameters, conservative=not options.no_conservative)

@@ -14,6 +14,7 @@ from osmoscale import drawing
 from osmoscale.errors import InputError
 from osmoscale.host.files import replacing
 from osmoscale.host.progress import Bar
+from osmoscale.host.spacing import evenly
 from osmoscale.report.series import Series
 
 CELL_TYPES = {(2, 3): "triangle", (2, 6): "triangle6", (3, 4): "tetra", (3, 10): "tetra10"}
@@ -27,7 +28,7 @@ def export(series: Series, path: Path, times: Sequence[float] | None = None) -> 
     if path.suffix.lower() not in kinds:
         raise InputError(f"Cannot export to {path}. End the name in .pvd (ParaView), .png or .gif.")
     write, frames = kinds[path.suffix.lower()]
-    chosen = series.times[np.linspace(0, count - 1, frames).round().astype(int)].tolist() if times is None else times
+    chosen = series.times[evenly(count, frames)].tolist() if times is None else times
     write(series, np.unique(drawing.nearest_steps(series.times, chosen)), path)
 
 

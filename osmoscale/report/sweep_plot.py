@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from osmoscale.host.files import replacing
+from osmoscale.host.spacing import evenly
 
 
 def plot_sweep(
@@ -20,7 +21,7 @@ def plot_sweep(
     swept = {key: column for key, column in parameters.items() if np.ptp(column) > 0}
     scales = {key: "log" for key, column in swept.items() if key in logarithmic and column.min() > 0}
     axes_values = [np.unique(column) for column in swept.values()]
-    shown = np.unique(np.linspace(0, len(times) - 1, 6).round().astype(int))
+    shown = evenly(len(times), 6)
     is_map = len(swept) == 2 and len(axes_values[0]) * len(axes_values[1]) == len(values)
     count = len(shown) if is_map else max(1, len(swept))
     figure = Figure(figsize=(3.8 * count + 1.2, 3.7), layout="constrained")

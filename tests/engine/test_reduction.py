@@ -93,7 +93,7 @@ def test_each_function_may_have_a_tolerance_of_its_own(session):
 
 def test_an_exact_interpolant_leaves_no_flood_of_doubts(session, monkeypatch):
     monkeypatch.setattr(interpolation, "SMALL", 0)
-    monkeypatch.setattr(interpolation.sweeps, "settle", None)
+    monkeypatch.setattr(interpolation.sweeps, "settle", lambda *_: 1 / 0)
     functions = {"f": lambda states: np.outer(states["u"].mean(axis=1), np.sin(np.arange(50)))}
     found = engine.ei_greedy(session, engine.run_solver(session, MODEL, TABLE[:9]), functions, 1e-3)["f"]
     assert len(found.points) == 1 and found.errors[-1] < 1e-6

@@ -201,7 +201,7 @@ def test_a_squeeze_that_training_never_saw_does_not_diverge(client, tmp_path):
     overrides = ["mesh.nodes=1000", "training.sampling=sobol", "training.count=6", "training.corners=false"]
     overrides += [
         "reduction.pod_tolerance=1e-4",
-        "reduction.ei_tolerance=2e-3",
+        "reduction.ei_tolerance=3e-3",
         "training.seed=12",
         "validation.count=0",
     ]

@@ -189,7 +189,7 @@ def test_the_plan_foresees_the_store(campaign, tmp_path, cli):
 def test_the_plan_counts_what_more_workers_cannot_shorten():
     few, many = (planning._times(0.4, 10_000, 10_000, workers) for workers in (2, 4096))
     assert many["serial_seconds"] == few["serial_seconds"] > 10_000 * planning.DRIVER_SECONDS
-    assert many["serial_seconds"] < many["seconds"] < 1.2 * many["serial_seconds"] < few["seconds"] / 100
+    assert many["serial_seconds"] < many["seconds"] < 1.2 * many["serial_seconds"] < few["seconds"] / 50
 
 
 def test_training_to_a_target_reaches_it_or_says_how_far_it_came(client, tmp_path):

@@ -22,6 +22,7 @@ from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.trajectory import Entry, Selection
 from osmoscale.errors import InputError, OsmoscaleWarning
+from osmoscale.host.spacing import evenly
 
 MAX_POOL = 400
 MAX_POOL_TRAJECTORIES = 160
@@ -175,7 +176,7 @@ class _Greedy:
         entries = self.selection.entries
         if not all(self.states[name].is_far_from(self.tolerances[name]) for name in names):
             return entries
-        spread = np.linspace(0, len(entries) - 1, max(SAMPLE, len(entries) // SAMPLE)).round().astype(int)
+        spread = evenly(len(entries), max(SAMPLE, len(entries) // SAMPLE))
         return [entries[index] for index in np.union1d(np.arange(min(SAMPLE // 2, len(entries))), spread)]
 
     def _groups(self, sweep: sweeps.Sweep, entries: list[Entry]) -> list[list[Entry]]:

@@ -17,7 +17,8 @@ class Inbox:
         self._client = client
         self._waiting: dict[Any, Any] = {}
         self._fetching: dict[Any, Any] = {}
-        self._arrived: queue.SimpleQueue[list[tuple[Any, Any, Any]]] = queue.SimpleQueue()
+        # Not a SimpleQueue: on a busy machine its get can miss the time-out, and then waits for ever.
+        self._arrived: queue.Queue[list[tuple[Any, Any, Any]]] = queue.Queue()
 
     def __len__(self) -> int:
         return len(self._waiting) + len(self._fetching)

@@ -97,7 +97,8 @@ class Store(Layout):
         return f"{self.name}.zarr/{name}"
 
     def chunk_key(self, field: str, row: int, slab: int) -> str:
-        return self.key(f"{field}/c.{row}.{slab}" + ".0" * (len(self.fields[field]) - 1))
+        indices = [slab, *[0] * len(self.fields[field])][:-1]
+        return self.key(".".join(map(str, [f"{field}/c", row, *indices])))
 
     def read_slab(self, field: str, row: int, index: int, record: Record, patience: Patience | None) -> np.ndarray:
         """Checked against the trajectory's record."""

@@ -12,6 +12,7 @@ import numpy as np
 from osmoscale import engine
 from osmoscale.engine.storage.checks import digest
 from osmoscale.errors import InputError, OsmoscaleWarning
+from osmoscale.host.spacing import evenly
 from osmoscale.online import storage
 from osmoscale.online.emulator import Emulator
 from osmoscale.online.reduced import Rom
@@ -36,7 +37,7 @@ class Accelerator:
     def own_error(self) -> np.ndarray:
         """The large ROM's, in u and Ψ, at training parameters; less the slack of those on the surface."""
         snapshots = self._snapshots
-        indices = np.unique(np.linspace(0, len(snapshots) - 1, OWN_SAMPLES).round().astype(int))
+        indices = evenly(len(snapshots), OWN_SAMPLES)
         slack = slack_at(self._large.problem.space.to_unit(snapshots.parameters[indices]))
         return (largest_errors(self._session, self._large, snapshots, indices) / slack[:, None]).max(axis=0)
 

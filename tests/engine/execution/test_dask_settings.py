@@ -103,7 +103,7 @@ def test_a_scheduler_needs_no_osmoscale_and_no_event_log_but_a_worker_needs_osmo
 def test_a_scheduler_that_refuses_is_quoted_in_one_line(setting, value, words, users_scheduler, tmp_path, cli):
     address = users_scheduler(**{f"DASK_DISTRIBUTED__SCHEDULER__{setting}": value})
     status, _, err = cli("doctor", "--scheduler", address, "--out", tmp_path)
-    assert status == 1 and words in err and err.count("\n") == 1
+    assert status == 1 and words in err and err.partition("Error: ")[2].count("\n") == 1
 
 
 def test_paused_workers_are_no_silent_wait(spawn, tmp_path, monkeypatch):

@@ -1,11 +1,13 @@
 import heapq
 import random
+import threading
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from osmoscale.engine.execution.inbox import Inbox
 from osmoscale.engine.execution.mapping import Cutter
 
 
@@ -45,3 +47,16 @@ def test_a_parcel_is_unpickled_once_on_each_worker(session):
     with session.parcel({"uses": 0, "ballast": bytes(10**5)}) as parcel:
         uses = [count for _ in range(5) for count in session.map(touch, parcel, range(8))]
     assert len(uses) == 40 and uses.count(1) <= session.workers
+
+
+def test_a_look_for_results_ends_even_if_its_time_is_up_at_once():
+    def look():
+        inbox = Inbox(None)
+        for _ in range(2000):
+            inbox._arrived.put([])
+            inbox.collect(1e-6)
+            inbox.collect(1e-6)
+
+    (thread := threading.Thread(target=look, daemon=True)).start()
+    thread.join(30)
+    assert not thread.is_alive()

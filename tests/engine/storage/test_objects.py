@@ -114,7 +114,7 @@ def test_a_wrong_store_is_named_before_any_work(store, variables, status, words,
         for name, value in variables.items():
             monkeypatch.setenv(name, value.format(secret=SECRET, closed=closed.getsockname()[1]))
         found, _, err = cli("train", toml(tmp_path, TINY), "--out", tmp_path / "run", "--store", store or s3)
-    assert found == status and words in err and err.count("\n") == 1
+    assert found == status and words in err and err.partition("Error: ")[2].count("\n") == 1
     assert KEY not in err and SECRET not in err and not (tmp_path / "run").exists()
 
 

@@ -64,7 +64,7 @@ def test_damage_is_never_read_but_listed_and_solved_again(kind, session, cli):
     snapshots = engine.run_solver(session, MODEL, table)
     DAMAGE[kind](session.folder / "snapshots.zarr")
     with pytest.raises(DamageError):
-        snapshots.read(1, "u")
+        (engine.open_snapshots(session.folder) if kind == "record" else snapshots).read(1, "u")
     status, out, _ = cli("verify", session.folder)
     assert status == 1 and "trajectory 1:" in out and "3 intact" in out
     again = engine.run_solver(session, MODEL, table)
@@ -91,7 +91,7 @@ def test_another_model_or_a_newer_format_is_refused(session):
         engine.run_solver(session, Waves(steps=5), [[0.5, 0.1]])
     assert fingerprint(path) == before
     root = json.loads((path / "zarr.json").read_text())
-    root["attributes"]["osmoscale"]["format_version"] += 1
+    root["attributes"]["osmoscale"]["format_version"] = store.FORMAT_VERSION + 1
     (path / "zarr.json").write_text(json.dumps(root))
     with pytest.raises(FormatError, match="newer"):
         engine.run_solver(session, MODEL, [[0.5, 0.1]])
