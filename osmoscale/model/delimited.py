@@ -67,6 +67,8 @@ def without_header(path: Path, lines: list[str]) -> list[Row]:
         for delimiter in DELIMITERS:
             cells = [cell.strip().replace("−", "-") for cell in _cells(line.strip(), delimiter)]
             if (width := [*(bool(NUMBER.fullmatch(cell)) for cell in cells), False].index(False)) >= 2:
+                while start and _is_spoilt_row(_cells(lines[start - 1].strip(), delimiter), len(cells)):
+                    start -= 1
                 return _filled(path, _rows(path, lines[start:], start, delimiter), width, delimiter)
     raise InputError(f"{path} has no rows of numbers. Give one point a row, as x,y.")
 
@@ -89,6 +91,11 @@ def numbers(path: Path, rows: list[Row], columns: dict[str, int]) -> np.ndarray:
                 cell, f"{cell[2]!r} may hold a decimal mark or a thousands separator. Use decimal points only."
             )
     return np.array([float(text.replace(",", ".")) for _, _, text in cells]).reshape(len(rows), len(columns))
+
+
+def _is_spoilt_row(cells: list[str], width: int) -> bool:
+    """Rather than a title: it has a row's cells, and a number among them."""
+    return len(cells) == width and any(NUMBER.fullmatch(cell.strip()) for cell in cells)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

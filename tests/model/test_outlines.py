@@ -57,8 +57,9 @@ def test_an_outline_is_the_same_however_it_is_saved(points, row, top, tmp_path):
         ([[0, 0], [2, 0], [5, 0], [2, 0], [2, 2], [0, 2]], r"itself at \(2, 0\)"),
         ([[0, 0], [1, 1], [2, 2]], "encloses nothing"),
         ([[0, 0], [1, "?"], [2, 2]], "row 2, column 2"),
+        ([["n/a", 0], [1, 0], [2, 2], [0, 1]], "row 1, column 1"),
     ],
-    ids=["open", "crossing", "spur", "line", "text"],
+    ids=["open", "crossing", "spur", "line", "text", "text in the first row"],
 )
 def test_a_bad_outline_is_refused_with_the_place(points, words, tmp_path):
     with pytest.raises(InputError, match=words):

@@ -49,6 +49,8 @@ class Accelerator:
             operators = earlier.operators if earlier else None
             if not operators and (self.own_error <= error).all():
                 operators = shrink(self._samples, self._budget(error))
+                if not operators:
+                    self._session.say("No smaller ROM stays within the error, so rom.npz is the large one.")
                 if diverged := self._samples.diverged:
                     warnings.warn(
                         f"The ROM diverges at {diverged} sampled parameters of the box, which shrinking leaves aside. "
