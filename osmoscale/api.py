@@ -165,4 +165,4 @@ def _report(session: Any) -> None:
     from osmoscale.report.page import write_report
 
     with session.stage("report"):
-        write_report(session.folder)
+        write_report(session.folder, session.objects)

@@ -205,7 +205,10 @@ def export(options: argparse.Namespace) -> None:
     elif options.values or options.full_order:
         raise InputError("--trajectory gives a stored solve. Leave out the parameters and --full-order.")
     else:
-        store = options.rom if options.rom.suffix == ".zarr" else options.rom / "snapshots.zarr"
+        with needs("train"):
+            from osmoscale.engine.storage.location import stores_at
+
+        (store,) = stores_at(options.rom if options.rom.suffix == ".zarr" else options.rom / "snapshots.zarr")
         series, _ = stored_series(store, options.trajectory)
     for path in options.out:
         exporting.export(series, path, options.times)

@@ -34,8 +34,9 @@ from osmoscale.training.validation.results import load_validation
 MAX_FAILURES = 50
 
 
-def write_report(folder: Path) -> Path:
-    objects = locate(folder)
+def write_report(folder: Path, objects: Objects | None = None) -> Path:
+    """A session passes its `objects`: locating them again would not wait out an outage."""
+    objects = objects or locate(folder)
     rom, summary = storage.load_stepping(folder / "rom.npz"), read_summary(folder)
     validation, operators = load_validation(folder, rom), rom.operators
     comparison, verdict = (validation.inside, validation.verdict()) if validation else (None, None)
@@ -58,7 +59,7 @@ def write_report(folder: Path) -> Path:
             verdict=verdict,
             emulator=emulator,
             judgement=judge(rom, summary, verdict, len(failures)),
-            evolution=_evolution(folder, objects, rom, comparison),
+            evolution=_evolution(objects, rom, comparison),
             singular_values=figures.singular_values(operators, rom.info["pod_tolerance"]),
             interpolation=figures.interpolation_decay(operators, rom.info["ei_tolerance"]),
             comparison=comparison,
@@ -71,15 +72,15 @@ def write_report(folder: Path) -> Path:
     return folder / "report.html"
 
 
-def _evolution(folder: Path, objects: Objects, rom: Rom, comparison: Comparison | None) -> dict[str, Any] | None:
+def _evolution(objects: Objects, rom: Rom, comparison: Comparison | None) -> dict[str, Any] | None:
     """The worst unseen trajectory; without validation, the last of the store. None if it cannot be read."""
-    path = folder / ("validation.zarr" if comparison else "snapshots.zarr")
     try:
+        store = Store.open(objects, "validation" if comparison else "snapshots")
         if comparison:
             row = int(comparison.rows[comparison.errors.max(axis=(1, 2)).argmax()])
         else:
-            row = max(Store.open(objects, "snapshots").finished_rows(), default=0)
-        full, parameters = stored_series(path, row)
+            row = max(store.finished_rows(), default=0)
+        full, parameters = stored_series(store, row)
         solution = Solution(rom, parameters, rom.solve(parameters[None]).rows(0))
         pictures = figures.evolution(full, None if solution.diverged else reduced_series(rom.problem, solution))
         volumes = {"full order": _volumes(rom, full), "ROM": solution.volume}

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from osmoscale.drawing import Frames
 from osmoscale.errors import InputError
-from osmoscale.host.extras import needs
 from osmoscale.model.problem import Problem
 from osmoscale.online.solution import Solution
+
+if TYPE_CHECKING:
+    from osmoscale.engine.storage.store import Store
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +33,11 @@ def reduced_series(problem: Problem, solution: Solution) -> Series:
     return Series(problem.mesh.points, problem.mesh.cells, problem.times, solution.concentration, solution.displacement)
 
 
-def stored_series(path: Path, row: int) -> tuple[Series, np.ndarray]:
+def stored_series(store: "Store", row: int) -> tuple[Series, np.ndarray]:
     """A trajectory of a store, and its parameters."""
-    with needs("train"):
-        from osmoscale.engine.storage import metadata
-        from osmoscale.engine.storage.location import stores_at
-        from osmoscale.engine.storage.trajectory import Trajectory
+    from osmoscale.engine.storage import metadata
+    from osmoscale.engine.storage.trajectory import Trajectory
 
-    (store,) = stores_at(path)
     if not 0 <= row < (count := metadata.row_count(store)):
         raise InputError(f"{store.url} has the trajectories 0 to {count - 1}, not {row}.")
     points, cells, times = (metadata.small_array(store, name) for name in ("points", "cells", "time"))

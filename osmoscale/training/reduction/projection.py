@@ -32,7 +32,6 @@ class Projection:
 
 class _Job(NamedTuple):
     name: str
-    interpolant: Interpolant
     start: int
     stop: int
 
@@ -42,9 +41,9 @@ def project_forms(session: Session, projection: Projection, interpolants: dict[s
     for name in sorted(NAMES, key=lambda name: -sizes[name]):
         each = max(1, min(MAX_VECTORS, 4 * projection.block_bytes // (8 * sizes[name])))
         starts = range(0, max(1, len(interpolants[name].points)), each)
-        jobs += [_Job(name, interpolants[name], start, start + each) for start in starts]
+        jobs += [_Job(name, start, start + each) for start in starts]
     parts: dict[str, list[np.ndarray]] = {name: [] for name in NAMES}
-    for job, part in zip(jobs, session.map(_project, projection, jobs, "projection"), strict=True):
+    for job, part in zip(jobs, session.map(_project, (projection, interpolants), jobs, "projection"), strict=True):
         parts[job.name].append(part)
     return {name: _form(projection, name, interpolants[name], np.concatenate(parts.pop(name))) for name in NAMES}
 
@@ -63,8 +62,9 @@ def _form(projection: Projection, name: str, interpolant: Interpolant, tensor: n
     return Form(tensor, interpolant.matrix, component, tangents, values, interpolant.sizes, interpolant.errors)
 
 
-def _project(projection: Projection, job: _Job) -> np.ndarray:
-    return tensor_of(projection, job.name, job.interpolant.vectors(job.start, job.stop))
+def _project(context: tuple[Projection, dict[str, Interpolant]], job: _Job) -> np.ndarray:
+    projection, interpolants = context
+    return tensor_of(projection, job.name, interpolants[job.name].vectors(job.start, job.stop))
 
 
 def tensor_of(projection: Projection, name: str, vectors: np.ndarray) -> np.ndarray:
