@@ -45,7 +45,7 @@ def test_the_plain_install_solves_and_sweeps_on_python_3_11(source, campaign, ro
     refused = subprocess.run(
         ["env/bin/osmoscale", "train", "--out", "run"], cwd=tmp_path, capture_output=True, text=True
     )
-    assert refused.returncode == 1 and '".[train]"' in refused.stderr and "Traceback" not in refused.stderr
+    assert refused.returncode == 1 and '"osmoscale[train]"' in refused.stderr and "Traceback" not in refused.stderr
 
 
 def test_the_engine_extra_does_not_resolve_with_numpy_1(source, tmp_path):
