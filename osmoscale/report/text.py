@@ -23,9 +23,7 @@ def summary_lines(summary: dict[str, Any], folder: Path, *, can_validate: bool) 
     def listed(pairs: Any) -> str:
         return ", ".join(f"{name} {value}".replace("_", " ").replace(" ", "\xa0") for name, value in pairs)
 
-    stages = (
-        (STAGE_WORDS.get(stage, stage).lower(), duration(time)) for stage, time in summary["seconds"].items() if time
-    )
+    stages = ((STAGE_WORDS.get(stage, stage), duration(time)) for stage, time in summary["seconds"].items() if time)
     unmeasured = "osmoscale validate does that" if can_validate else "all parameters are fixed, so none is unseen"
     return {
         "Trajectories": "{total}: {solved} solved, {reused} reused, {failed} failed".format(**summary["trajectories"]),

@@ -109,7 +109,7 @@ def probe(objects: Objects) -> Iterator[str]:
 def obstacle(objects: Objects, key: str) -> str | None:
     """Why this process cannot read the driver's probe `key`, or cannot write beside it."""
     try:
-        Patience(objects)(objects.hasty().get, key)
+        Patience(objects)(objects.get, key)  # not hastily: a worker may join while the server restarts
         with probe(objects):
             return None
     except (DamageError, OSError):
