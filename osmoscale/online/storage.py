@@ -2,6 +2,7 @@
 
 import io
 import json
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -38,6 +39,14 @@ def load(path: Path) -> Model:
 
 def load_stepping(path: Path) -> Rom:
     return _stepping(load(path), str(path))
+
+
+def saved(path: Path, inputs: str) -> Model | None:
+    """The model in that file, if it is whole and was made from these inputs."""
+    with suppress(InputError):
+        if (model := load(path)).info.get("inputs") == inputs:
+            return model
+    return None
 
 
 def from_bytes(content: Any) -> Rom:

@@ -16,7 +16,6 @@ from osmoscale.model.tables import read_table
 from osmoscale.online import storage
 from osmoscale.online.reduced import Rom
 from osmoscale.online.storage import Model
-from osmoscale.training.acceleration.models import saved
 from osmoscale.training.adaptive.rounds import Outcome, train_to_target
 from osmoscale.training.campaign import Campaign, distinct
 from osmoscale.training.checks import check_worker
@@ -103,7 +102,7 @@ def validate_further(session: engine.Session, rom: Rom, references: References) 
     save_validation(folder, rom, validation)
     verdict = verdict_on(rom, validation)
     if summary.get("emulator") and not rom.problem.space.exceeded(references.inside.parameters):
-        emulator = saved(folder / "emulator.npz", summary["emulator"]["inputs"])
+        emulator = storage.saved(folder / "emulator.npz", summary["emulator"]["inputs"])
         if emulator:
             summary["emulator"]["validation"] = verdict_on(emulator, measure(session, emulator, references))
     if summary:

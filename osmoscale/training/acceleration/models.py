@@ -1,17 +1,16 @@
 """What `[online]` asks for: the models, from the folder if they are there already, and the error left to them."""
 
 import warnings
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from osmoscale import engine
 from osmoscale.engine.storage.checks import digest
-from osmoscale.errors import InputError, OsmoscaleWarning
+from osmoscale.errors import OsmoscaleWarning
 from osmoscale.host.spacing import evenly
 from osmoscale.online import storage
 from osmoscale.online.emulator import Emulator
@@ -45,7 +44,7 @@ class Accelerator:
         """The cheapest one within `error`; the large one if that misses it, or nothing else will do."""
         large, inputs = self._large, self._inputs("rom", error)
         with self._session.stage("shrinking"):
-            earlier = saved(self._session.folder / "rom.npz", inputs)
+            earlier = storage.saved(self._session.folder / "rom.npz", inputs)
             operators = earlier.operators if earlier else None
             if not operators and (self.own_error <= error).all():
                 operators = shrink(self._samples, self._budget(error))
@@ -63,7 +62,7 @@ class Accelerator:
     def emulator(self, error: list[float] | None, most: int) -> Emulator | None:
         inputs = self._inputs("emulator", error, most)
         with self._session.stage("emulating"):
-            emulator = saved(self._session.folder / "emulator.npz", inputs)
+            emulator = storage.saved(self._session.folder / "emulator.npz", inputs)
             if not isinstance(emulator, Emulator):
                 own = np.nan_to_num(self.own_error, posinf=1)
                 budget = self._budget(error) if error and (own <= error).all() else np.maximum(own, error or 0)
@@ -85,11 +84,3 @@ class Accelerator:
     def _inputs(self, *settings: Any) -> str:
         space = self._large.problem.space
         return digest(self._large.info["inputs"], space.box, space.scales, *settings)
-
-
-def saved(path: Path, inputs: str) -> storage.Model | None:
-    """The model in that file, if it is whole and was made from these inputs."""
-    with suppress(InputError):
-        if (model := storage.load(path)).info.get("inputs") == inputs:
-            return model
-    return None

@@ -22,7 +22,6 @@ WATCHED = 12  # of them, on which the knobs are probed
 ROUNDS = 3
 STEP = 3  # by which a probe raises a knob's tolerance
 CHOICES = STEP * 0.85 ** np.arange(30)  # of a tolerance, relative to the last
-FIRST_SHARE = 1.0  # of the budget: the tolerances of the first setting
 WORST = 30  # budgets, for a probe that diverges
 LADDER = 2.5 * 0.85 ** np.arange(22)  # foreseen errors, in budgets; they add up less than foreseen
 
@@ -47,8 +46,8 @@ class _Search:
         self.samples.solve(self.blocks)
         if self.samples.diverged > POOL / 2:
             return None
-        session, problem, tolerance = self.samples.session, self.samples.rom.problem, FIRST_SHARE * self.budget.min()
-        windows, context = window_steps(problem.steps), (self.samples.parcel, self.blocks, self.budget.min())
+        session, problem, tolerance = self.samples.session, self.samples.rom.problem, self.budget.min()
+        windows, context = window_steps(problem.steps), (self.samples.parcel, self.blocks, tolerance)
         recipes = list(session.map(_learn, context, windows, "learning the windows"))
         shares = np.array([*map(len, windows)]) / (problem.steps + 1)
         self.knobs = Knobs(recipes, shares, problem.mesh.dimension, self.operators.interpolation_points["c6"])
@@ -76,7 +75,7 @@ class _Search:
         base, *probed = self._solve([setting, *(setting | {knob: STEP * value} for knob, value in setting.items())])
         options = {}
         for (knob, value), solved in zip(setting.items(), probed):
-            error = min(WORST, self._errors(base, solved, self.watched.slack).max())
+            error = min(WORST, _errors(self.operators, base, solved, self.budget, self.watched.slack).max())
             costs = [self.knobs.cost(setting | {knob: tolerance}) for tolerance in value * CHOICES]
             options[knob] = np.array([value * CHOICES, costs, error * CHOICES / STEP])
         return options
@@ -86,7 +85,10 @@ class _Search:
         settings = list({tuple(setting.values()): setting for setting in settings}.values())
         while settings:
             group, watched = settings[:4], self.watched
-            errors = [self._errors(watched.solved, each, watched.slack).max() for each in self._solve(group)]
+            errors = [
+                _errors(self.operators, watched.solved, each, self.budget, watched.slack).max()
+                for each in self._solve(group)
+            ]
             place = next((place for place, error in enumerate(errors) if error <= 1), len(group) - 1)
             if errors[place] <= 1:
                 pool = self._check(group[place])
@@ -109,10 +111,6 @@ class _Search:
                 slacks.append(block.slack[rows])
         self.watched = _Watched(np.vstack(tables), Trajectories.joined(solves), np.concatenate(slacks))
 
-    def _errors(self, fine: Trajectories, coarse: Trajectories, slack: np.ndarray) -> np.ndarray:
-        """For each solve, in budgets."""
-        return (indicator.gaps(self.operators, fine, coarse) / self.budget).max(axis=1) / slack
-
     def _solve(self, settings: list[Setting]) -> list[Trajectories]:
         """At the watched samples."""
         context = self.kit, self.watched.table
@@ -123,6 +121,13 @@ class _Search:
         context = self.kit, self.knobs.sizes(setting), self.budget
         parts = self.samples.session.map_parts(_check, context, self.blocks, "checking sizes")
         return np.concatenate(list(parts))
+
+
+def _errors(
+    large: Operators, fine: Trajectories, coarse: Trajectories, budget: np.ndarray, slack: np.ndarray
+) -> np.ndarray:
+    """For each solve, in budgets."""
+    return (indicator.gaps(large, fine, coarse) / budget).max(axis=1) / slack
 
 
 def _cheapest(options: dict[str, np.ndarray], error: float) -> Setting:
@@ -156,6 +161,6 @@ def _check(context: tuple[Parcel, list[Sizes], np.ndarray], blocks: list[Block])
     source, candidate, errors = kit.content[0].content, _candidate(kit, stages), []
     for block in blocks:
         fine = source.read(block)
-        gaps = indicator.gaps(source.rom.operators, fine, candidate.solve(block.table))
-        errors.append(np.where(fine.diverged, -1, (gaps / budget).max(axis=1) / block.slack))
+        found = _errors(source.rom.operators, fine, candidate.solve(block.table), budget, block.slack)
+        errors.append(np.where(fine.diverged, -1, found))
     return np.concatenate(errors)

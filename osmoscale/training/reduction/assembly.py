@@ -11,7 +11,6 @@ import numpy as np
 from osmoscale import engine
 from osmoscale.engine.pod import pod_of_fields
 from osmoscale.engine.storage.checks import digest
-from osmoscale.errors import InputError
 from osmoscale.online import storage
 from osmoscale.online.operators import FIELDS, Operators, Space, form_tolerances
 from osmoscale.online.reduced import Rom
@@ -69,10 +68,7 @@ def reduce(
 
 
 def _saved_operators(session: engine.Session, inputs: str) -> Operators | None:
-    with suppress(InputError):
-        if (saved := storage.load_stepping(session.folder)).info.get("inputs") == inputs:
-            return saved.operators
-    large = stored_rom(session.objects, inputs)
+    large = storage.saved(session.folder / "rom.npz", inputs) or stored_rom(session.objects, inputs)
     return large.operators if large else None
 
 
