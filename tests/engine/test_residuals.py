@@ -14,16 +14,19 @@ from osmoscale.engine.storage.folder import Folder
 
 
 @pytest.mark.parametrize("head", [0, 8, 40])
-@settings(max_examples=15)
+@pytest.mark.parametrize("smooth", [False, True])
+@settings(max_examples=10)
 @given(seed=st.integers(0, 99), decay=st.floats(0.5, 0.95), scale=st.sampled_from([1e-12, 1, 1e12]))
 def test_the_true_errors_lie_within_the_margins_and_the_largest_is_among_the_doubts(
-    head, seed, decay, scale, tmp_path_factory
+    head, smooth, seed, decay, scale, tmp_path_factory
 ):
     rng, objects = np.random.default_rng(seed), Folder(tmp_path_factory.getbasetemp() / "residuals")
     data = scale * (rng.normal(size=(90, 60)) * decay ** np.arange(60)) @ rng.normal(size=(60, 1500))
     vectors, points = greedy.extend(data[:50].copy(), 0.0, 40)
     basis = StoredBasis(WideMatrix(objects, "", 0, 1500, []), np.empty(0, int)).extended("basis", vectors, points)
-    levels, precise = [0, 6, 26, 35, 40], data.astype(np.longdouble)
+    if smooth:  # like the steps of a trajectory, whose weights are compressed
+        data = np.exp(-np.outer(np.linspace(0, 1, 90), np.geomspace(0.1, 30, 90))) @ data
+    levels, precise = [0, 6, 9, 35, 40], data.astype(np.longdouble)
     weights, vectors = basis.weights(data), np.vstack(vectors).astype(np.longdouble)
     true = np.array([np.abs(precise - weights[:, :size] @ vectors[:size]).max(axis=1) for size in levels])
     round_off = 1e-13 * np.abs(data).max()

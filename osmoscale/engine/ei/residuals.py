@@ -3,6 +3,7 @@
 The first vectors of the basis are subtracted in double precision. The rest act on a residual that is small by then,
 in single precision, which takes half the time. What that can cost is bounded by the standard estimate for
 a sum of products (Higham, Accuracy and Stability of Numerical Algorithms, 2002, section 3.1).
+The weights of neighbouring time steps are alike, so long runs of vectors are applied through a few combinations.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,8 +19,10 @@ from scipy.linalg import blas
 from osmoscale.engine.ei.basis import StoredBasis
 from osmoscale.engine.storage.checkpoints import WIDTH
 
-LANES = 16  # snapshots are padded to a multiple of this, which the matrix kernels want
+LANES = 8  # snapshots are padded to a multiple of this, which the matrix kernels want
 UNIT = 2.0**-24  # the round-off of single precision
+LONG = 24  # vectors, and twice as many snapshots, from which combinations may pay
+LOSS = 0.2  # of the margin, that they may add to it
 GEMM = {np.float32: blas.sgemm, np.float64: blas.dgemm}
 IAMAX = {np.float32: blas.isamax, np.float64: blas.idamax}
 
@@ -58,29 +61,30 @@ class Gauge:
         weights = np.zeros((count + -count % LANES, len(self.basis.points)), order="F")
         np.concatenate([self.basis.weights(part) for part in parts], out=weights[:count])
         double, narrow = _aligned(len(weights), float), _aligned(len(weights), np.float32)
-        single = weights.astype(np.float32)
-        margins = self._margins(weights)
+        factors, margins = self._factors(weights)
         slack = margins.max(axis=1)
         bars = np.zeros(len(self.levels)) if floors is None else (floors - slack) * (1 - 2 * self._relative)
         estimates = np.zeros_like(margins)
-        if self._is_single and self.levels[0] == 0:  # exactly, since many snapshots may share the largest value
-            estimates[0, :count] = np.concatenate([np.maximum(part.max(axis=1), -part.min(axis=1)) for part in parts])
-            margins[0], bars[0] = 0, np.inf
+        if self.levels[0] == 0:  # measured exactly, since many snapshots may share the largest value
+            margins[0] = 0
         for columns, head, tail in self._blocks():
             residual = (narrow if self._is_single else double)[:, : head.shape[1]]
             np.concatenate([part[:, columns] for part in parts], out=residual[:count])
-            for first, last, level in self._stretches:
+            for (first, last, level), (left, *right) in zip(self._stretches, factors):
                 if first >= self.head and last > first:
                     if residual.dtype != np.float32:
                         narrow[:, : head.shape[1]] = residual
                         residual = narrow[:, : head.shape[1]]
-                    _subtract(residual, single[:, first:last], tail[first - self.head : last - self.head])
+                    vectors = tail[first - self.head : last - self.head]
+                    _subtract(residual, left, right[0] @ vectors if right else vectors)
                 elif last > first:
-                    _subtract(residual, weights[:, first:last], head[first:last])
+                    _subtract(residual, left, head[first:last])
                 if level == len(self.levels) - 1:
                     np.maximum(estimates[level], _row_peaks(np.abs(residual, out=residual)), out=estimates[level])
-                elif level is not None and bars[level] < np.inf and (peak := _peak(residual)) >= bars[level]:
-                    np.maximum(estimates[level], _row_peaks(np.abs(residual)), out=estimates[level])
+                elif level is not None and (peak := _peak(residual)) >= bars[level]:
+                    exact = residual if last else np.concatenate([part[:, columns] for part in parts])
+                    found = estimates[level, : len(exact)]
+                    np.maximum(found, _row_peaks(np.abs(exact)), out=found)
                     bars[level] = max(bars[level], peak - 2 * slack[level] - 2 * self._relative * peak)
         margins += self._relative * estimates * (margins > 0)
         return Errors(estimates[:, :count], margins[:, :count])
@@ -88,9 +92,10 @@ class Gauge:
     def in_double(self) -> "Gauge":
         return replace(self, head=len(self.basis.points), resident=False)
 
-    def _margins(self, weights: np.ndarray) -> np.ndarray:
-        """A stretch of k vectors adds up k products and the residual so far.
+    def _factors(self, weights: np.ndarray) -> tuple[list[list[np.ndarray]], np.ndarray]:
+        """Each stretch's weights as one or two factors, and the margins at the levels.
 
+        A stretch of k vectors adds up k products and the residual so far.
         Both are at most the remaining weights in size, since no vector exceeds 1; but for the
         final error, which `_relative` allows for. Rounding the operands counts as three more terms.
         """
@@ -98,12 +103,16 @@ class Gauge:
         margins, total = np.zeros((len(self.levels), len(weights))), np.zeros(len(weights))
         if self._is_single:
             total += UNIT * remaining[:, 0] + np.finfo(np.float32).tiny
+        factors = []
         for first, last, level in self._stretches:
+            factors.append([weights[:, first:last]])
             if first >= self.head and last > first:
                 total = total + 2 * UNIT * (last - first + 3) * remaining[:, first] + np.finfo(np.float32).tiny
+                factors[-1], loss = _compressed(weights[:, first:last], LOSS * total.max())
+                total += loss
             if level is not None:
                 margins[level] = total
-        return margins
+        return factors, margins
 
     @property
     def _relative(self) -> float:
@@ -133,9 +142,24 @@ class Gauge:
             yield columns, block[: self.head], block[self.head :].astype(np.float32)
 
 
+def _compressed(weights: np.ndarray, allowed: float) -> tuple[list[np.ndarray], np.ndarray]:
+    """Single-precision factors of `weights`, two if that saves work; and by how much they may change each residual."""
+    count, length = weights.shape
+    if min(count / 2, length) >= LONG and np.isfinite(allowed):
+        most = int(0.7 * count * length / (count + length))
+        directions, _ = np.linalg.qr(weights.T @ (weights @ np.random.default_rng(0).standard_normal((length, most))))
+        for rank in range(8, most + 1, 4):
+            left, right = weights @ directions[:, :rank], directions[:, :rank].T
+            loss = np.abs(weights - left @ right).sum(axis=1)
+            loss += 2 * UNIT * (length + rank + 3) * (np.abs(left) @ np.abs(right).sum(axis=1))
+            if loss.max() <= allowed:
+                return [np.asfortranarray(left, np.float32), right.astype(np.float32)], loss
+    return [np.asfortranarray(weights, np.float32)], np.zeros(count)
+
+
 def _aligned(rows: int, dtype: type) -> np.ndarray:
     """Zeros for a block of residuals, with each column at the start of a cache line."""
-    flat: np.ndarray = np.zeros(rows * WIDTH + LANES, dtype)
+    flat: np.ndarray = np.zeros(rows * WIDTH + 16, dtype)
     start = -flat.ctypes.data % 64 // flat.itemsize
     return flat[start : start + rows * WIDTH].reshape(WIDTH, rows).T
 

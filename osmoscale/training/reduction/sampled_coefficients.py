@@ -14,7 +14,7 @@ from osmoscale.model.coefficients import NAMES, ON_BOUNDARY, SYMMETRIC, Surface,
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature
 
-BLOCK_SITES = 512  # in one pass, so that the temporaries stay in the cache
+BLOCK_SITES = 1024  # in one pass, so that the temporaries stay in the cache
 METHODS = dict(zip(NAMES, ("mass", "stiffness", "mass", "transport", "stiffness", "curvature", "pressure")))
 
 # The coefficients of the same steps share their deformations, for as long as those steps are in use.
