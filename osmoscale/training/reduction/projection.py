@@ -75,11 +75,11 @@ def tensor_of(projection: Projection, name: str, vectors: np.ndarray) -> np.ndar
 
     nodes, components, size = modes.shape
     by_node, by_entry = modes.reshape(nodes, components * size), modes.reshape(nodes * components, size)
-    test, trial, terms = _terms(name, rule)
-    tensor, shape = np.empty((len(vectors), size, size)), (test.shape[1], trial.shape[0])
+    matrix, assembly = _assembly(name, rule)
+    tensor = np.empty((len(vectors), size, size))
     for reduced, vector in zip(tensor, vectors):
-        weighted = sparse.csr_array((vector[terms.entries] * terms.weights, terms.columns, terms.starts), shape)
-        reduced[:] = by_entry.T @ ((test @ (weighted @ trial)) @ by_node).reshape(by_entry.shape)
+        matrix.data = assembly @ vector
+        reduced[:] = by_entry.T @ (matrix @ by_node).reshape(by_entry.shape)
     if name in ("c4", "c5"):
         tensor[:, 0] = 0  # the constant's gradient, without round-off
     return tensor
@@ -92,33 +92,23 @@ def _load_integrands(name: str, rule: Quadrature, modes: np.ndarray) -> np.ndarr
     return np.einsum("sp,psck->cpsk", rule.weights, rule.evaluate(modes))
 
 
-class _Terms(NamedTuple):
-    """A sparse matrix between test and trial quantities, whose values are `weights` times a coefficient's `entries`."""
-
-    entries: np.ndarray
-    weights: np.ndarray
-    columns: np.ndarray
-    starts: np.ndarray
-
-
-def _terms(name: str, rule: Quadrature) -> tuple[sparse.csr_array, sparse.csr_array, _Terms]:
-    """The form's matrix is test @ terms @ trial."""
-    sites, rank, points = rule.sites, rule.rank, rule.points_per_site
+def _assembly(name: str, rule: Quadrature) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The form's matrix over the nodes, without values; and the map from a coefficient to those."""
+    cells, nodes, sites = rule.mesh.cells.astype(np.int64), len(rule.mesh.points), rule.sites
+    values = rule.values.data.reshape(sites, rule.points_per_site, -1)
+    slopes = rule.derivatives.data.reshape(sites, rule.rank, -1)
+    # Axes: s site, p point, i direction, and a and b for the cell's nodes. The coefficient's come first.
     if name in ("c1", "c3"):
-        site, point = np.indices((sites, points)).reshape(2, -1)
-        test, trial, per_row = rule.values, rule.values, 1
-        entries, weights, columns = site, rule.weights[site, point], site * points + point
+        local = np.einsum("sp,spa,spb->sab", rule.weights, values, values)
     elif name == "c4":
-        site, direction, point = np.indices((sites, rank, points)).reshape(3, -1)
-        test, trial, per_row = rule.derivatives, rule.values, points
-        entries = (direction * points + point) * sites + site
-        weights, columns = rule.weights[site, point], site * points + point
+        local = np.einsum("sp,sia,spb->ipsab", rule.weights, slopes, values)
     else:
-        site, i, j = np.indices((sites, rank, rank)).reshape(3, -1)
-        test, trial, per_row = rule.derivatives, rule.derivatives, rank
-        component = np.array(
-            [[SYMMETRIC[rank].index((min(a, b), max(a, b))) for b in range(rank)] for a in range(rank)]
-        )
-        entries, weights, columns = component[i, j] * sites + site, rule.weights.sum(axis=1)[site], site * rank + j
-    starts = np.arange(0, len(entries) + 1, per_row)
-    return sparse.csr_array(test.T), trial, _Terms(entries, weights, columns, starts)
+        pairs = [slopes[:, i, :, None] * slopes[:, j, None] for i, j in SYMMETRIC[rule.rank]]
+        pairs = [pair if i == j else pair + pair.swapaxes(1, 2) for pair, (i, j) in zip(pairs, SYMMETRIC[rule.rank])]
+        local = np.array(pairs) * rule.weights.sum(axis=1)[:, None, None]
+    places, entry = np.unique((nodes * cells[:, :, None] + cells[:, None]).ravel(), return_inverse=True)
+    entry = np.repeat(entry.reshape(len(cells), -1), sites // len(cells), axis=0)
+    starts = np.arange(0, local.size + 1, entry.shape[1])
+    by_column = (local.ravel(), np.resize(entry, local.size), starts)
+    matrix = sparse.csr_array((np.ones(len(places)), np.divmod(places, nodes)), shape=(nodes, nodes))
+    return matrix, sparse.csc_array(by_column, shape=(len(places), len(starts) - 1))
