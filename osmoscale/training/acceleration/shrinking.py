@@ -17,7 +17,8 @@ from osmoscale.training.acceleration.knobs import Knobs, Setting, shrunk
 from osmoscale.training.acceleration.samples import Block, Samples
 from osmoscale.training.acceleration.windows import Recipe, learn, window_steps
 
-POOL = 192  # samples inside the box that are learned from and checked on, beside those on its surface
+LEARNED = 192  # samples inside the box that the windows are learned from, beside those on its surface
+POOL = 256  # that a ROM is checked on: it does better on those that it was learned from
 WATCHED = 12  # of them, on which the knobs are probed
 ROUNDS = 3
 STEP = 3  # by which a probe raises a knob's tolerance
@@ -40,14 +41,15 @@ def shrink(samples: Samples, budget: np.ndarray) -> Operators | None:
 class _Search:
     def __init__(self, samples: Samples, budget: np.ndarray) -> None:
         self.samples, self.budget, self.operators = samples, budget, samples.rom.operators
-        self.blocks = samples.inside(POOL) + samples.surface()
+        self.blocks = samples.inside(POOL) + samples.surface() + samples.surface(fresh=True)
 
     def run(self) -> Operators | None:
         self.samples.solve(self.blocks)
         if self.samples.diverged > POOL / 2:
             return None
         session, problem, tolerance = self.samples.session, self.samples.rom.problem, self.budget.min()
-        windows, context = window_steps(problem.steps), (self.samples.parcel, self.blocks, tolerance)
+        learned = self.samples.inside(LEARNED) + self.samples.surface()
+        windows, context = window_steps(problem.steps), (self.samples.parcel, learned, tolerance)
         recipes = list(session.map(_learn, context, windows, "learning the windows"))
         shares = np.array([*map(len, windows)]) / (problem.steps + 1)
         self.knobs = Knobs(recipes, shares, problem.mesh.dimension, self.operators.interpolation_points["c6"])
