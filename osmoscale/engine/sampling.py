@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from osmoscale.errors import InputError, suggestion
+from osmoscale.host.spacing import in_box
 
 METHODS = ("grid", "sobol", "lhs", "random")
 DENSITIES = ("uniform", "arcsine")
@@ -25,13 +26,17 @@ def sample(
 ) -> np.ndarray:
     """Points (n, parameters) in `box` (parameters, 2).
 
+    `method` is "grid", "sobol", "lhs" (a Latin hypercube) or "random"; the last three draw from `seed`.
     For "grid", `count` is per axis. Otherwise it is the total, and begins with the box's corners
     unless `corners` is false. A longer "sobol" or "random" set begins with the shorter one.
     The `density` "arcsine" crowds the points towards the faces, where a reduced model is worst.
     `scale` is "linear" or "log", for all parameters or for each; "log" spreads them evenly over the decades.
+
+    Raises `InputError` for an unknown choice, a log scale on a range that is not positive, more than 100,000 points,
+    or fewer than the corners.
     """
-    low, high = np.asarray(box, dtype=float).reshape(-1, 2).T
-    dimension = len(low)
+    box = np.asarray(box, dtype=float).reshape(-1, 2)
+    dimension = len(box)
     if method not in METHODS:
         raise InputError(f"Unknown sampling {method!r}. {suggestion(method, METHODS)}")
     if density not in DENSITIES:
@@ -40,7 +45,7 @@ def sample(
     if len(scales) != dimension or set(scales) - set(SCALES):
         raise InputError(f'scale must be "linear" or "log", once or for each of {dimension} parameters; not {scale!r}.')
     is_log = np.array([each == "log" for each in scales], dtype=bool)
-    if (low[is_log] <= 0).any() or (high[is_log] <= 0).any():
+    if (box[is_log] <= 0).any():
         raise InputError("A log scale needs a positive range. Raise its lower end, or use a linear scale.")
     if dimension == 0:
         return np.empty((1, 0))
@@ -62,9 +67,7 @@ def sample(
         unit = np.vstack([first, _scattered(method, dimension, count - len(first), seed)])
     if density == "arcsine":
         unit = 0.5 + 0.5 * np.sin(np.pi * (unit - 0.5))  # (1 - cos πx) / 2, but exact in the middle
-    table = (1 - unit) * low + unit * high  # both are exact at the ends
-    table[:, is_log] = low[is_log] ** (1 - unit[:, is_log]) * high[is_log] ** unit[:, is_log]
-    return table
+    return in_box(unit, box, is_log)
 
 
 def on_surface(dimension: int, count: int, seed: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale.errors import InputError, suggestion
+from osmoscale.host.spacing import in_box
 from osmoscale.host.tables import as_array
 
 PHYSICAL = ("alpha", "beta", "gamma", "u_ext", "u_init")
@@ -56,10 +57,7 @@ class ParameterSpace:
 
     def from_unit(self, points: np.ndarray) -> np.ndarray:
         """The parameters at `points` of the unit cube."""
-        (low, high), log = self.box.T, self._is_log
-        table = (1 - points) * low + points * high  # both are exact at the ends
-        table[..., log] = low[log] ** (1 - points[..., log]) * high[log] ** points[..., log]
-        return table
+        return in_box(points, self.box, self._is_log)
 
     def to_unit(self, table: np.ndarray) -> np.ndarray:
         (low, high), log = self.box.T, self._is_log

@@ -36,7 +36,7 @@ class Rom:
         whole = Trajectories.empty(len(table), self.problem.steps + 1, self.operators)
         for start in range(0, len(table), BATCH):
             rows = slice(start, start + BATCH)
-            for array, part in zip(whole, self._stepper(self.problem.space.complete(table[rows]), conservative)):
+            for array, part in zip(whole, self.stepper(self.problem.space.complete(table[rows]), conservative)):
                 array[rows] = part
         if whole.failed.any():
             for array in whole[:-1]:
@@ -59,7 +59,7 @@ class Rom:
         return Rom(self.problem, self.operators.truncated(pod_tolerance, tolerances), info)
 
     @cached_property
-    def _stepper(self) -> Stepper:
+    def stepper(self) -> Stepper:
         return Stepper(self.operators, self.problem.time_step, self.problem.steps)
 
     @cached_property

@@ -46,7 +46,7 @@ class Trajectories(NamedTuple):
         return self.displacement[..., steps, :]
 
 
-class _Span:
+class Span:
     """The sub-steps for some `steps`, in which the concentration has the coordinates of one `basis` (K, K_u)."""
 
     def __init__(self, operators: Operators, time_step: float, steps: range, basis: np.ndarray) -> None:
@@ -61,15 +61,15 @@ class Stepper:
         self._dt, self._steps, self._constant = time_step, steps, operators.constant
         self._initial = operators.initial_displacement
         ends = [window.start for window in operators.windows[1:]] + [steps + 1]
-        self._spans = [
-            _Span(operators.within(window), time_step, range(window.start, end), window.concentration_basis)
+        self.spans = [
+            Span(operators.within(window), time_step, range(window.start, end), window.concentration_basis)
             for window, end in zip(operators.windows, ends)
-        ] or [_Span(operators, time_step, range(steps + 1), np.eye(len(operators.concentration_modes)))]
+        ] or [Span(operators, time_step, range(steps + 1), np.eye(len(operators.concentration_modes)))]
 
     def __call__(self, parameters: np.ndarray, conservative: bool) -> Trajectories:
         """`parameters` is (batch, all): alpha, beta, gamma, u_ext, u_init, and the shapes' weights."""
         states, batch = self._steps + 1, len(parameters)
-        solutes = np.zeros((4, states, batch, max(len(span.basis) for span in self._spans)))
+        solutes = np.zeros((4, states, batch, max(len(span.basis) for span in self.spans)))
         displacements = np.empty((states, self._initial.shape[1], batch))
         jacobians = np.empty((states, batch))
         with np.errstate(all="ignore"):
@@ -81,7 +81,7 @@ class Stepper:
                 np.minimum.reduce(solute.jacobian, initial=np.inf, out=jacobians[step])
 
             mass, volume, variance = self._outputs(*solutes)
-            us = np.concatenate([solutes[0, span.steps, :, : len(span.basis)] @ span.basis for span in self._spans])
+            us = np.concatenate([solutes[0, span.steps, :, : len(span.basis)] @ span.basis for span in self.spans])
             norms = np.linalg.norm(us, axis=2)
             sound = (jacobians > 0) & (volume > 0) & (norms <= BLOW_UP * norms[0]) & np.isfinite(variance)
         failed = ~np.logical_and.accumulate(sound)
@@ -91,7 +91,7 @@ class Stepper:
         alpha, beta, gamma, u_ext, u_init = parameters.T[:5]
         psi = np.ones((1 + self._initial.shape[1], len(parameters)))
         psi[1:] = self._initial[0, :, None] + self._initial[1:].T @ parameters.T[5:]
-        span, *later = self._spans
+        span, *later = self.spans
         weights = span.boundary_velocity.weights(beta, gamma)
         u = np.zeros((len(parameters), len(span.basis), 1))
         u[:, 0, 0] = u_init / self._constant
@@ -120,7 +120,7 @@ class Stepper:
         return mass, volume, ((u * weighted).sum(axis=2) - shift * weighted[:, :, 0]) / volume
 
 
-def _handed_over(solute: Solute, psi: np.ndarray, old: _Span, new: _Span, conservative: bool) -> Solute:
+def _handed_over(solute: Solute, psi: np.ndarray, old: Span, new: Span, conservative: bool) -> Solute:
     """The concentration projected on the next basis. The first entry of the load is the mass, and stays."""
     projected = new.concentration.start(new.basis @ (old.basis.T @ solute.u), psi, conservative)
     projected.load[:, 0] = solute.load[:, 0]

@@ -15,7 +15,6 @@ from osmoscale.engine.storage import metadata
 from osmoscale.engine.storage.objects import Objects
 from osmoscale.engine.storage.store import allocate, first_alike
 from osmoscale.errors import DamageError, InputError, OsmoscaleWarning
-from osmoscale.model.parameters import ParameterSpace
 from osmoscale.model.problem import Problem
 from osmoscale.model.tables import read_table
 from osmoscale.online.reduced import warn_if_unbalanced
@@ -48,10 +47,9 @@ class Campaign:
     @classmethod
     def from_config(cls, config: Config, folder: Path | None = None) -> Self:
         """A mesh that `folder` holds for the same outline is used again."""
-        space = ParameterSpace(config.ranges, config.logarithmic)
-        if (config.online.error or config.online.emulator) and not space.names:
+        if (config.online.error or config.online.emulator) and not config.space.names:
             raise InputError("[online] needs a parameter that varies. Give one a range, or remove that table.")
-        table, (problem, meshed) = _training_table(config, space), problem_of(config, folder)
+        table, (problem, meshed) = _training_table(config), problem_of(config, folder)
         warn_if_unbalanced(config.reduction.pod_tolerance, config.reduction.ei_tolerance)
         for doubt in filter(None, [*_wide_ranges(config), too_long_steps(problem)]):
             warnings.warn(doubt, OsmoscaleWarning, stacklevel=1)
@@ -91,7 +89,7 @@ class Campaign:
 
 
 def problem_of(config: Config, folder: Path | None) -> tuple[Problem, MeshedOutline | None]:
-    cell, space = cell_of(config.mesh, folder), ParameterSpace(config.ranges, config.logarithmic)
+    cell, space = cell_of(config.mesh, folder), config.space
     time, is_round = config.time, not (config.mesh.file or config.mesh.outline)
     problem = Problem(cell.mesh, time.end, time.steps, space, config.shapes, is_round, config.mesh.radius, cell.centre)
     problem.boundary_shapes()  # raises if a formula is not finite on this mesh
@@ -108,8 +106,8 @@ def distinct(table: np.ndarray, name: object) -> np.ndarray:
     return table[np.unique(first_alike(table))]
 
 
-def _training_table(config: Config, space: ParameterSpace) -> np.ndarray:
-    training, adaptive = config.training, config.reduction.target_error is not None
+def _training_table(config: Config) -> np.ndarray:
+    training, space, adaptive = config.training, config.space, config.reduction.target_error is not None
     if adaptive and not space.names:
         raise InputError("reduction.target_error needs a parameter that varies. Give one a range, or set tolerances.")
     if training.file:

@@ -15,7 +15,7 @@ from osmoscale.engine.sampling import DENSITIES, MAX_TRAJECTORIES, METHODS, SCAL
 from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
 from osmoscale.host.settings import Section, lower_keys, read_toml, validated
 from osmoscale.model.formulas import Formula
-from osmoscale.model.parameters import PHYSICAL
+from osmoscale.model.parameters import PHYSICAL, ParameterSpace
 
 MAX_NODES = 2_000_000
 MAX_STEPS = 100_000
@@ -151,15 +151,12 @@ class Config(Section):
     validation: ValidationSection = ValidationSection()
 
     @property
-    def ranges(self) -> dict[str, Any]:
+    def space(self) -> ParameterSpace:
         given = {name: value["range"] if isinstance(value, dict) else value for name, value in self.parameters.items()}
-        return {**PAPER_PARAMETERS, **{name: [0.0, 1.0] for name in self.shapes}, **given}
-
-    @property
-    def logarithmic(self) -> tuple[str, ...]:
-        return tuple(
+        logarithmic = (
             name for name, value in self.parameters.items() if isinstance(value, dict) and value["scale"] == "log"
         )
+        return ParameterSpace(PAPER_PARAMETERS | {name: [0.0, 1.0] for name in self.shapes} | given, tuple(logarithmic))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -171,7 +168,7 @@ class Config(Section):
             if not re.fullmatch(r"[a-z][a-z0-9_]*", name) or name in RESERVED:
                 raise ValueError(f"shapes: {name!r} cannot name a shape. Use a name such as delta_3.")
             Formula(text, f"shapes.{name}")
-        for name, value in self.ranges.items():
+        for name, value in self.space.ranges.items():
             if name not in (known := [*PHYSICAL, *self.shapes]):
                 hint = " A new shape needs a formula under [shapes]." if name.startswith("delta") else ""
                 raise ValueError(f"parameters: unknown key {name!r}. {suggestion(name, known)}{hint}")
@@ -181,7 +178,7 @@ class Config(Section):
 
     def as_used(self) -> dict[str, Any]:
         """The settings in force, with the defaults filled in and without those that another replaces."""
-        used = {**self.model_dump(exclude_none=True), "parameters": self.ranges | self.parameters}
+        used = {**self.model_dump(exclude_none=True), "parameters": {**self.space.ranges, **self.parameters}}
         for (section, key), replaced in ALTERNATIVES.items():
             if key in used[section]:
                 used[section] = {name: value for name, value in used[section].items() if name not in replaced}

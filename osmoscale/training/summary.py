@@ -9,17 +9,19 @@ from osmoscale.host.files import read_json, write_json
 from osmoscale.online.reduced import Rom
 
 FORMAT_VERSION = 1
-STAGES = ("snapshots", "pod", "interpolation", "projection", "validation")
+STAGES = ("snapshots", "pod", "interpolation", "projection")
 
 
 def summarise(session: engine.Session, rom: Rom, snapshots: engine.Snapshots, **more: Any) -> dict[str, Any]:
     counts = {"solved": snapshots.solved, "reused": snapshots.reused, "failed": len(snapshots.failures)}
+    seconds = dict.fromkeys(STAGES, 0.0) | session.seconds
+    validating = seconds.pop("validation", 0.0)  # comes last, also if rounds of training did some
     return {
         "format_version": FORMAT_VERSION,
         "trajectories": {"total": sum(counts.values()), **counts},
         "dimensions": rom.operators.dimensions,
         "interpolation_points": rom.operators.interpolation_points,
-        "seconds": dict.fromkeys(STAGES, 0.0) | session.seconds,
+        "seconds": seconds | {"validation": validating},
         "peak_memory_bytes": {who: max(p[who] for p in session.peaks.values()) for who in ("driver", "worker")},
         "peak_memory_bytes_after": session.peaks,
         "workers": session.workers,

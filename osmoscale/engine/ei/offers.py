@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from osmoscale.engine.ei.residuals import Errors
+from osmoscale.host.spacing import evenly
 
 
 class Doubts(NamedTuple):
@@ -66,6 +67,5 @@ def _worst_and_spread(errors: np.ndarray, least: float, room: int) -> np.ndarray
     ranked = np.argsort(-errors, kind="stable")[: np.count_nonzero(errors > least)]
     if len(ranked) > room:
         half = room // 2
-        spread = np.linspace(half, len(ranked) - 1, room - half).round().astype(int)
-        ranked = np.concatenate([ranked[:half], ranked[spread]])
+        ranked = np.concatenate([ranked[:half], ranked[half + evenly(len(ranked) - half, room - half)]])
     return np.sort(ranked)

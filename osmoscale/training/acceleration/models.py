@@ -38,7 +38,10 @@ class Accelerator:
         snapshots = self._snapshots
         indices = evenly(len(snapshots), OWN_SAMPLES)
         slack = slack_at(self._large.problem.space.to_unit(snapshots.parameters[indices]))
-        return (largest_errors(self._session, self._large, snapshots, indices) / slack[:, None]).max(axis=0)
+        parcel = self._samples.parcel
+        return (largest_errors(self._session, lambda: parcel.content.rom, snapshots, indices) / slack[:, None]).max(
+            axis=0
+        )
 
     def rom(self, error: list[float]) -> Rom:
         """The cheapest one within `error`; the large one if that misses it, or nothing else will do."""

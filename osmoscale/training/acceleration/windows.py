@@ -8,11 +8,11 @@ from math import ceil
 import numpy as np
 from scipy import linalg
 
+from osmoscale.host.spacing import evenly
 from osmoscale.online import indicator
 from osmoscale.online.operators import SPACES, Form, Operators, Sizes, Space, Window
 from osmoscale.online.reduced import Rom
 from osmoscale.online.stepping import Trajectories
-from osmoscale.online.substeps import BoundaryVelocity, Concentration
 from osmoscale.training.acceleration.regression import Regression, regress
 from osmoscale.training.acceleration.samples import Block
 
@@ -97,9 +97,9 @@ class _Observer:
 
     def __init__(self, rom: Rom, steps: range) -> None:
         # A window also holds the state before its start, which it takes over.
-        self._steps = np.unique(np.linspace(max(0, steps.start - 1), steps.stop - 1, STEPS).round().astype(int))
-        self._rom, self._boundary_velocity = rom, BoundaryVelocity(rom.operators, rom.problem.time_step)
-        self._concentration = Concentration(rom.operators, rom.problem.time_step)
+        first = max(0, steps.start - 1)
+        self._rom, self._steps, (span,) = rom, first + evenly(steps.stop - first, STEPS), rom.stepper.spans
+        self._boundary_velocity, self._concentration = span.boundary_velocity, span.concentration
 
     def __call__(self, batch: tuple[Block, Trajectories]) -> dict[str, np.ndarray]:
         (block, solved), operators, problem = batch, self._rom.operators, self._rom.problem

@@ -71,7 +71,13 @@ class _Rounds:
         self.target, self.budget = config.reduction.target_error or 0.0, config.training.max_trajectories
         settings = OsmosisModel(campaign.problem).settings
         key = digest(
-            VERSION, settings, config.ranges, campaign.table, self.target, config.training.seed, *config.logarithmic
+            VERSION,
+            settings,
+            config.space.ranges,
+            campaign.table,
+            self.target,
+            config.training.seed,
+            *config.space.logarithmic,
         )
         saved, tolerance = find(session.objects, ROUNDS, get_sealed), max(RESOLUTION, self.target / TARGET_TO_POD)
         if saved.get("key") == key and len(saved["points"]) <= self.budget:
@@ -138,7 +144,9 @@ class _Rounds:
     def _errors(self, rom: Rom, first: int = 0) -> np.ndarray:
         """The larger of the two errors on each training trajectory from `first` on."""
         with self.session.stage("steering"):
-            return largest_errors(self.session, rom, self.snapshots, np.arange(first, len(self.snapshots))).max(axis=1)
+            return largest_errors(self.session, lambda: rom, self.snapshots, np.arange(first, len(self.snapshots))).max(
+                axis=1
+            )
 
     def _tighten(self, error: float) -> bool:
         """Lower a tolerance, if one is left to lower. More modes would make an unstable interpolant worse."""
@@ -161,7 +169,7 @@ class _Rounds:
         )
         unseen = self.unseen.references(self.checked_at).inside
         with self.session.stage("validation"):
-            return rom, float(largest_errors(self.session, rom, unseen, np.arange(len(unseen))).max())
+            return rom, float(largest_errors(self.session, lambda: rom, unseen, np.arange(len(unseen))).max())
 
     def _best_of(self, last: Rom) -> tuple[Rom, float]:
         roms, objects = [last], self.session.objects

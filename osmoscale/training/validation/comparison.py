@@ -59,23 +59,20 @@ class Subject:
         return solved if isinstance(solved, Trajectories) else solved.built()
 
 
-_Context = tuple[Parcel, engine.Snapshots]
-
-
 def compare(session: engine.Session, subject: Parcel, snapshots: engine.Snapshots) -> Comparison:
     """`subject` holds a `Subject`."""
     return Comparison.joined(_map(session, _compare, (subject, snapshots), np.arange(len(snapshots)), "comparing"))
 
 
-def largest_errors(session: engine.Session, rom: Rom, snapshots: engine.Snapshots, indices: np.ndarray) -> np.ndarray:
-    """Over time, for those trajectories: (n, 2)."""
-    with session.parcel(Subject(rom)) as subject:
-        parts = _map(session, _largest_errors, (subject, snapshots), indices, "measuring errors")
-    return np.vstack([np.empty((0, 2)), *parts])
+def largest_errors(
+    session: engine.Session, rom: Callable[[], Rom], snapshots: engine.Snapshots, indices: np.ndarray
+) -> np.ndarray:
+    """Over time, for those trajectories: (n, 2). The workers call `rom`, so it need not pass through the scheduler."""
+    return np.vstack([np.empty((0, 2)), *_map(session, _largest_errors, (rom, snapshots), indices, "measuring errors")])
 
 
 def _map(
-    session: engine.Session, function: Callable[..., Any], context: _Context, indices: np.ndarray, label: str
+    session: engine.Session, function: Callable[..., Any], context: Any, indices: np.ndarray, label: str
 ) -> list[Any]:
     """Over batches of trajectories, since the ROM solves a batch several times faster than its rows."""
     workers = max(1, session.workers)
@@ -83,7 +80,7 @@ def _map(
     return list(session.map(function, context, [part for part in parts if len(part)], label))
 
 
-def _compare(context: _Context, indices: np.ndarray) -> Comparison:
+def _compare(context: tuple[Parcel, engine.Snapshots], indices: np.ndarray) -> Comparison:
     subject, snapshots = context[0].content, context[1]
     model, table = subject.model, snapshots.parameters[indices]
     solved = subject.solve(table)
@@ -96,8 +93,8 @@ def _compare(context: _Context, indices: np.ndarray) -> Comparison:
     return Comparison(table, np.array(snapshots.rows)[indices], np.array(errors), gaps, *np.transpose(outputs))
 
 
-def _largest_errors(context: _Context, indices: np.ndarray) -> np.ndarray:
-    subject, snapshots = context[0].content, context[1]
+def _largest_errors(context: tuple[Callable[[], Rom], engine.Snapshots], indices: np.ndarray) -> np.ndarray:
+    subject, snapshots = Subject(context[0]()), context[1]
     solved = subject.solve(snapshots.parameters[indices])
     errors = [_errors(subject, _trajectory(snapshots, index), solved.rows(row)) for row, index in enumerate(indices)]
     return np.max(errors, axis=2)
