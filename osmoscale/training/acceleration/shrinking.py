@@ -4,6 +4,8 @@ Each round turns every knob down on its own, and measures what that changes. Tha
 tolerance to an error, and the tolerances are then chosen so that all knobs buy accuracy at the same price.
 """
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from osmoscale.online.operators import Operators, Sizes
 from osmoscale.online.reduced import Rom
 from osmoscale.online.stepping import Trajectories
 from osmoscale.training.acceleration.knobs import Knobs, Setting, shrunk
-from osmoscale.training.acceleration.samples import Block, Samples
+from osmoscale.training.acceleration.samples import Block, Samples, Source
 from osmoscale.training.acceleration.windows import Recipe, learn, window_steps
 
 LEARNED = 192  # samples inside the box that the windows are learned from, beside those on its surface
@@ -114,15 +116,15 @@ class _Search:
         self.watched = _Watched(np.vstack(tables), Trajectories.joined(solves), np.concatenate(slacks))
 
     def _solve(self, settings: list[Setting]) -> list[Trajectories]:
-        """At the watched samples."""
-        context = self.kit, self.watched.table
+        """At the watched samples, with slices of one ROM."""
+        tightest = {knob: min(setting[knob] for setting in settings) for knob in self.knobs.names}
+        context = _Candidate(self.kit, self.knobs.sizes(tightest)), self.watched.table
         return list(self.samples.session.map(_solve, context, [*map(self.knobs.sizes, settings)], "probing sizes"))
 
     def _check(self, setting: Setting) -> np.ndarray:
         """The errors over the pool, in budgets; -1 where the large ROM diverged."""
-        context = self.kit, self.knobs.sizes(setting), self.budget
-        parts = self.samples.session.map_parts(_check, context, self.blocks, "checking sizes")
-        return np.concatenate(list(parts))
+        context = _Candidate(self.kit, self.knobs.sizes(setting)), self.budget
+        return np.concatenate(list(self.samples.session.map(_check, context, self.blocks, "checking sizes")))
 
 
 def _errors(
@@ -146,23 +148,29 @@ def _learn(context: tuple[Parcel, list[Block], float], steps: range) -> Recipe:
     return learn(parcel.content.rom, steps, ((block, parcel.content.read(block)) for block in blocks), tolerance)
 
 
-def _candidate(kit: Parcel, stages: list[Sizes]) -> Rom:
-    """`kit` holds the samples' parcel and the recipes."""
-    parcel, recipes = kit.content
-    large = parcel.content.rom
-    return Rom(large.problem, shrunk(large.operators, recipes, stages), {})
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    """Built once on each worker. `kit` holds the samples' parcel and the recipes."""
+
+    kit: Parcel
+    stages: list[Sizes]
+
+    @cached_property
+    def source(self) -> Source:
+        return self.kit.content[0].content
+
+    @cached_property
+    def rom(self) -> Rom:
+        large = self.source.rom
+        return Rom(large.problem, shrunk(large.operators, self.kit.content[1], self.stages), {})
 
 
-def _solve(context: tuple[Parcel, np.ndarray], stages: list[Sizes]) -> Trajectories:
-    kit, table = context
-    return _candidate(kit, stages).solve(table)
+def _solve(context: tuple[_Candidate, np.ndarray], stages: list[Sizes]) -> Trajectories:
+    largest, table = context
+    return replace(largest.rom, operators=largest.rom.operators.cut(stages)).solve(table)
 
 
-def _check(context: tuple[Parcel, list[Sizes], np.ndarray], blocks: list[Block]) -> np.ndarray:
-    kit, stages, budget = context
-    source, candidate, errors = kit.content[0].content, _candidate(kit, stages), []
-    for block in blocks:
-        fine = source.read(block)
-        found = _errors(source.rom.operators, fine, candidate.solve(block.table), budget, block.slack)
-        errors.append(np.where(fine.diverged, -1, found))
-    return np.concatenate(errors)
+def _check(context: tuple[_Candidate, np.ndarray], block: Block) -> np.ndarray:
+    candidate, budget = context
+    fine, coarse = candidate.source.read(block), candidate.rom.solve(block.table)
+    return np.where(fine.diverged, -1, _errors(candidate.source.rom.operators, fine, coarse, budget, block.slack))
