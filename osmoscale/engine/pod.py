@@ -36,9 +36,12 @@ BLOCK = 128
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Orthonormal `modes` (K, ...), and all `singular_values` that the tree kept, usually more than K.
+    """What `pod` returns.
 
-    `error_bound` is D: each squared singular value is too small by at most this.
+    Attributes:
+        modes: (K, ...), each shaped like a step of the field, and orthonormal in the product.
+        singular_values: In falling order; usually more than K.
+        error_bound: Each squared singular value is too small by at most this.
     """
 
     modes: np.ndarray

@@ -26,8 +26,14 @@ from osmoscale.host.tables import as_array, named_columns
 class Snapshots:
     """The finished trajectories of a parameter set, in the order asked for and without repeats.
 
-    `rows` are their places in the store, which may hold others too, and `seconds` the solver's times.
-    `failures` lists the skipped ones, each as {"trajectory", "parameters", "step", "cause"}.
+    Get one from `run_solver` or `open_snapshots`. `len(snapshots)` counts the trajectories.
+
+    Attributes:
+        rows: Their places in the store, which may hold others too.
+        parameters: (trajectories, parameters).
+        seconds: The solver's time for each; NaN for others' data.
+        solved, reused: How many this call computed, and how many it found.
+        failures: The skipped ones, each as {"trajectory", "parameters", "step", "cause"}.
     """
 
     _selection: Selection
@@ -70,12 +76,7 @@ def selection_of(snapshots: Snapshots) -> Selection:
 
 
 def run_solver(
-    session: Session,
-    model: Model,
-    parameters: Any,
-    *,
-    name: str = "snapshots",
-    skip_failed: bool = False,
+    session: Session, model: Model, parameters: Any, *, name: str = "snapshots", skip_failed: bool = False
 ) -> Snapshots:
     """Make sure that `<name>.zarr` in the session's store holds a trajectory for each row of `parameters`.
 

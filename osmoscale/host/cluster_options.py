@@ -12,7 +12,18 @@ from osmoscale.errors import InputError
 class Cluster:
     """At most one way to run; the default is a local worker for each core.
 
-    The attributes are the command's flags, with `slurm` for --cluster.
+    Args:
+        workers: So many local workers.
+        scheduler, scheduler_file: A running Dask scheduler, by its address or by the file that it wrote.
+        slurm: A settings file as for --cluster; the workers are then SLURM jobs.
+        allocation: A worker for each task of the SLURM job that this process runs in.
+        mpi: The ranks of mpiexec.
+        memory_limit: For each worker that is started here, as in "2GB".
+        interface: The network for `allocation` and `mpi`, as in "ib0".
+        dashboard: Serve Dask's dashboard on 127.0.0.1.
+
+    Raises:
+        InputError: These do not go together.
     """
 
     workers: int | None = None
@@ -40,6 +51,7 @@ class Cluster:
 
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:
+        """Give a script the flags of `osmoscale train` that say where to run."""
         add = parser.add_argument_group("where to run (default: a local worker for each core)").add_argument
         add("--workers", type=int, metavar="N", help="start N local workers")
         add("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
@@ -53,4 +65,5 @@ class Cluster:
 
     @classmethod
     def from_arguments(cls, arguments: argparse.Namespace) -> Self:
+        """From what a parser with those flags returned."""
         return cls(**{field.name: getattr(arguments, field.name) for field in fields(cls) if field.name in arguments})

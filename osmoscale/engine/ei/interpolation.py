@@ -36,8 +36,12 @@ MAX_BLOCK = 128  # snapshots; enough for efficient matrix products
 class Interpolant:
     """f ≈ basis.T @ solve(matrix, f[points]), with a lower triangular `matrix`; so is any leading part.
 
-    `errors[i]` is the largest sup-norm error of the first `sizes[i]` points over all training
-    snapshots, relative to their largest sup norm. The last entry is the whole interpolant's.
+    Attributes:
+        points: (M,), indices into a step's flattened values.
+        matrix: (M, M), the basis at the points.
+        sizes, errors: `errors[i]` is the largest sup-norm error of the first `sizes[i]` points over all training
+            snapshots, relative to their largest sup norm. The last entry is the whole interpolant's.
+        sweeps: The passes over the snapshots that it took.
     """
 
     _stored: StoredBasis

@@ -95,7 +95,12 @@ class Selection:
 
 
 class States:
-    """Some time `steps` of one trajectory and its `parameters`. `states[field]` is (steps, ...)."""
+    """Some time steps of one trajectory, as an EI function gets them. `states[field]` is (steps, ...), and read-only.
+
+    Attributes:
+        steps: Their numbers, which need not follow each other.
+        parameters: The trajectory's row.
+    """
 
     def __init__(self, trajectory: Trajectory, steps: np.ndarray) -> None:
         self._trajectory, self.steps, self.parameters = trajectory, steps, trajectory.parameters
