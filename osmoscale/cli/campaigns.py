@@ -18,13 +18,7 @@ def register(command: Command) -> None:
         add = parsers[run].add_argument
         add("campaign", nargs="?", type=Path, metavar="CAMPAIGN.toml", help="default: the paper's case")
         add("--out", type=Path, required=run is train, metavar="DIR", help="the campaign folder")
-        add(
-            "--set",
-            action="append",
-            default=[],
-            metavar="KEY=VALUE",
-            help="change a setting: training.points=5",
-        )
+        add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting: training.points=5")
     add = parsers[train].add_argument
     add("--skip-failed", action="store_true", help="train on the rest if some solves fail")
     add("--dry-run", action="store_true", help="check the input, print the job script of --cluster, and stop")

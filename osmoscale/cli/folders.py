@@ -26,10 +26,7 @@ def status(options: argparse.Namespace) -> None:
     now = read_status(options.folder)
     running = now["state"] == "running"
     advice = "" if running or now["state"] == "finished" else "; run the same command again to go on"
-    lines = {
-        "State": f"{now['state']}{advice} (process {now['pid']} on {now['host']})",
-        "Stage": now["stage"],
-    }
+    lines = {"State": f"{now['state']}{advice} (process {now['pid']} on {now['host']})", "Stage": now["stage"]}
     if now["silent_seconds"]:
         lines["Driver"] = f"silent for {duration(now['silent_seconds'])}: killed, stalled or cut off"
     if running and now["waiting"]:

@@ -31,12 +31,7 @@ def register(command: Command) -> None:
     for run, parser in parsers.items():
         add = parser.add_argument
         add("rom", type=Path, metavar="ROM", help="rom.npz, its campaign folder, or emulator.npz")
-        add(
-            "values",
-            nargs="*",
-            metavar="NAME=VALUE",
-            help="also NAME=LOW:HIGH:COUNT" if run is sweep else None,
-        )
+        add("values", nargs="*", metavar="NAME=VALUE", help="also NAME=LOW:HIGH:COUNT" if run is sweep else None)
         add("--times", type=_times, metavar="T,T,...", help="the times to give results at")
         add("--no-conservative", action="store_true", help="drop the exact mass row")
         if run is not sweep:
@@ -44,31 +39,14 @@ def register(command: Command) -> None:
     add_json(parsers[solve])
     add = parsers[sweep].add_argument
     add("--table", "--file", type=Path, metavar="FILE.csv", help="the parameters, instead of a grid")
-    add(
-        "--points",
-        type=int,
-        metavar="N",
-        help="sweep each parameter that is not named over its range, at N points",
-    )
+    add("--points", type=int, metavar="N", help="sweep each parameter that is not named over its range, at N points")
     add("--out", type=Path, metavar="FILE.csv", help="default: stdout")
     add("--plot", type=Path, metavar="FILE.png", help="also draw one output")
     add("--plot-output", choices=[*sweeping.OUTPUTS, "membrane_area"], default="variance")
     add("--membrane-area", action="store_true", help="add a last column with the membrane's area (in 2D, its length)")
     add = parsers[export].add_argument
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        action="append",
-        metavar="FILE",
-        help=".pvd, .png or .gif; may be repeated",
-    )
-    add(
-        "--trajectory",
-        type=int,
-        metavar="N",
-        help="this stored trajectory of a campaign folder or store instead",
-    )
+    add("--out", type=Path, required=True, action="append", metavar="FILE", help=".pvd, .png or .gif; may be repeated")
+    add("--trajectory", type=int, metavar="N", help="this stored trajectory of a campaign folder or store instead")
 
 
 def _times(text: str) -> list[float]:
@@ -206,10 +184,9 @@ def export(options: argparse.Namespace) -> None:
         raise InputError("--trajectory gives a stored solve. Leave out the parameters and --full-order.")
     else:
         with needs("train"):
-            from osmoscale.engine.storage.location import stores_at
+            from osmoscale.engine.storage.location import store_at
 
-        (store,) = stores_at(options.rom if options.rom.suffix == ".zarr" else options.rom / "snapshots.zarr")
-        series, _ = stored_series(store, options.trajectory)
+        series, _ = stored_series(store_at(options.rom), options.trajectory)
     for path in options.out:
         exporting.export(series, path, options.times)
         print(path)

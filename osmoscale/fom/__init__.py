@@ -1,4 +1,4 @@
-"""The full-order model: the only package that imports DOLFINx or PETSc, and loaded on workers alone."""
+"""The full-order model: the only package that imports DOLFINx or PETSc. It is loaded where a solve needs it."""
 
 import numpy as np
 

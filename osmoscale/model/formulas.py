@@ -13,29 +13,10 @@ from osmoscale.model.mesh import place
 MAX_LENGTH = 1000
 MAX_DEPTH = 100
 VARIABLES = ("x", "y", "z", "theta", "phi", "pi", "e")
+TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 FUNCTIONS: dict[str, np.ufunc] = {
-    **{
-        name: getattr(np, name)
-        for name in (
-            "sin",
-            "cos",
-            "tan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "exp",
-            "log",
-            "log10",
-            "log2",
-            "sqrt",
-            "sign",
-        )
-    },
-    **{
-        prefix + name: getattr(np, "arc" + name)
-        for prefix in ("a", "arc")
-        for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
-    },
+    **{name: getattr(np, name) for name in (*TRIGONOMETRIC, "exp", "log", "log10", "log2", "sqrt", "sign")},
+    **{prefix + name: getattr(np, "arc" + name) for prefix in ("a", "arc") for name in (*TRIGONOMETRIC, "tan2")},
     **{"abs": np.abs, "min": np.minimum, "max": np.maximum, "pow": np.power, "hypot": np.hypot},
 }
 OPERATORS: dict[type, np.ufunc] = {

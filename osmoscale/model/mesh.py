@@ -8,11 +8,7 @@ import numpy as np
 
 UNIT_VOLUMES = {2: np.pi, 3: 4 * np.pi / 3}
 # The edges of a simplex with so many vertices, in VTK's order.
-EDGES = {
-    2: [(0, 1)],
-    3: [(0, 1), (1, 2), (0, 2)],
-    4: [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)],
-}
+EDGES = {2: [(0, 1)], 3: [(0, 1), (1, 2), (0, 2)], 4: [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]}
 # The facets of a positively oriented cell, oriented outwards.
 FACETS: dict[int, list[tuple[int, ...]]] = {
     3: [(0, 1), (1, 2), (2, 0)],

@@ -37,13 +37,10 @@ class Polynomial:
         patterns, histories = self._flat_patterns, self.histories[:, steps]
         values = np.empty((len(points), size, histories.shape[1]))
         for start in range(0, len(points), BLOCK):
-            terms, part = (
-                chebyshev_terms(points[start : start + BLOCK], self.warps, self.degrees),
-                values[start:][:BLOCK],
-            )
-            part[:] = ((terms.T @ self.weights @ patterns).reshape(len(part) * size, count) @ histories).reshape(
-                part.shape
-            )
+            rows = slice(start, start + BLOCK)
+            terms = chebyshev_terms(points[rows], self.warps, self.degrees).T
+            amounts = (terms @ self.weights @ patterns).reshape(len(terms) * size, count)
+            values[rows] = (amounts @ histories).reshape(values[rows].shape)
         return values
 
     @cached_property

@@ -157,9 +157,8 @@ class Solution:
     def _displacement(self, coordinates: np.ndarray, nodes: Any) -> np.ndarray:
         if operators := self._model.operators:
             return np.tensordot(coordinates, operators.displacement_modes[:, nodes], axes=1)
-        return coordinates.reshape(*coordinates.shape[:-1], *self._model.problem.mesh.points.shape)[
-            ..., nodes, :
-        ].copy()
+        shape = (*coordinates.shape[:-1], *self._model.problem.mesh.points.shape)
+        return coordinates.reshape(shape)[..., nodes, :].copy()
 
 
 def _indices(steps: Any) -> Any:

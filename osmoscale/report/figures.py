@@ -119,10 +119,7 @@ def rounds(adaptive: dict[str, Any]) -> Figure:
     for key, (label, style) in kinds.items():
         entries = [entry for entry in adaptive["rounds"] if key in entry]
         axes.plot(
-            [e["solves"] for e in entries],
-            _positive([e[key] for e in entries]),
-            style,
-            label=f"at {label} parameters",
+            [e["solves"] for e in entries], _positive([e[key] for e in entries]), style, label=f"at {label} parameters"
         )
     axes.axhline(adaptive["target_error"], color="grey", linestyle="--", label="target")
     axes.xaxis.get_major_locator().set_params(integer=True)

@@ -44,9 +44,7 @@ def write_report(folder: Path, objects: Objects | None = None) -> Path:
     failures = [{"store": "training", **failure} for failure in rom.info["skipped"]]
     failures += _validation_failures(objects, comparison)
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("osmoscale.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
+        loader=jinja2.PackageLoader("osmoscale.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters.update(image=_image, size=size, duration=duration, plain=_plain)
     environment.filters["error"] = lambda value: "diverged" if value is None else f"{value:.1e}"

@@ -46,9 +46,8 @@ class FullOrder:
             with suppress(SolveError):
                 for step, state in enumerate(self._solver(parameters)):
                     u[row, step], displacement[row, step] = state["concentration"], state["displacement"].ravel()
-                    outputs[:, row, step, None] = self._solver.quadrature.moments(
-                        u[row, step, None], state["displacement"][None]
-                    )
+                    moments = self._solver.quadrature.moments(u[row, step, None], state["displacement"][None])
+                    outputs[:, row, step, None] = moments
         mass, volume, variance = outputs
         return Trajectories(u, displacement, mass, volume, variance, np.isnan(mass))
 

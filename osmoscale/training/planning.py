@@ -34,16 +34,14 @@ def plan(campaign: Campaign, objects: Objects | None, workers: int) -> dict[str,
                 (seconds,) = session.map(full_order_seconds, model, [problem.space.middle], "probe solve")
             (step_error,) = session.map(time_step_error, problem, [stiffest_corner(problem)], "half the step")
     solver_memory = session.peaks["probe"]["worker"]
-    row = 8 * max(SampledCoefficients(problem).sizes.values())
+    config, row = campaign.config, 8 * max(SampledCoefficients(problem).sizes.values())
     return {
         "nodes": len(problem.mesh.points),
         "trajectories": count,
         "snapshots": count * (problem.steps + 1),
         "validation_trajectories": campaign.validation_count + campaign.surface_count,
         "to_solve": footprint.new_trajectories,
-        "max_trajectories": campaign.config.training.max_trajectories
-        if campaign.config.reduction.target_error
-        else None,
+        "max_trajectories": config.training.max_trajectories if config.reduction.target_error else None,
         "disk_bytes": footprint.bytes,
         "free_disk_bytes": (objects or Folder(Path())).free_bytes(),
         "files": footprint.files,

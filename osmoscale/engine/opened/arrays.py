@@ -97,9 +97,8 @@ class _Mapped:
     dtype: np.dtype
 
     def __getitem__(self, index: Index) -> np.ndarray:
-        return np.ndarray(self.shape, self.dtype, np.memmap(self.path, mode="r"), self.offset, self.strides)[
-            index
-        ].copy()
+        whole = np.ndarray(self.shape, self.dtype, np.memmap(self.path, mode="r"), self.offset, self.strides)
+        return whole[index].copy()
 
 
 def _mapped(array: np.ndarray) -> _Mapped | None:

@@ -14,7 +14,7 @@ from osmoscale.engine.opened.selection import Arrays, ArraySelection
 from osmoscale.engine.snapshots import Snapshots, failure_of
 from osmoscale.engine.storage import metadata
 from osmoscale.engine.storage.checks import digest
-from osmoscale.engine.storage.location import stores_at
+from osmoscale.engine.storage.location import store_at
 from osmoscale.engine.storage.trajectory import Selection
 from osmoscale.errors import FormatError, InputError, OsmoscaleWarning
 from osmoscale.host.tables import as_array, named_columns
@@ -51,7 +51,7 @@ def open_snapshots(source: Any, parameters: Any = None, *, steady: bool = False)
 
 def _of_store(path: Path) -> Snapshots:
     try:
-        (store,) = stores_at(path if path.suffix == ".zarr" else path / "snapshots.zarr")
+        store = store_at(path)
     except FormatError as error:
         raise FormatError(f"{error} For other files, pass what xarray.open_dataset or zarr.open gives.") from None
     records = {row: store.record(row) for row in store.recorded_rows()}

@@ -81,10 +81,16 @@ def remember(folder: Path, objects: Objects) -> None:
         put_json(home, POINTER, {"format_version": FORMAT_VERSION, "url": objects.url})
 
 
+def store_at(path: Path) -> Store:
+    """The store that a path such as DIR/validation.zarr names; of a campaign folder, the training set's."""
+    folder, name = (path.parent, path.stem) if path.suffix == ".zarr" else (path, "snapshots")
+    return Store.open(locate(folder), name)
+
+
 def stores_at(path: Path) -> list[Store]:
-    """The snapshot stores of a campaign folder, or the one that a path such as DIR/validation.zarr names."""
+    """All snapshot stores of a campaign folder, or the one that the path names."""
     if path.suffix == ".zarr":
-        return [Store.open(locate(path.parent), path.stem)]
+        return [store_at(path)]
     objects = locate(path)
     return [Store.open(objects, name) for name in stores_in(objects)]
 

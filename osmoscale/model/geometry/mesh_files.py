@@ -34,11 +34,9 @@ def read_mesh(path: Path) -> Mesh:
         _check(mesh)
     except _Unusable as reason:
         raise InputError(f"The mesh in {path} {reason}") from None
-    if (piece := pieces(mesh.boundary.cells)).max():
-        hole = place(
-            mesh.boundary.points[mesh.boundary.cells[piece == np.bincount(piece).argmin()][0, 0]],
-            mesh.equivalent_radius,
-        )
+    rims, smallest = pieces(mesh.boundary.cells)
+    if rims > 1:
+        hole = place(mesh.boundary.points[smallest[0]], mesh.equivalent_radius)
         message = (
             f"The mesh in {path} has a hole at {hole}, whose rim counts as membrane. Fill it unless you mean that."
         )
@@ -101,8 +99,8 @@ def _check(mesh: Mesh) -> None:
             f"is not conforming at {place(point, size)}: a hanging node, or faces that do not match, leave a slit "
             "that would count as membrane. Mesh it in one piece, and refine it without hanging nodes."
         )
-    if (piece := pieces(mesh.cells)).max():
-        other = near(mesh.cells[piece == np.bincount(piece).argmin()][0])
-        _refuse(f"falls into {piece.max() + 1} separate pieces, the smallest near {other}. Keep one cell per mesh.")
+    parts, smallest = pieces(mesh.cells)
+    if parts > 1:
+        _refuse(f"falls into {parts} separate pieces, the smallest near {near(smallest)}. Keep one cell per mesh.")
     if (point := crossing(mesh.boundary)) is not None:
         _refuse(f"has overlapping cells near {place(point, size)}. Mesh it again.")

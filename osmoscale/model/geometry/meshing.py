@@ -52,11 +52,8 @@ def departure(mesh: Mesh, outline: Mesh) -> float:
 
 def _even(outline: Mesh) -> Mesh:
     """With its long facets halved, since the nearest one is sought by their centres."""
-    facets, longest = (
-        outline.points[outline.cells],
-        2 * np.sqrt(np.median(outline.diameters()) * outline.diameters().mean()),
-    )
-    longest = max(min(longest, np.ptp(outline.points, axis=0).max() / 20), np.ptp(outline.points, axis=0).max() / 200)
+    facets, sizes, extent = outline.points[outline.cells], outline.diameters(), np.ptp(outline.points, axis=0).max()
+    longest = np.clip(2 * np.sqrt(np.median(sizes) * sizes.mean()), extent / 200, extent / 20)
     while True:
         lengths = np.linalg.norm(np.roll(facets, -1, axis=1) - facets, axis=2)
         rows, starts = np.flatnonzero(lengths.max(axis=1) > longest), lengths.argmax(axis=1)

@@ -64,15 +64,16 @@ def crossing(surface: Mesh) -> np.ndarray | None:
     return None
 
 
-def pieces(cells: np.ndarray) -> np.ndarray:
-    """For each cell, the number of its piece. Cells hang together by whole facets."""
+def pieces(cells: np.ndarray) -> tuple[int, np.ndarray]:
+    """Into how many pieces the cells fall, and a cell of the smallest. They hang together by whole facets."""
     corners = cells.shape[1]
-    _, facets = unique_rows(
-        np.sort(cells[:, list(combinations(range(corners), corners - 1))], axis=2).reshape(-1, corners - 1)
-    )
+    sides = cells[:, list(combinations(range(corners), corners - 1))]
+    _, facets = unique_rows(np.sort(sides, axis=2).reshape(-1, corners - 1))
     links = (np.ones(cells.size), (np.repeat(np.arange(len(cells)), corners), len(cells) + facets))
     size = len(cells) + facets.max() + 1
-    return connected_components(sparse.coo_array(links, shape=(size, size)), directed=False)[1][: len(cells)]
+    count, piece = connected_components(sparse.coo_array(links, shape=(size, size)), directed=False)
+    piece = piece[: len(cells)]
+    return count, cells[piece == np.bincount(piece).argmin()][0]
 
 
 def _neighbours(surface: Mesh) -> np.ndarray:

@@ -120,9 +120,10 @@ def _surface(path: Path) -> Mesh:
     for wrong, reason in ((counts == 1, "is open at {}. Fill its holes"), (counts > 2, "branches at {}. Repair it")):
         if wrong.any():
             _refuse(path, reason.format(_place(points[distinct[wrong][0]].mean(axis=0), points)) + ", in MeshLab, say.")
-    if (piece := pieces(cells)).max():
-        other = _place(points[cells[piece == np.bincount(piece).argmin()][0, 0]], points)
-        _refuse(path, f"falls into {piece.max() + 1} separate pieces, the smallest at {other}. Keep one cell.")
+    parts, smallest = pieces(cells)
+    if parts > 1:
+        other = _place(points[smallest[0]], points)
+        _refuse(path, f"falls into {parts} separate pieces, the smallest at {other}. Keep one cell.")
 
     cells = _alike(cells, edges, number)
     is_inverted = enclosed(Mesh(points, cells, is_surface=True))[0] < 0

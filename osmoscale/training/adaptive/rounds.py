@@ -69,15 +69,9 @@ class _Rounds:
         self.session, self.campaign, self.skip_failed = session, campaign, skip_failed
         self.ledger, self.unseen, config = ledger, unseen, campaign.config
         self.target, self.budget = config.reduction.target_error or 0.0, config.training.max_trajectories
-        settings = OsmosisModel(campaign.problem).settings
+        settings, space = OsmosisModel(campaign.problem).settings, config.space
         key = digest(
-            VERSION,
-            settings,
-            config.space.ranges,
-            campaign.table,
-            self.target,
-            config.training.seed,
-            *config.space.logarithmic,
+            VERSION, settings, space.ranges, campaign.table, self.target, config.training.seed, *space.logarithmic
         )
         saved, tolerance = find(session.objects, ROUNDS, get_sealed), max(RESOLUTION, self.target / TARGET_TO_POD)
         if saved.get("key") == key and len(saved["points"]) <= self.budget:
@@ -143,10 +137,9 @@ class _Rounds:
 
     def _errors(self, rom: Rom, first: int = 0) -> np.ndarray:
         """The larger of the two errors on each training trajectory from `first` on."""
+        indices = np.arange(first, len(self.snapshots))
         with self.session.stage("steering"):
-            return largest_errors(self.session, lambda: rom, self.snapshots, np.arange(first, len(self.snapshots))).max(
-                axis=1
-            )
+            return largest_errors(self.session, lambda: rom, self.snapshots, indices).max(axis=1)
 
     def _tighten(self, error: float) -> bool:
         """Lower a tolerance, if one is left to lower. More modes would make an unstable interpolant worse."""

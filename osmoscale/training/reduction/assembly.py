@@ -27,11 +27,7 @@ PACKAGES = ("numpy", "scipy", "distributed", "zarr", "dolfinx-solver-real", "fen
 
 
 def reduce(
-    session: engine.Session,
-    campaign: Campaign,
-    snapshots: engine.Snapshots,
-    pod_tolerance: float,
-    ei_tolerance: float,
+    session: engine.Session, campaign: Campaign, snapshots: engine.Snapshots, pod_tolerance: float, ei_tolerance: float
 ) -> Rom:
     problem, coefficients = campaign.problem, SampledCoefficients(campaign.problem)
     with session.stage("pod"):

@@ -54,11 +54,7 @@ class SampledCoefficients:
         rule, d = self.quadrature(name), self.problem.mesh.dimension
         components = {"mass": 1, "stiffness": len(SYMMETRIC[rule.rank]), "curvature": rule.rank * d}
         # Only c4 and c7 vary within a cell of degree 1.
-        return (
-            components.get(METHODS[name], d),
-            rule.points_per_site if name in ("c4", "c7") else 1,
-            rule.sites,
-        )
+        return (components.get(METHODS[name], d), rule.points_per_site if name in ("c4", "c7") else 1, rule.sites)
 
     @property
     def sizes(self) -> dict[str, int]:
