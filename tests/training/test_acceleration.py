@@ -1,5 +1,6 @@
 """[online]: the shrunk ROM and the emulator, against stored full-order trajectories and independent integrals."""
 
+import re
 import shutil
 import warnings
 from dataclasses import replace
@@ -7,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray
-from support import POINT, TINY, fingerprint, integral, summary, toml, variance, volumes
+from support import POINT, ROOT, TINY, fingerprint, integral, summary, toml, variance, volumes
 
 import osmoscale
 from osmoscale import InputError, OsmoscaleError, OsmoscaleWarning, engine
@@ -117,6 +118,13 @@ def test_an_emulator_is_used_like_a_rom(trained, emulator, tmp_path, cli):
     assert cli("sweep", tmp_path / "copy.npz", "--points", 2)[1].count(",ok") == 16
     assert cli("export", tmp_path / "copy.npz", *values, "--out", tmp_path / "cell.pvd")[0] == 0
     assert "Emulator, on its faces, edges and corners" in (trained / "report.html").read_text()
+
+
+def test_the_examples_of_the_readme_run(trained):
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
+        exec(re.sub(r"runs/\w+", str(trained), code), names)
+    assert names["many"].at(0.5).volume.shape == (3,) and np.ptp(names["solution"].mass) < 1e-13
 
 
 def test_an_emulator_is_smooth(emulator):
