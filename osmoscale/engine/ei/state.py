@@ -35,9 +35,11 @@ class State:
     done: bool = False
 
     def levels(self) -> list[int]:
-        """The sizes to measure: the shorter bases whose error is not known yet, and the whole one."""
-        ladder = takewhile(lambda size: size < len(self.points), _ladder())
-        shorter = [] if self.scouting else [size for size in ladder if size not in dict(self.measured)]
+        """The sizes to measure: some shorter bases, and the whole one.
+
+        A second full sweep measures them again, since without those stops its margins would hide the errors.
+        """
+        shorter = [] if self.scouting else takewhile(lambda size: size < len(self.points), _ladder())
         return [*shorter, len(self.points)]
 
     def is_far_from(self, tolerance: float) -> bool:
