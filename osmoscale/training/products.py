@@ -86,7 +86,7 @@ def validated(session: engine.Session, products: Products, references: Reference
         if validation.within(error) and products.online.error:
             _warn(
                 f"The shrunk ROM missed online.error, with {_pair(missed)}, so rom.npz is the large and slow one. "
-                "With more training points there is room to shrink."
+                "Train with more points, or try a somewhat larger online.error."
             )
     record_in(rom, validation)
     save_validation(session.folder, rom, validation)

@@ -14,6 +14,7 @@ import osmoscale
 from osmoscale import InputError, OsmoscaleError, OsmoscaleWarning, engine
 from osmoscale.engine import Cluster
 from osmoscale.online import storage
+from osmoscale.training.acceleration import samples, shrinking
 from osmoscale.training.acceleration.fitting import fit
 from osmoscale.training.osmosis import inner_products
 
@@ -153,6 +154,18 @@ def test_neither_the_validation_nor_the_workers_steer(trained, tmp_path):
     for name in ("rom.npz", "emulator.npz"):
         again, first = (osmoscale.load_rom(folder / name).solve(**POINT).concentration() for folder in (out, trained))
         np.testing.assert_allclose(again, first, atol=1e-9)
+
+
+def test_windows_that_fit_only_their_own_samples_learn_from_more(trained, client, tmp_path, monkeypatch):
+    def attempts(folder):
+        return (folder / "log.txt").read_text().count("learning the windows: 6/6")
+
+    out = shutil.copytree(trained, tmp_path / "run", ignore=shutil.ignore_patterns("*.npz", "log.txt"))
+    monkeypatch.setattr(shrinking, "BLOCK", 1)
+    monkeypatch.setattr(samples, "MAX_CORNERS", 0)
+    monkeypatch.setattr(samples, "SURFACE", 4)
+    osmoscale.train(toml(tmp_path, ONLINE), out, client, overrides=["online.emulator=false", "validation.count=0"])
+    assert attempts(out) > attempts(trained) == 1
 
 
 def test_changing_online_repeats_nothing_before_it(trained, client, tmp_path):

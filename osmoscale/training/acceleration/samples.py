@@ -23,7 +23,7 @@ from osmoscale.training.validation.points import new_rows
 
 PREFIX = "checkpoints/online"
 BLOCK, BLOCK_ENTRIES = 32, 2**22  # solves, unless they hold more than so many numbers
-SURFACE = 48  # draws, for learning and again for testing
+SURFACE = 48  # points of a draw
 MAX_CORNERS = 64
 RARE = 4  # times the uniform density, from which a sample counts as close to the surface
 SURFACE_SLACK = 3  # the error on the surface of the box may be so many times that inside
@@ -71,18 +71,18 @@ class Samples:
     def diverged(self) -> int:
         return sum(self._diverged.values())
 
-    def inside(self, count: int) -> list[Block]:
-        """The beginning of one Sobol sequence, crowded towards the faces. `count` is a multiple of `BLOCK`."""
+    def inside(self, stop: int, *, start: int = 0) -> list[Block]:
+        """A part of one Sobol sequence, crowded towards the faces. Both ends are multiples of `BLOCK`."""
         box = [[0, 1]] * len(self.rom.problem.space.names)
-        return self._blocks(engine.sample(box, "sobol", count, seed=SEED, corners=False, density="arcsine"))
+        return self._blocks(engine.sample(box, "sobol", stop, seed=SEED, corners=False, density="arcsine")[start:])
 
-    def surface(self, *, fresh: bool = False) -> list[Block]:
-        """The corners and other points of the surface; or `fresh` ones, which are none of those."""
+    def surface(self, draw: int) -> list[Block]:
+        """Points of the surface that no earlier draw has. Draw 0 includes the corners, if those are few."""
         dimension = len(self.rom.problem.space.names)
-        known = on_surface(dimension, SURFACE, SEED)
+        draws = [on_surface(dimension, SURFACE, SEED + number) for number in range(draw + 1)]
         if 2**dimension <= MAX_CORNERS:
-            known = np.unique(np.vstack([known, engine.sample([[0, 1]] * dimension, "grid", 2)]), axis=0)
-        return self._blocks(new_rows(on_surface(dimension, SURFACE, SEED + 1), known) if fresh else known)
+            draws[0] = np.unique(np.vstack([draws[0], engine.sample([[0, 1]] * dimension, "grid", 2)]), axis=0)
+        return self._blocks(new_rows(draws[-1], np.vstack(draws[:-1])) if draw else draws[0])
 
     def _blocks(self, points: np.ndarray) -> list[Block]:
         blocks = []

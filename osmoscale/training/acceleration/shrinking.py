@@ -2,10 +2,12 @@
 
 Each round turns every knob down on its own, and measures what that changes. That scales the knob's
 tolerance to an error, and the tolerances are then chosen so that all knobs buy accuracy at the same price.
+A ROM does better on the samples that it was learned from, so it is checked on others too.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +18,18 @@ from osmoscale.online.operators import Operators, Sizes
 from osmoscale.online.reduced import Rom
 from osmoscale.online.stepping import Trajectories
 from osmoscale.training.acceleration.knobs import Knobs, Setting, shrunk
-from osmoscale.training.acceleration.samples import Block, Samples, Source
+from osmoscale.training.acceleration.samples import BLOCK, Block, Samples, Source
 from osmoscale.training.acceleration.windows import Recipe, learn, window_steps
 
-LEARNED = 192  # samples inside the box that the windows are learned from, beside those on its surface
-POOL = 256  # that a ROM is checked on: it does better on those that it was learned from
-WATCHED = 12  # of them, on which the knobs are probed
+ATTEMPTS = 3
+OVERFITTED = 2  # times the error on the samples that were learned from
+HARMLESS = 0.25  # budgets
+WORTHWHILE = 0.75  # of the large ROM's cost
+WATCHED = 12  # samples, on which the knobs are probed
 ROUNDS = 3
 STEP = 3  # by which a probe raises a knob's tolerance
 CHOICES = STEP * 0.85 ** np.arange(30)  # of a tolerance, relative to the last
-WORST = 30  # budgets, for a probe that diverges
+WORST = 30  # budgets, from which a solve counts as diverged
 LADDER = 2.5 * 0.85 ** np.arange(22)  # foreseen errors, in budgets; they add up less than foreseen
 
 
@@ -37,55 +41,76 @@ class _Watched(NamedTuple):
 
 def shrink(samples: Samples, budget: np.ndarray) -> Operators | None:
     """`budget` is the relative distance allowed in u and Ψ. None if nothing but the large ROM will do."""
-    return _Search(samples, budget).run()
+    parameters, found = max(4, len(samples.rom.problem.space.names)), None
+    count, more = BLOCK * ceil(1.5 * parameters), 2 * BLOCK * (parameters - 3)
+    for attempt in range(ATTEMPTS):
+        known = samples.inside(count) + [block for draw in range(attempt + 1) for block in samples.surface(draw)]
+        fresh = samples.inside(count + more, start=count) + samples.surface(attempt + 1)
+        samples.solve(known + fresh)
+        if samples.diverged > count / 2:
+            break
+        search = _Search(samples, budget, known, fresh)
+        found = search.run() or found
+        if not search.is_overfitted:
+            break
+        count, more = count + more, 2 * more
+    return found
 
 
 class _Search:
-    def __init__(self, samples: Samples, budget: np.ndarray) -> None:
+    """It learns from the `known` samples. `is_overfitted` says that its last ROM did much worse on the `fresh` ones."""
+
+    def __init__(self, samples: Samples, budget: np.ndarray, known: list[Block], fresh: list[Block]) -> None:
         self.samples, self.budget, self.operators = samples, budget, samples.rom.operators
-        self.blocks = samples.inside(POOL) + samples.surface() + samples.surface(fresh=True)
+        self.known, self.blocks, self.is_overfitted = known, known + fresh, False
 
     def run(self) -> Operators | None:
-        self.samples.solve(self.blocks)
-        if self.samples.diverged > POOL / 2:
-            return None
-        session, problem, tolerance = self.samples.session, self.samples.rom.problem, self.budget.min()
-        learned = self.samples.inside(LEARNED) + self.samples.surface()
-        windows, context = window_steps(problem.steps), (self.samples.parcel, learned, tolerance)
+        session, problem = self.samples.session, self.samples.rom.problem
+        windows, context = window_steps(problem.steps), (self.samples.parcel, self.known, self.budget.min())
         recipes = list(session.map(_learn, context, windows, "learning the windows"))
         shares = np.array([*map(len, windows)]) / (problem.steps + 1)
         self.knobs = Knobs(recipes, shares, problem.mesh.dimension, self.operators.interpolation_points["c6"])
 
         with session.parcel((self.samples.parcel, recipes)) as self.kit:
-            while True:
-                setting = dict.fromkeys(self.knobs.names, tolerance)
-                errors = self._check(setting)
-                if errors.max() <= WORST:
-                    break
-                tolerance /= STEP**2
-                if tolerance < 1e-12:
-                    return None
-            self._watch(errors)
-            for number in range(1, ROUNDS + 1):
+            setting = dict.fromkeys(self.knobs.names, float(self.budget.min()))
+            for number in range(ROUNDS):
+                if number in (0, ROUNDS - 1):  # other parameters are the worst by the last round
+                    if not (tame := self._tamed(setting)):
+                        return None
+                    setting = tame
                 options = self._probe(setting)
                 setting = _cheapest(options, 1)
-                if number == ROUNDS - 1:
-                    self._watch(self._check(setting))  # other parameters are the worst by now
-            found = self._first_to_pass([_cheapest(options, error) for error in LADDER])
+            ladder = (_cheapest(options, error) for error in LADDER)
+            found = self._first_to_pass([each for each in ladder if self._pays(each)])
         return shrunk(self.operators, recipes, self.knobs.sizes(found)) if found else None
+
+    def _tamed(self, setting: Setting) -> Setting | None:
+        """Tightened until its errors are small enough to tell something. Its worst samples are then watched."""
+        while (errors := self._check(setting)).max() > WORST:
+            if self.is_overfitted or not self._pays(setting):
+                return None
+            setting = {knob: tolerance / STEP for knob, tolerance in setting.items()}
+        self._watch(errors)
+        return setting
+
+    def _pays(self, setting: Setting) -> bool:
+        return self.knobs.cost(setting) < WORTHWHILE * self.knobs.cost(dict.fromkeys(setting, 0.0))
 
     def _probe(self, setting: Setting) -> dict[str, np.ndarray]:
         """For each knob, some tolerances with their costs and their foreseen errors: (3, choices)."""
         base, *probed = self._solve([setting, *(setting | {knob: STEP * value} for knob, value in setting.items())])
         options = {}
         for (knob, value), solved in zip(setting.items(), probed):
-            error = min(WORST, _errors(self.operators, base, solved, self.budget, self.watched.slack).max())
+            errors = _errors(self.operators, base, solved, self.budget, self.watched.slack)
+            foreseen = max(errors[errors < WORST], default=WORST) * CHOICES / STEP
+            if errors.max() >= WORST:  # a cliff, not a slope
+                foreseen[CHOICES > 1] = np.inf
             costs = [self.knobs.cost(setting | {knob: tolerance}) for tolerance in value * CHOICES]
-            options[knob] = np.array([value * CHOICES, costs, error * CHOICES / STEP])
+            options[knob] = np.array([value * CHOICES, costs, foreseen])
         return options
 
     def _first_to_pass(self, settings: list[Setting]) -> Setting | None:
-        """The watched samples sift, and the whole pool decides."""
+        """The watched samples sift, and all of them decide."""
         settings = list({tuple(setting.values()): setting for setting in settings}.values())
         while settings:
             group, watched = settings[:4], self.watched
@@ -95,15 +120,14 @@ class _Search:
             ]
             place = next((place for place, error in enumerate(errors) if error <= 1), len(group) - 1)
             if errors[place] <= 1:
-                pool = self._check(group[place])
-                if pool.max() <= 1:
+                if (of_all := self._check(group[place])).max() <= 1:
                     return group[place]
-                self._watch(pool)
+                self._watch(of_all)
             settings = settings[place + 1 :]
         return None
 
     def _watch(self, errors: np.ndarray) -> None:
-        """The samples with the largest of the pool's `errors`."""
+        """The samples with the largest `errors`."""
         worst = np.argsort(-errors, kind="stable")[:WATCHED]
         tables, solves, slacks, first = [], [], [], 0
         for block in self.blocks:
@@ -122,9 +146,12 @@ class _Search:
         return list(self.samples.session.map(_solve, context, [*map(self.knobs.sizes, settings)], "probing sizes"))
 
     def _check(self, setting: Setting) -> np.ndarray:
-        """The errors over the pool, in budgets; -1 where the large ROM diverged."""
+        """The errors of all samples, in budgets; -1 where the large ROM diverged."""
         context = _Candidate(self.kit, self.knobs.sizes(setting)), self.budget
-        return np.concatenate(list(self.samples.session.map(_check, context, self.blocks, "checking sizes")))
+        parts = list(self.samples.session.map(_check, context, self.blocks, "checking sizes"))
+        errors, known = np.concatenate(parts), np.concatenate(parts[: len(self.known)])
+        self.is_overfitted = errors.max() > OVERFITTED * max(known.max(), HARMLESS)
+        return errors
 
 
 def _errors(
