@@ -20,6 +20,18 @@ def form_tolerances(pod_tolerance: float, ei_tolerance: float) -> dict[str, floa
     return dict.fromkeys(sorted(SPACES), ei_tolerance) | {"c6": min(pod_tolerance, ei_tolerance)}
 
 
+def packed(matrices: np.ndarray) -> np.ndarray:
+    """The upper triangles of symmetric matrices (M, K, K)."""
+    return matrices[:, *np.triu_indices(matrices.shape[1])]
+
+
+def unpacking(size: int) -> np.ndarray:
+    """For each entry of a symmetric matrix, its place in the packed upper triangle."""
+    index = np.zeros((size, size), dtype=np.intp)
+    index[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(index, index.T)
+
+
 # By field and by coefficient, and as "transported" the concentration modes that c4 acts on.
 Sizes = dict[str, int]
 

@@ -3,7 +3,7 @@
 import io
 import json
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,12 +16,13 @@ from osmoscale.model.mesh import Mesh
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.model.problem import Problem
 from osmoscale.online.emulator import PARTS, Emulator
-from osmoscale.online.operators import FIELDS, Form, Operators, Space, Window
+from osmoscale.online.operators import FIELDS, SPACES, Form, Operators, Space, Window, packed, unpacking
 from osmoscale.online.polynomials import Polynomial
 from osmoscale.online.reduced import Rom
 
 ROM, EMULATOR = "osmoscale-rom", "osmoscale-emulator"
-VERSIONS = {ROM: 2, EMULATOR: 1}
+VERSIONS = {ROM: 3, EMULATOR: 1}
+PACKED = ("c1", "c2", "c3", "c5")  # symmetric forms, of which a window stores the upper triangles
 
 Model = Rom | Emulator
 
@@ -74,6 +75,19 @@ def _arrays(kind: Any) -> list[str]:
     return [field.name for field in fields(kind) if field.type is np.ndarray]
 
 
+def _packed(window: Window) -> Window:
+    forms = {name: replace(window.forms[name], tensor=packed(window.forms[name].tensor)) for name in PACKED}
+    return replace(window, forms=window.forms | forms)
+
+
+def _unpacked(window: Window) -> Window:
+    forms = dict(window.forms)
+    for name in PACKED:
+        places = unpacking(len(window.spaces[SPACES[name]].significance))
+        forms[name] = replace(forms[name], tensor=forms[name].tensor.take(places, axis=1))
+    return replace(window, forms=forms)
+
+
 def _write(file: BinaryIO, model: Model) -> None:
     problem, operators, kind = model.problem, model.operators, ROM if isinstance(model, Rom) else EMULATOR
     header = {
@@ -91,7 +105,7 @@ def _write(file: BinaryIO, model: Model) -> None:
         "info": model.info,
     }
     arrays: dict[str, Any] = {"header": json.dumps(header), "points": problem.mesh.points, "cells": problem.mesh.cells}
-    groups: dict[str, Any] = {"": operators} | {f"from_{window.start}.": window for window in operators.windows}
+    groups: dict[str, Any] = {"": operators} | {f"from_{each.start}.": _packed(each) for each in operators.windows}
     for prefix, holder in list(groups.items()):
         groups |= {f"{prefix}{name}.": part for name, part in (holder.spaces | holder.forms).items()}
     if isinstance(model, Emulator):
@@ -113,7 +127,7 @@ def _model(archive: Any, header: dict[str, Any]) -> Model:
         return group(kind, prefix, spaces=spaces, forms=forms, **more)
 
     windows = [holder(Window, f"from_{start}.", start=start) for start in header.get("windows", [])]
-    operators = holder(Operators, "", windows=windows)
+    operators = holder(Operators, "", windows=windows if header["format_version"] < 3 else [*map(_unpacked, windows)])
     mesh = Mesh(archive["points"], archive["cells"])
     space = ParameterSpace(dict(header["parameters"]), tuple(header.get("logarithmic", ())))
     geometry = {key: header[key] for key in ("is_round", "radius", "centre") if key in header}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from osmoscale.model.coefficients import SYMMETRIC, Surface, Volume
-from osmoscale.online.operators import Form, Operators
+from osmoscale.online.operators import Form, Operators, packed, unpacking
 
 try:
     # The kernel of np.linalg.solve: half the cost at these sizes, and NaN for one singular system of a batch.
@@ -31,7 +31,7 @@ class BoundaryVelocity:
         self._points = _Points([c1, c2, c6, c7], [1, len(SYMMETRIC[d - 1]), d * (d - 1), d], narrow=1)
         self._matrix = np.vstack([_nodal(c1, symmetric=True), _nodal(c2, symmetric=True)])
         self._load = np.vstack([_nodal(c6), _nodal(c7)])
-        self._unpack = _unpacking(c1.tensor.shape[1])
+        self._unpack = unpacking(c1.tensor.shape[1])
 
     def weights(self, beta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         """The factor of each point's coefficient: (points, batch)."""
@@ -91,7 +91,7 @@ class Concentration:
         self._mass_row = np.ascontiguousarray(operators.constant * operators.mass_row)
         self._floor = c5.values[0] if len(c5.values) else None
         self._transported = c4.tensor.shape[2]
-        self._unpack = _unpacking(c3.tensor.shape[1])
+        self._unpack = unpacking(c3.tensor.shape[1])
 
     def on_boundary(self, u: np.ndarray) -> np.ndarray:
         """The values at the points of c7: (points, batch)."""
@@ -163,15 +163,8 @@ class _Points:
 
 def _nodal(form: Form, symmetric: bool = False) -> np.ndarray:
     """The form as (M, entries), to be weighted by the coefficient's values at the points."""
-    tensor = form.tensor[:, *np.triu_indices(form.tensor.shape[1])] if symmetric else form.tensor
+    tensor = packed(form.tensor) if symmetric else form.tensor
     return np.linalg.solve(form.matrix.T, tensor.reshape(len(tensor), prod(tensor.shape[1:])).astype(float))
-
-
-def _unpacking(size: int) -> np.ndarray:
-    """For each entry of a symmetric matrix, its place in the packed upper triangle."""
-    index = np.zeros((size, size), dtype=np.intp)
-    index[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
-    return np.maximum(index, index.T)
 
 
 def _side_by_side(*arrays: np.ndarray) -> list[np.ndarray]:

@@ -38,5 +38,14 @@ def test_a_stored_campaign_is_read_and_continued(stored, client, tmp_path, cli, 
     assert before.items() < fingerprint(folder / "snapshots.zarr" / "records").items()
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_shrunk_rom_gives_what_it_gave_and_is_saved_with_packed_windows(version, tmp_path):
+    osmoscale.load_rom(DATA / f"shrunk-{version}.npz").save(tmp_path / "new.npz")
+    assert np.load(tmp_path / "new.npz")["from_0.c5.tensor"].ndim == 2
+    for path in (DATA / f"shrunk-{version}.npz", tmp_path / "new.npz"):
+        found = osmoscale.load_rom(path).solve(alpha=0.4).concentration(-1)[:2]
+        np.testing.assert_allclose(found, [0.9507760324610133, 0.9354598606735856], rtol=1e-10)
+
+
 def test_a_stored_steady_store_is_read():
     assert engine.open_snapshots(DATA / "steady-2.zarr").read(1, "u").tolist() == [2, 4, 6]
