@@ -8,7 +8,7 @@ from scipy import sparse
 
 from osmoscale.fom.compilation import compile_forms
 from osmoscale.fom.domain import Domain
-from osmoscale.fom.linear import LinearSolver, petsc_matrix
+from osmoscale.fom.linear import LinearSolver, MultigridSolver, petsc_matrix
 from osmoscale.model.mesh import Mesh
 
 DIRECT_LIMIT_3D = 100_000  # unknowns; the factor takes about 1 GB here, and grows faster than the mesh
@@ -45,7 +45,7 @@ class Extension:
             # METIS; the ordering that MUMPS picks itself can differ from run to run.
             self.solver.ksp.getPC().getFactorMatrix().setMumpsIcntl(7, 5)
         else:
-            self.solver = LinearSolver("extension", operator, "cg", "gamg")
+            self.solver = MultigridSolver("extension", operator)
 
     def __call__(self, boundary_values: np.ndarray) -> np.ndarray:
         """From (boundary nodes, d) to (nodes, d)."""

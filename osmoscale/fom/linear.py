@@ -13,6 +13,8 @@ from osmoscale.errors import SolveError
 
 TOLERANCE = 1e-13
 HISTORY = 6  # solutions from which the next one is extrapolated
+DIRECTIONS = 32  # onto which a solution is projected, at most
+RECENT = 14  # solutions whose span is kept when there would be more
 
 
 def petsc_matrix(matrix: sparse.csr_array) -> Any:
@@ -44,10 +46,7 @@ class LinearSolver:
     def solve(self, right: np.ndarray) -> np.ndarray:
         self._right.array[:] = right
         if self._iterative:
-            known = len(self._history)
-            self._solution.array[:] = sum(
-                (-1) ** k * comb(known, k + 1) * past for k, past in enumerate(reversed(self._history))
-            )
+            self._solution.array[:] = self._guess(right)
         self.ksp.solve(self._right, self._solution)
         solution = self._solution.array_r.copy()
         if self.ksp.getConvergedReason() < 0 or not np.isfinite(solution).all():
@@ -55,6 +54,51 @@ class LinearSolver:
         if self._iterative:
             self._history.append(solution)
         return solution
+
+    def _guess(self, right: np.ndarray) -> np.ndarray | float:
+        known = len(self._history)
+        return sum((-1) ** k * comb(known, k + 1) * past for k, past in enumerate(reversed(self._history)))
+
+
+class MultigridSolver(LinearSolver):
+    """CG with algebraic multigrid, for a positive definite matrix that never changes.
+
+    It starts from the best combination of earlier solutions, in the matrix's norm (Fischer, 1998).
+    Unlike PETSc's own such guess, it does not start afresh when its directions are full.
+    """
+
+    def __init__(self, name: str, matrix: Any) -> None:
+        super().__init__(name, matrix, "cg", "gamg")
+        self._history = deque(maxlen=RECENT)
+        self.forget()
+
+    def forget(self) -> None:
+        super().forget()
+        self._directions = np.empty((0, self.matrix.size[0]))  # orthonormal in that norm
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        solution = super().solve(right)
+        if self.ksp.getIterationNumber():
+            self._learn(solution)
+        return solution
+
+    def _guess(self, right: np.ndarray) -> np.ndarray:
+        return self._directions @ right @ self._directions
+
+    def _learn(self, solution: np.ndarray) -> None:
+        if len(self._directions) == DIRECTIONS:
+            coordinates = np.column_stack([self._directions @ self._times(past) for past in self._history])
+            self._directions = np.linalg.qr(coordinates)[0].T @ self._directions
+        new = solution
+        for _ in range(2):  # once leaves round-off that is not small beside what is new
+            new = new - self._guess(self._times(new))
+        if (energy := new @ self._times(new)) > 0:
+            self._directions = np.vstack([self._directions, new / np.sqrt(energy)])
+
+    def _times(self, vector: np.ndarray) -> np.ndarray:
+        self._solution.array[:] = vector
+        self.matrix.mult(self._solution, self._right)
+        return self._right.array_r.copy()
 
 
 class FormSolver(LinearSolver):

@@ -3,11 +3,13 @@ import json
 import numpy as np
 import psutil
 import pytest
+from scipy import sparse
 from scipy.integrate import solve_ivp
 from support import DATA, integral, problem, trajectory, variance
 
 from osmoscale import SolveError
 from osmoscale.fom import compilation, extension
+from osmoscale.fom.linear import DIRECTIONS, RECENT, MultigridSolver, petsc_matrix
 from osmoscale.fom.solver import Solver
 from osmoscale.model.geometry.mesh_files import read_mesh
 from osmoscale.model.mesh import Mesh
@@ -37,6 +39,24 @@ def test_agrees_with_the_ngsolve_reference_and_conserves_mass(name, iterative, m
         assert np.abs(displacement[reference["steps"]] - reference["displacement"][index]).max() < 1e-9
         mass = integral(mesh.points + displacement, mesh.cells, u)
         assert np.abs(mass / mass[0] - 1).max() < 1e-11
+
+
+@pytest.mark.parametrize("scale", [1, 1e-12])
+def test_multigrid_starts_from_earlier_solutions_until_it_forgets_them(scale):
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(40, 40))
+    matrix = sparse.csr_array(sparse.kronsum(line, line)).sorted_indices()
+    solver, rng = MultigridSolver("test", petsc_matrix(matrix)), np.random.default_rng(0)
+
+    def iterations(exact):
+        np.testing.assert_allclose(solver.solve(matrix @ exact), exact, rtol=0, atol=1e-9 * scale)
+        return solver.ksp.getIterationNumber()
+
+    unrelated = scale * rng.standard_normal((DIRECTIONS + 5, 1600))
+    counts = [iterations(exact) for exact in unrelated]
+    assert iterations(rng.standard_normal(RECENT) @ unrelated[-RECENT:]) <= 2 < min(counts) / 3
+    assert iterations(np.zeros(1600)) == 0
+    solver.forget()
+    assert iterations(unrelated[0]) == counts[0] and iterations(unrelated[-1]) >= min(counts)
 
 
 def test_gives_the_extremes_of_the_paper():
