@@ -110,9 +110,12 @@ def _warn_of_misses(model: storage.Model, error: np.ndarray) -> None:
     if (inside > error).any():
         _warn(f"{name} misses online.error, with {_pair(inside)} at unseen parameters. Use rom.npz where that matters.")
     elif (surface > SURFACE_SLACK * error).any():
+        fix = 'More points and training.density = "arcsine" mend that.'
+        if isinstance(model, Emulator):  # whose error more full-order solves need not lower
+            fix = "Use rom.npz there, or train on somewhat wider ranges than you need."
         _warn(
             f"On the faces, edges and corners of the box {name} has errors of {_pair(surface)}, over "
-            f'{SURFACE_SLACK} times online.error. More points and training.density = "arcsine" mend that.'
+            f"{SURFACE_SLACK} times online.error. {fix}"
         )
 
 

@@ -17,6 +17,7 @@ from osmoscale.online import storage
 from osmoscale.training.acceleration import samples, shrinking
 from osmoscale.training.acceleration.fitting import fit
 from osmoscale.training.osmosis import inner_products
+from osmoscale.training.products import _warn_of_misses
 
 pytestmark = pytest.mark.usefixtures("no_report")
 ERROR = (4e-3, 1.5e-3)
@@ -193,6 +194,14 @@ def test_an_emulator_that_runs_out_of_samples_says_what_it_reached(client, tmp_p
     emulator = osmoscale.load_rom(tmp_path / "run" / "emulator.npz")
     solution = emulator.solve(alpha=0.3, beta=0.05, u_init=2.5, delta_2=0.5)
     assert not emulator.info["emulator"]["reached"] and solution.mean[0] == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize(("name", "fix"), [("rom.npz", "arcsine"), ("emulator.npz", "Use rom.npz there")])
+def test_a_miss_on_the_surface_names_the_fix_for_that_model(trained, name, fix):
+    model = storage.load(trained / name)
+    model.info["validation"]["surface"]["concentration"] = 3.1 * ERROR[0]
+    with pytest.warns(OsmoscaleWarning, match=f"corners of the box {name} has errors of 1.24e-02 .*{fix}"):
+        _warn_of_misses(model, np.array(ERROR))
 
 
 def test_a_fit_finds_a_known_function():
