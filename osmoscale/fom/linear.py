@@ -69,6 +69,7 @@ class MultigridSolver(LinearSolver):
 
     def __init__(self, name: str, matrix: Any) -> None:
         super().__init__(name, matrix, "cg", "gamg")
+        self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)  # the other costs two more cycles a solve
         self._history = deque(maxlen=RECENT)
         self.forget()
 
@@ -79,19 +80,18 @@ class MultigridSolver(LinearSolver):
     def solve(self, right: np.ndarray) -> np.ndarray:
         solution = super().solve(right)
         if self.ksp.getIterationNumber():
-            self._learn(solution)
+            self._learn(solution, right)
         return solution
 
     def _guess(self, right: np.ndarray) -> np.ndarray:
         return self._directions @ right @ self._directions
 
-    def _learn(self, solution: np.ndarray) -> None:
+    def _learn(self, solution: np.ndarray, right: np.ndarray) -> None:
         if len(self._directions) == DIRECTIONS:
             coordinates = np.column_stack([self._directions @ self._times(past) for past in self._history])
             self._directions = np.linalg.qr(coordinates)[0].T @ self._directions
-        new = solution
-        for _ in range(2):  # once leaves round-off that is not small beside what is new
-            new = new - self._guess(self._times(new))
+        new = solution - self._guess(right)
+        new -= self._guess(self._times(new))  # round-off is not small beside what is new
         if (energy := new @ self._times(new)) > 0:
             self._directions = np.vstack([self._directions, new / np.sqrt(energy)])
 
