@@ -1,6 +1,7 @@
 """Whatever Dask is told, a campaign works or says why not."""
 
 import json
+import logging
 import os
 import re
 import subprocess
@@ -141,6 +142,15 @@ def test_a_slow_first_import_is_outside_the_death_time_out(spawn, tmp_path):
         spawn("worker", client.scheduler.address, "--death-timeout", 2)
         with engine.Session(tmp_path, client, check=check) as session:
             assert engine.run_solver(session, Waves(), TABLE).solved == 9
+
+
+def test_loggers_with_a_level_of_their_own_are_quiet_too_and_get_it_back(caplog):
+    """A dashboard that is open in a browser makes this one log a traceback as the scheduler closes."""
+    caplog.set_level(logging.ERROR, "tornado.application")
+    with quiet_dask():
+        logging.getLogger("tornado.application").error("during")
+    logging.getLogger("tornado.application").error("after")
+    assert caplog.messages == ["after"]
 
 
 def test_the_dashboard_is_served_on_loopback(tmp_path, capsys):

@@ -62,7 +62,10 @@ def memory_bytes(text: str, name: str = "--memory-limit", workers: int = 1) -> i
 @contextmanager
 def quiet_dask() -> Iterator[None]:
     """Dask logs a traceback for every lost connection; what matters is reported by the campaign."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio", "distributed.client")]
+    roots = {"distributed", "tornado", "asyncio", "bokeh"}
+    # Dask and its users give some of their children a level of their own.
+    children = {name for name in [*logging.root.manager.loggerDict] if name.partition(".")[0] in roots}
+    loggers = [logging.getLogger(name) for name in roots | children]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL + 1)
