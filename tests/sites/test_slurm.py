@@ -89,7 +89,10 @@ def test_hidden_jobs_are_not_submitted_twice_and_ctrl_c_cancels_them(folder, slu
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP, signal.SIGKILL], ids=lambda number: number.name)
-def test_every_way_out_cancels_pending_jobs(number, folder, slurm):
+def test_every_way_out_cancels_pending_jobs(number, folder, slurm, request):
+    # Tests that run under nohup would hand that on to the driver.
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    request.addfinalizer(lambda: signal.signal(signal.SIGHUP, before))
     driver = submit(folder, slurm, TINY, 'jobs = 2\ndirectives = ["--hold"]')
     wait_for(lambda: len(queue(slurm)) == 2)
     driver.send_signal(number)
