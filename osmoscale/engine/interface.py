@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from osmoscale.errors import InputError, SolveError, suggestion
+from osmoscale.host.masks import unmasked
 
 Solve = Callable[[np.ndarray], Iterable[Mapping[str, ArrayLike]] | Mapping[str, ArrayLike]]
 STEADY = "for a problem without time, set steady = True in the model."
@@ -136,12 +137,12 @@ def checked_states(model: Model, solve: Solve, parameters: np.ndarray) -> Iterat
 def _as_stored(values: Any, shape: tuple[int, ...], who: str) -> np.ndarray:
     """Masked and missing entries become NaN, and what double precision cannot hold infinite."""
     try:
-        array = np.asanyarray(values)
+        array = np.asarray(unmasked(values))
         if array.dtype.kind in "fiubO" and array.shape == shape[1:]:
             if array.dtype.kind == "O" and any(map(np.iscomplexobj, array.flat)):
                 raise TypeError("it is complex")
             with np.errstate(over="ignore"):
-                return np.asarray(np.ma.filled(array.astype(float, copy=False), np.nan))
+                return array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"{who} as a {type(values).__name__} that is no array of real numbers ({error}).") from None
     advice = f" The first dimension counts as time; {STEADY}" if array.shape == shape else ""

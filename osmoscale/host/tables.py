@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale.errors import InputError, suggestion
+from osmoscale.host.masks import unmasked
 
 
 def named_columns(table: Any) -> dict[Any, Any] | None:
@@ -67,6 +68,6 @@ def _stacked(columns: dict[Any, Any], names: Sequence[str], fixed: Mapping[str, 
 
 def _numbers(values: Any) -> np.ndarray | None:
     try:
-        return None if np.iscomplexobj(values) else np.array(values, dtype=float)
+        return None if np.iscomplexobj(values) else np.array(unmasked(values), dtype=float)
     except (TypeError, ValueError):
         return None

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from osmoscale.errors import InputError
 from osmoscale.host.extras import needs
+from osmoscale.host.masks import unmasked
 from osmoscale.model.lagrange import area
 from osmoscale.model.problem import Problem
 from osmoscale.online.operators import Operators
@@ -83,7 +84,7 @@ class Solution:
         """
         problem = self._model.problem
         try:
-            wanted = np.array(times, dtype=float)
+            wanted = np.array(unmasked(times), dtype=float)
         except (TypeError, ValueError):
             wanted = np.array(np.nan)
         if wanted.ndim > 1 or not (np.abs(wanted / problem.end - 0.5) <= 0.5 + 1e-9).all():

@@ -87,13 +87,14 @@ def test_a_store_opens_by_its_path_and_through_xarray(campaign, session):
     np.testing.assert_allclose(first.singular_values[:5], second.singular_values[:5], rtol=1e-8)
 
 
-def test_steady_arrays_and_holes(session):
+@pytest.mark.parametrize("wrap", [np.ma.array, dask.array.from_array], ids=["NumPy", "Dask"])
+def test_steady_arrays_and_holes(wrap, session):
     values = np.ma.array(DATA[:, 3].copy())
-    basis = engine.pod(session, engine.open_snapshots({"u": values}, TABLE, steady=True), "u", 1e-2)
+    basis = engine.pod(session, engine.open_snapshots({"u": wrap(values)}, TABLE, steady=True), "u", 1e-2)
     assert basis.modes.shape[1:] == (200,) and basis.singular_values[0] == pytest.approx(np.linalg.norm(DATA[:, 3], 2))
     values[4, 9] = np.ma.masked
     with pytest.raises(InputError, match="not finite in trajectory 4"):
-        engine.pod(session, engine.open_snapshots({"u": values}, steady=True), "u", 1e-2)
+        engine.pod(session, engine.open_snapshots({"u": wrap(values)}, steady=True), "u", 1e-2)
 
 
 @pytest.mark.parametrize(
@@ -104,6 +105,7 @@ def test_steady_arrays_and_holes(session):
         ([{"u": 1j * DATA}], "real numbers"),
         ([{"u": DATA, "v": DATA[1:]}], "differ in their first axis"),
         ([{"u": DATA}, TABLE[1:]], "8 rows, for 9"),
+        ([{"u": DATA}, np.ma.masked_greater(TABLE, 0.6)], r"finite, not nan \(row 6"),
         ([xarray.Dataset({"u": (("time", "x", "y"), DATA)})], "expand_dims"),
         (["nowhere.zarr"], "xarray.open_dataset"),
     ],

@@ -14,6 +14,7 @@ from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.layout import Layout
 from osmoscale.engine.storage.trajectory import Entry, States, Trajectory
 from osmoscale.errors import InputError
+from osmoscale.host.masks import unmasked
 
 Function = Callable[[States], np.ndarray]
 Picks = list[tuple[Entry, np.ndarray]]  # trajectories, each with some of its steps
@@ -58,7 +59,7 @@ def landmarks(steps: int) -> np.ndarray:
 
 
 def evaluate(name: str, function: Function, states: States, size: int | None = None) -> np.ndarray:
-    values = np.asarray(function(states))
+    values = np.asarray(unmasked(function(states)))
     steps = len(states.steps)
     if values.ndim < 1 or len(values) != steps or not values.size or values.dtype.kind not in "fiub":
         raise InputError(

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from osmoscale.host.masks import unmasked
+
 Index = tuple[slice, ...]
 
 
@@ -18,7 +20,7 @@ class Array(NamedTuple):
     chunks: tuple[int, ...] | None
 
     def read(self, index: Index) -> np.ndarray:
-        return np.ma.filled(np.ma.asanyarray(self.data[index]).astype(float, order="C", copy=False), np.nan)
+        return np.asarray(unmasked(self.data[index]), dtype=float, order="C")
 
 
 def portable(array: Any) -> Array:
@@ -67,7 +69,8 @@ class _Lazy:
         import dask
 
         with dask.config.set(scheduler="synchronous"):  # this is a task already
-            return np.asarray(self.array[index])
+            (part,) = dask.compute(self.array[index])  # which keeps a mask
+            return np.asanyarray(part)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.location import store_at
 from osmoscale.engine.storage.trajectory import Selection
 from osmoscale.errors import FormatError, InputError, OsmoscaleWarning
+from osmoscale.host.masks import unmasked
 from osmoscale.host.tables import as_array, named_columns
 
 
@@ -119,6 +120,6 @@ def _of_arrays(source: Mapping[str, Any], parameters: Any, steady: bool) -> Snap
 def _table(parameters: Any) -> np.ndarray:
     if columns := named_columns(parameters):
         return as_array(columns, list(columns))
-    values = np.array(parameters, dtype=object)
+    values = np.array(unmasked(parameters), dtype=object)
     values = values[:, None] if values.ndim == 1 else values
     return as_array(values, [f"parameter {index}" for index in range(values.shape[-1] if values.ndim else 1)])
