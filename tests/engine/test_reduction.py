@@ -1,5 +1,7 @@
 """The engine's POD and EI against independent answers."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from support import Waves, fingerprint
@@ -125,12 +127,41 @@ def test_checkpoints_are_reused_only_for_the_same_inputs_and_only_if_whole(sessi
     assert not any(map(np.array_equal, reduce(TABLE[5:20]), first))
 
 
+@pytest.mark.parametrize("interrupted", [False, True])
+@pytest.mark.parametrize("heights", [(0.0, 0.01), (50.0, 0.01)], ids=["a new feature", "a smaller scale"])
+def test_a_change_of_a_function_that_no_probe_sees_still_gives_its_interpolant(
+    heights, interrupted, session, monkeypatch
+):
+    def greedy(height):
+        def spiked(states):
+            at = np.outer(states.steps == 7, np.arange(200) == 150)
+            return states["u"] + height * at * (states.parameters[0] == TABLE[5, 0])
+
+        return engine.ei_greedy(session, snapshots, {"f": spiked}, 1e-4)["f"]
+
+    def save_unless_done(state, *place):
+        if state.done:
+            raise InterruptedError
+        save(state, *place)
+
+    snapshots, save = engine.run_solver(session, MODEL, TABLE[:9]), interpolation.State.save
+    with monkeypatch.context() as patch, suppress(InterruptedError):
+        patch.setattr(interpolation.State, "save", save_unless_done if interrupted else save)
+        greedy(heights[0])
+    found, data = greedy(heights[1]), ALL[: 9 * 30].copy()
+    data[5 * 30 + 7, 150] += heights[1]
+    errors = [interpolation_errors(found, data, size) for size in found.sizes]
+    np.testing.assert_allclose(found.errors, errors, rtol=1e-6)
+    assert errors[-1] <= 1e-4
+
+
 @pytest.mark.parametrize(
     ("function", "words"),
     [
         (lambda s: s["v"], "no field 'v'"),
         (lambda s: s["u"][0], "one row per step"),
         (lambda s: s["u"] + np.inf, "not finite"),
+        (lambda s: np.ma.log(s["u"] - 0.1), "not finite"),
     ],
 )
 def test_a_bad_function_is_named(session, function, words):

@@ -84,6 +84,19 @@ def ei_greedy(
     Raises:
         InputError: A function returns the wrong shape, or values that are not finite.
     """
+    return interpolate(session, snapshots, functions, tolerance, points_per_sweep, may_have_changed=True)
+
+
+def interpolate(
+    session: Session,
+    snapshots: Snapshots,
+    functions: Mapping[str, sweeps.Function],
+    tolerance: float | Mapping[str, float],
+    points_per_sweep: int | None = None,
+    *,
+    may_have_changed: bool,
+) -> dict[str, Interpolant]:
+    """`ei_greedy`. Finished checkpoints are measured again if the functions `may_have_changed` unseen."""
     if not isinstance(functions, Mapping) or not all(is_plain_name(n) and callable(f) for n, f in functions.items()):
         raise InputError("functions must map names (letters, digits and _) to functions, as in {'f': f}.")
     tolerances = tolerance if isinstance(tolerance, Mapping) else dict.fromkeys(functions, tolerance)
@@ -98,6 +111,8 @@ def ei_greedy(
     ):
         greedy = _Greedy(session, selection, source, tolerances, points_per_sweep)
         greedy.start(functions)
+        if may_have_changed:
+            greedy.recheck()
         for number in count(1):
             if not (unfinished := [name for name, state in greedy.states.items() if not state.done]):
                 break
@@ -127,11 +142,23 @@ class _Greedy:
             self.session.map(sweeps.probe, self.source, [entries[0], entries[len(entries) // 2], entries[-1]])
         )
         inputs = digest(checkpoints.VERSION, self.selection.digests, self.points_per_sweep)
-        jobs = []
+        self._fresh = {}
         for name, function in functions.items():
             key = digest(inputs, self.tolerances[name], _source(function), [probe[name] for probe in probes])
-            jobs.append((self._prefix(name), State(key, probes[0][name][0], scouting=self.points_per_sweep is None)))
+            self._fresh[name] = State(key, probes[0][name][0], scouting=self.points_per_sweep is None)
+        jobs = [(self._prefix(name), state) for name, state in self._fresh.items()]
         self.states = dict(zip(functions, self.session.map(resume, self.session.objects, jobs, batch=8), strict=True))
+
+    def recheck(self) -> None:
+        """Trust no saved errors: a constant that a function closes over may change where no probe looks."""
+        for state in self.states.values():
+            if not state.done:  # its last sweep is yet to come
+                state.measured = []
+        if finished := [name for name, state in self.states.items() if state.done]:
+            _, errors = self._measured(self._sweep(finished), self.selection.entries, "checking the saved EI")
+            self.states |= {
+                name: self._fresh[name] for name in finished if not self.states[name].agrees_with(errors[name])
+            }
 
     def basis(self, name: str) -> StoredBasis:
         return self.states[name].basis(self.session.objects, self._prefix(name))
@@ -140,9 +167,7 @@ class _Greedy:
         """Sweep, extend the bases that are not good enough, and save."""
         sweep, entries = self._sweep(names), self._entries(names)
         label = f"EI sweep {number} ({', '.join(names) if len(names) < len(self.states) else 'all'})"
-        parts = list(self.session.map_parts(sweeps.measure, sweep, self._groups(sweep, entries), label))
-        offers = {name: Offer.merged([part[name] for part in parts]) for name in names}
-        errors = self._settled(sweep, {name: offer.doubts for name, offer in offers.items()})
+        offers, errors = self._measured(sweep, entries, label)
 
         targets = {name: self.states[name].note(errors[name], self.tolerances[name]) for name in names}
         wanted = [(name, offers[name], target) for name, target in targets.items() if target is not None]
@@ -188,6 +213,14 @@ class _Greedy:
         marks = sweeps.landmarks(self.selection.store.steps)
         each = max(1, min(4, sweep.block // len(marks))) if sweep.scouting else 1
         return [entries[start : start + each] for start in range(0, len(entries), each)]
+
+    def _measured(
+        self, sweep: sweeps.Sweep, entries: list[Entry], label: str
+    ) -> tuple[dict[str, Offer], dict[str, np.ndarray]]:
+        """Each function's offer, and its largest error at each level."""
+        parts = list(self.session.map_parts(sweeps.measure, sweep, self._groups(sweep, entries), label))
+        offers = {name: Offer.merged([part[name] for part in parts]) for name in sweep.gauges}
+        return offers, self._settled(sweep, {name: offer.doubts for name, offer in offers.items()})
 
     def _settled(self, sweep: sweeps.Sweep, doubts: dict[str, Doubts]) -> dict[str, np.ndarray]:
         """The largest errors. Snapshots that may have them, for all that single precision tells, are measured again."""
@@ -248,7 +281,7 @@ def _result(name: str, state: State, basis: StoredBasis, matrix: np.ndarray, tol
     errors = errors / (state.scale or 1)
     if errors[-1] > tolerance:
         message = f"The EI of {name} stopped at round-off, with error {errors[-1]:.1e}. Use a larger tolerance."
-        warnings.warn(message, OsmoscaleWarning, stacklevel=3)
+        warnings.warn(message, OsmoscaleWarning, stacklevel=4)
     # A shorter basis may have proved good enough.
     levels = 1 + int(np.argmax(errors <= max(tolerance, errors[-1])))
     size = sizes[levels - 1]

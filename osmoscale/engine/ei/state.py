@@ -39,6 +39,8 @@ class State:
 
         A second full sweep measures them again, since without those stops its margins would hide the errors.
         """
+        if self.done:
+            return [size for size, _ in self.measured]
         shorter = [] if self.scouting else takewhile(lambda size: size < len(self.points), _ladder())
         return [*shorter, len(self.points)]
 
@@ -50,7 +52,7 @@ class State:
         """Take in the errors at `levels()`. Returns the error to which the pool is to be brought, if there is work."""
         worst, found = float(errors[-1]), dict(zip(self.levels(), errors.tolist()))
         self.sweeps += 1
-        self.scale = max(self.scale, found.get(0, 0.0))
+        self.scale = found.get(0, self.scale)
         allowed = max(tolerance, ROUND_OFF) * self.scale
         if self.scouting:
             self.scouting = worst > SCOUT_ABOVE * allowed
@@ -62,6 +64,10 @@ class State:
         # decade a sweep catches what it missed early, and keeps the shorter bases good for truncation.
         decade = min(worst / 3, OVERSHOOT * self.scale * 0.1 ** (self.sweeps + 1))
         return None if worst <= allowed else max(OVERSHOOT * allowed, worst / 100, decade)
+
+    def agrees_with(self, errors: np.ndarray) -> bool:
+        """Whether a finished greedy has found these errors at its `levels()`."""
+        return np.allclose(errors, [error for _, error in self.measured], rtol=1e-6, atol=ROUND_OFF * self.scale)
 
     def basis(self, objects: Objects, prefix: str) -> StoredBasis:
         vectors = WideMatrix(objects, f"{prefix}/{self.file}", len(self.points), self.size, self.checksums)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
+from osmoscale.engine.ei.interpolation import interpolate
 from osmoscale.engine.pod import pod_of_fields
 from osmoscale.engine.storage.checks import digest
 from osmoscale.online import storage
@@ -34,7 +35,7 @@ def reduce(
         products = inner_products(problem)
         bases = pod_of_fields(session, snapshots, products, pod_tolerance)
     tolerances = form_tolerances(pod_tolerance, ei_tolerance)
-    interpolants = engine.ei_greedy(session, snapshots, coefficients.functions(), tolerances)
+    interpolants = interpolate(session, snapshots, coefficients.functions(), tolerances, may_have_changed=False)
     with session.stage("projection"):
         inputs = digest(
             VERSION,
