@@ -44,9 +44,10 @@ class LinearSolver:
         self._history.clear()
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        self._right.array[:] = right
-        if self._iterative:
-            self._solution.array[:] = self._guess(right)
+        return self._solve_from(self._extrapolated(), right)
+
+    def _solve_from(self, start: np.ndarray | float, right: np.ndarray) -> np.ndarray:
+        self._solution.array[:], self._right.array[:] = start, right
         self.ksp.solve(self._right, self._solution)
         solution = self._solution.array_r.copy()
         if self.ksp.getConvergedReason() < 0 or not np.isfinite(solution).all():
@@ -55,7 +56,7 @@ class LinearSolver:
             self._history.append(solution)
         return solution
 
-    def _guess(self, right: np.ndarray) -> np.ndarray | float:
+    def _extrapolated(self) -> np.ndarray | float:
         known = len(self._history)
         return sum((-1) ** k * comb(known, k + 1) * past for k, past in enumerate(reversed(self._history)))
 
@@ -78,20 +79,20 @@ class MultigridSolver(LinearSolver):
         self._directions = np.empty((0, self.matrix.size[0]))  # orthonormal in that norm
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        solution = super().solve(right)
+        start = self._projected(right)
+        solution = self._solve_from(start, right)
         if self.ksp.getIterationNumber():
-            self._learn(solution, right)
+            self._learn(solution - start)
         return solution
 
-    def _guess(self, right: np.ndarray) -> np.ndarray:
+    def _projected(self, right: np.ndarray) -> np.ndarray:
         return self._directions @ right @ self._directions
 
-    def _learn(self, solution: np.ndarray, right: np.ndarray) -> None:
+    def _learn(self, new: np.ndarray) -> None:
         if len(self._directions) == DIRECTIONS:
             coordinates = np.column_stack([self._directions @ self._times(past) for past in self._history])
             self._directions = np.linalg.qr(coordinates)[0].T @ self._directions
-        new = solution - self._guess(right)
-        new -= self._guess(self._times(new))  # round-off is not small beside what is new
+        new -= self._projected(self._times(new))  # round-off is not small beside what is new
         if (energy := new @ self._times(new)) > 0:
             self._directions = np.vstack([self._directions, new / np.sqrt(energy)])
 
