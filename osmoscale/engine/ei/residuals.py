@@ -20,6 +20,7 @@ from osmoscale.engine.ei.basis import StoredBasis
 from osmoscale.engine.storage.checkpoints import WIDTH
 
 LANES = 8  # snapshots are padded to a multiple of this, which the matrix kernels want
+CACHE_LINE = 64  # bytes
 UNIT = 2.0**-24  # the round-off of single precision
 LONG = 24  # vectors, and twice as many snapshots, from which combinations may pay
 LOSS = 0.2  # of the margin, that they may add to it
@@ -159,8 +160,8 @@ def _compressed(weights: np.ndarray, allowed: float) -> tuple[list[np.ndarray], 
 
 def _aligned(rows: int, dtype: type) -> np.ndarray:
     """Zeros for a block of residuals, with each column at the start of a cache line."""
-    flat: np.ndarray = np.zeros(rows * WIDTH + 16, dtype)
-    start = -flat.ctypes.data % 64 // flat.itemsize
+    flat: np.ndarray = np.zeros(rows * WIDTH + CACHE_LINE // np.dtype(dtype).itemsize, dtype)
+    start = -flat.ctypes.data % CACHE_LINE // flat.itemsize
     return flat[start : start + rows * WIDTH].reshape(WIDTH, rows).T
 
 
