@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from osmoscale import drawing
 from osmoscale.online.operators import Operators
 from osmoscale.report.series import Series
+from osmoscale.training.summary import ROUND_ERRORS
 from osmoscale.training.validation.comparison import Comparison
 
 ERROR_LABELS = ("concentration u", "transformation Ψ")
@@ -110,13 +111,7 @@ def error_over_parameters(comparison: Comparison, scales: dict[str, str]) -> lis
 
 def rounds(adaptive: dict[str, Any]) -> Figure:
     figure, axes = _chart("full-order training solves", "largest relative H¹ error")
-    kinds = {
-        "steering_error": ("worst-ranked", "o-"),
-        "extreme_error": ("extreme", "^:"),
-        "training_error": ("training", "s:"),
-        "unseen_error": ("unseen", "*"),
-    }
-    for key, (label, style) in kinds.items():
+    for (key, label), style in zip(ROUND_ERRORS.items(), ("s:", "o-", "^:", "*"), strict=True):
         entries = [entry for entry in adaptive["rounds"] if key in entry]
         axes.plot(
             [e["solves"] for e in entries], _positive([e[key] for e in entries]), style, label=f"at {label} parameters"

@@ -95,8 +95,9 @@ def validate_further(session: engine.Session, rom: Rom, references: References) 
         if not model.info["validation"] or (model is rom and not rom.info["calibration"]):
             record_in(model, validation)
             storage.save(model, folder / file_name(model))
-        warn_of_doubts(model, validation.verdict())
-        return validation.verdict()
+        verdict = validation.verdict()
+        warn_of_doubts(model, verdict)
+        return verdict
 
     validation = measure(session, rom, references)
     save_validation(folder, rom, validation)

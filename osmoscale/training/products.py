@@ -16,6 +16,7 @@ from osmoscale.online.reduced import Rom
 from osmoscale.training.acceleration.models import Accelerator
 from osmoscale.training.acceleration.samples import SURFACE_SLACK
 from osmoscale.training.config import OnlineSection
+from osmoscale.training.summary import both_errors
 from osmoscale.training.validation.results import record_in, save_validation, warn_of_doubts
 from osmoscale.training.validation.unseen import References, measure
 
@@ -68,8 +69,9 @@ def accelerate(
         storage.save(emulator, session.folder / file_name(emulator))
         if not (account := emulator.info["emulator"])["reached"]:
             _warn(
-                f"From {account['samples']:,} samples the emulator is within {_pair(account['distance'])} of the ROM, "
-                f"not {_pair(account['allowed'])}. Raise online.max_samples, narrow the ranges, or use rom.npz."
+                f"From {account['samples']:,} samples the emulator is within {both_errors(account['distance'])} "
+                f"of the ROM, not {both_errors(account['allowed'])}. "
+                "Raise online.max_samples, narrow the ranges, or use rom.npz."
             )
     elif (session.folder / "emulator.npz").exists():
         session.say("emulator.npz is from an earlier training, and is left as it was.")
@@ -81,12 +83,12 @@ def validated(session: engine.Session, products: Products, references: Reference
     rom, emulator, error = products.rom, products.emulator, products.error
     validation = measure(session, rom, references)
     if error and rom is not products.large and not validation.within(error):
-        missed = validation.inside.errors.max(axis=(0, 2))
+        missed = validation.largest_errors
         rom, validation = products.large, measure(session, products.large, references)
         if validation.within(error) and products.online.error:
             _warn(
-                f"The shrunk ROM missed online.error, with {_pair(missed)}, so rom.npz is the large and slow one. "
-                "Train with more points, or try a somewhat larger online.error."
+                f"The shrunk ROM missed online.error, with {both_errors(missed)}, "
+                "so rom.npz is the large and slow one. Train with more points, or try a somewhat larger online.error."
             )
     record_in(rom, validation)
     save_validation(session.folder, rom, validation)
@@ -99,7 +101,7 @@ def validated(session: engine.Session, products: Products, references: Reference
         warn_of_doubts(model, model.info["validation"])
         if products.online.error and validation.within(products.online.error):
             _warn_of_misses(model, np.array(products.online.error))
-    return replace(products, rom=rom, measured=validation.inside.errors.max(axis=(0, 2)))
+    return replace(products, rom=rom, measured=validation.largest_errors)
 
 
 def _warn_of_misses(model: storage.Model, error: np.ndarray) -> None:
@@ -108,19 +110,18 @@ def _warn_of_misses(model: storage.Model, error: np.ndarray) -> None:
         np.array([found[key] or 0 for key in ERRORS]) for found in (verdict, verdict["surface"] or verdict)
     )
     if (inside > error).any():
-        _warn(f"{name} misses online.error, with {_pair(inside)} at unseen parameters. Use rom.npz where that matters.")
+        _warn(
+            f"{name} misses online.error, with {both_errors(inside)} at unseen parameters. "
+            "Use rom.npz where that matters."
+        )
     elif (surface > SURFACE_SLACK * error).any():
         fix = 'More points and training.density = "arcsine" mend that.'
         if isinstance(model, Emulator):  # whose error more full-order solves need not lower
             fix = "Use rom.npz there, or train on somewhat wider ranges than you need."
         _warn(
-            f"On the faces, edges and corners of the box {name} has errors of {_pair(surface)}, over "
+            f"On the faces, edges and corners of the box {name} has errors of {both_errors(surface)}, over "
             f"{SURFACE_SLACK} times online.error. {fix}"
         )
-
-
-def _pair(errors: Any) -> str:
-    return "{:.2e} (u) and {:.2e} (transformation)".format(*errors)
 
 
 def _warn(message: str) -> None:

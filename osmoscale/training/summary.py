@@ -10,6 +10,13 @@ from osmoscale.online.reduced import Rom
 
 FORMAT_VERSION = 1
 STAGES = ("snapshots", "pod", "interpolation", "projection")
+# The errors of an adaptive round, and the parameters that each is measured at.
+ROUND_ERRORS = {
+    "training_error": "training",
+    "steering_error": "worst-ranked",
+    "extreme_error": "extreme",
+    "unseen_error": "unseen",
+}
 
 
 def summarise(session: engine.Session, rom: Rom, snapshots: engine.Snapshots, **more: Any) -> dict[str, Any]:
@@ -43,7 +50,7 @@ def shortfall(summary: dict[str, Any]) -> str | None:
     if (online := summary.get("online")) and not online["reached"]:
         found = "diverges"
         if None not in online["measured"]:
-            found = "has errors of {:.2e} (u) and {:.2e} (transformation)".format(*online["measured"])
+            found = f"has errors of {both_errors(online['measured'])}"
         return (
             f"online.error = {online['error']} was not reached: even the unshrunk ROM {found}. "
             "Train with more points and tighter tolerances; or ask for a larger error."
@@ -54,6 +61,10 @@ def shortfall(summary: dict[str, Any]) -> str | None:
             "Train with more points, or narrow the ranges."
         )
     return None
+
+
+def both_errors(errors: Any) -> str:
+    return "{:.2e} (u) and {:.2e} (transformation)".format(*errors)
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:

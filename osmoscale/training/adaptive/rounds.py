@@ -18,6 +18,7 @@ from osmoscale.training.adaptive.candidates import worst_candidates
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.assembly import reduce
+from osmoscale.training.summary import ROUND_ERRORS
 from osmoscale.training.validation.comparison import largest_errors
 from osmoscale.training.validation.points import random_parameters
 from osmoscale.training.validation.unseen import Unseen
@@ -177,13 +178,9 @@ def _finite(error: float) -> float | None:
 
 
 def _describe(entry: dict[str, Any]) -> str:
-    places = {
-        "training_error": "training",
-        "steering_error": "worst-ranked",
-        "extreme_error": "extreme",
-        "unseen_error": "unseen",
+    errors = {
+        place: np.inf if entry[key] is None else entry[key] for key, place in ROUND_ERRORS.items() if key in entry
     }
-    errors = {place: np.inf if entry[key] is None else entry[key] for key, place in places.items() if key in entry}
     listed = ", ".join(f"{error:.1e} at {place}" for place, error in errors.items())
     outcome = f"lacks {entry['lacks']}" if entry["lacks"] else "on target"
     return f"{entry['solves']} solves, error {listed} parameters; {outcome}."

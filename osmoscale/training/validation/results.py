@@ -35,8 +35,13 @@ class Validation(NamedTuple):
             "speedup": self.full_order_seconds / self.rom_seconds,
         }
 
+    @property
+    def largest_errors(self) -> np.ndarray:
+        """In u and in Ψ, inside the box."""
+        return self.inside.errors.max(axis=(0, 2))
+
     def within(self, error: list[float]) -> bool:
-        return bool((self.inside.errors.max(axis=(0, 2)) <= error).all())
+        return bool((self.largest_errors <= error).all())
 
 
 def _largest(comparison: Comparison) -> dict[str, Any]:
