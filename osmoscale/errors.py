@@ -28,6 +28,12 @@ class OsmoscaleWarning(UserWarning):
     """The work goes on, but its result deserves a second look."""
 
 
+def refuse_if_newer(place: object, version: int, newest: int) -> None:
+    """For what is stored at `place` in that `version` of its format."""
+    if version > newest:
+        raise FormatError(f"{place} has format {version}, from a newer release. Upgrade osmoscale.")
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that points from a wrong name to the nearest right one, or lists them all."""
     choices = list(known)

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from osmoscale.errors import FormatError, InputError
+from osmoscale.errors import FormatError, InputError, refuse_if_newer
 from osmoscale.host.files import replacing
 from osmoscale.model.coefficients import NAMES
 from osmoscale.model.mesh import Mesh
@@ -143,8 +143,7 @@ def _read(file: BinaryIO, path: str) -> Model:
             header = json.loads(str(archive["header"])) if "header" in archive else {}
             if header.get("format") not in VERSIONS:
                 raise FormatError(f"{path} is not an osmoscale ROM. Give the rom.npz that training wrote.")
-            if (version := header["format_version"]) > VERSIONS[header["format"]]:
-                raise FormatError(f"{path} has format {version}, from a newer release. Upgrade osmoscale.")
+            refuse_if_newer(path, header["format_version"], VERSIONS[header["format"]])
             return _model(archive, header)
     except (FormatError, MemoryError):
         raise

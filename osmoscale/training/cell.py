@@ -8,7 +8,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from osmoscale.engine.storage.checks import digest
-from osmoscale.errors import FormatError, InputError
+from osmoscale.errors import InputError, refuse_if_newer
 from osmoscale.host.files import replacing
 from osmoscale.host.progress import say
 from osmoscale.model.geometry.mesh_files import read_mesh
@@ -79,6 +79,5 @@ def _stored(path: Path, key: str) -> Mesh | None:
     with suppress(OSError, ValueError, EOFError, KeyError, BadZipFile), np.load(path, allow_pickle=False) as archive:
         version = int(archive["format_version"])
         mesh = Mesh(archive["points"], archive["cells"]) if archive["key"] == key else None
-    if version > FORMAT_VERSION:
-        raise FormatError(f"{path} has format {version}, from a newer release. Upgrade osmoscale.")
+    refuse_if_newer(path, version, FORMAT_VERSION)
     return mesh

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from osmoscale import engine
-from osmoscale.errors import FormatError
+from osmoscale.errors import refuse_if_newer
 from osmoscale.host.files import read_json, write_json
 from osmoscale.online.reduced import Rom
 
@@ -74,6 +74,5 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
 def read_summary(folder: Path) -> dict[str, Any]:
     """Empty if training has not finished here."""
     summary = read_json(folder / "summary.json")
-    if (version := summary.get("format_version", 0)) > FORMAT_VERSION:
-        raise FormatError(f"{folder} has format {version}, from a newer release. Upgrade osmoscale.")
+    refuse_if_newer(folder, summary.get("format_version", 0), FORMAT_VERSION)
     return summary

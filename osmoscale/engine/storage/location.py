@@ -10,7 +10,7 @@ from pathlib import Path
 from osmoscale.engine.storage.folder import Folder
 from osmoscale.engine.storage.objects import Objects, Patience, find, put_json
 from osmoscale.engine.storage.store import Store
-from osmoscale.errors import DamageError, FormatError, InputError, OsmoscaleError
+from osmoscale.errors import DamageError, FormatError, InputError, OsmoscaleError, refuse_if_newer
 from osmoscale.host.extras import needs
 
 FORMAT_VERSION = 1
@@ -135,6 +135,5 @@ def _remembered(home: Folder) -> Objects:
     pointer = find(home, POINTER)
     if not isinstance(pointer.get("format_version"), int):
         raise FormatError(f"{home.describe(POINTER)} is damaged. Delete it, and give --store again.")
-    if (version := pointer["format_version"]) > FORMAT_VERSION:
-        raise FormatError(f"{home.describe(POINTER)} has format {version}, from a newer release. Upgrade osmoscale.")
+    refuse_if_newer(home.describe(POINTER), pointer["format_version"], FORMAT_VERSION)
     return objects_at(str(pointer.get("url", "")))

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from osmoscale.engine.storage.checks import digest, get_checked, get_sealed
 from osmoscale.engine.storage.layout import Layout, Record, slab_within
 from osmoscale.engine.storage.objects import Objects, Patience, find
-from osmoscale.errors import DamageError, FormatError, InputError
+from osmoscale.errors import DamageError, FormatError, InputError, refuse_if_newer
 
 FORMAT_VERSION = 2  # which only a steady store needs
 SLAB_BYTES = 2**24
@@ -71,8 +71,7 @@ class Store(Layout):
                 f"{url} is no osmoscale snapshot store, or its zarr.json is damaged. "
                 "Check the folder; training again repairs a damaged zarr.json."
             )
-        if (version := header.pop("format_version")) > FORMAT_VERSION:
-            raise FormatError(f"{url} has format {version}, from a newer release. Upgrade osmoscale.")
+        refuse_if_newer(url, header.pop("format_version"), FORMAT_VERSION)
         return cls(objects, name, **header)
 
     @property
