@@ -16,7 +16,7 @@ from osmoscale.engine.storage import metadata
 from osmoscale.engine.storage.layout import Record
 from osmoscale.engine.storage.objects import Objects, Patience
 from osmoscale.engine.storage.store import OTHER_SETTINGS, Store, allocate
-from osmoscale.engine.storage.trajectory import Selection, States, Trajectory
+from osmoscale.engine.storage.trajectory import Selection, States
 from osmoscale.errors import InputError, OsmoscaleWarning, SolveError
 from osmoscale.host.progress import size
 from osmoscale.host.tables import as_array, named_columns
@@ -57,15 +57,12 @@ class Snapshots:
 
     def read(self, index: int, field: str) -> np.ndarray:
         """One field of the `index`th trajectory: (steps, ...), without the first axis for a steady problem."""
-        values = self._trajectory(index).read(field)
+        values = self._selection.trajectory(index).read(field)
         return values[0] if self._selection.store.steady else values
 
     def blocks(self, index: int) -> Iterator[States]:
         """The `index`th trajectory a few steps at a time, for meshes on which it is too large to hold."""
-        return self._trajectory(index).blocks()
-
-    def _trajectory(self, index: int) -> Trajectory:
-        return Trajectory(self._selection.store, *self._selection.entries[index])
+        return self._selection.trajectory(index).blocks()
 
 
 def selection_of(snapshots: Snapshots) -> Selection:

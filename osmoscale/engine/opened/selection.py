@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import product
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -32,7 +31,6 @@ class Arrays(Layout):
 
     def __post_init__(self) -> None:
         self.fields = {name: [["", size] for size in array.shape[1:]] for name, array in self.arrays.items()}
-        self.step_bytes = sum(8 * prod(self.shape(name)[1:]) for name in self.fields)
         self.slab = slab_within(SLAB_BYTES, self.steps, self.step_bytes)
         if not self.steady:  # a chunk is decompressed whole, so it is best read whole
             chunk = max(array.chunks[1] if array.chunks else 1 for array in self.arrays.values())

@@ -1,7 +1,7 @@
 """What the reductions need of trajectories, wherever they lie: their shapes, and a slab of time steps at a time."""
 
 from abc import ABC, abstractmethod
-from math import ceil
+from math import ceil, prod
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,11 @@ class Layout(ABC):
     def steps(self) -> int:
         """The length of the longest time axis."""
         return max(self.shape(field)[0] for field in self.fields)
+
+    @property
+    def step_bytes(self) -> int:
+        """Of all fields together."""
+        return sum(8 * prod(self.shape(field)[1:]) for field in self.fields)
 
     def slabs(self, field: str) -> int:
         return ceil(self.shape(field)[0] / self.slab)

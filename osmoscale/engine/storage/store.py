@@ -50,9 +50,8 @@ class Store(Layout):
     ) -> Self:
         """The store of that name if it has this layout, or the one to be made. Writes nothing."""
         new = cls(objects, name, parameter_names, fields, settings, 1, steady)
-        step_bytes = sum(8 * prod(new.shape(field)[1:]) for field in fields)
         if not (root := find(objects, f"{name}.zarr/zarr.json")):
-            return replace(new, slab=slab_within(SLAB_BYTES, new.steps, step_bytes))
+            return replace(new, slab=slab_within(SLAB_BYTES, new.steps, new.step_bytes))
         found = cls._described(objects, name, root)
         if changes := (
             _differences(found.settings, settings)

@@ -88,6 +88,9 @@ class Selection:
         """Of each one's content."""
         return [digest(record["model"], record["parameters"], record["checksums"]) for _, record in self.entries]
 
+    def trajectory(self, index: int) -> Trajectory:
+        return Trajectory(self.store, *self.entries[index])
+
     @contextmanager
     def for_workers(self, objects: Objects) -> Iterator["Selection"]:
         """In a form that workers with access to `objects` can read."""

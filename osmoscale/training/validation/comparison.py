@@ -87,7 +87,7 @@ def _compare(context: tuple[Parcel, engine.Snapshots], indices: np.ndarray) -> C
     gaps = model.gaps(table, solved) if isinstance(model, Rom) else np.full((len(table), 2), np.nan)
     errors, outputs = [], []
     for row, index in enumerate(indices):
-        trajectory = _trajectory(snapshots, index)
+        trajectory = selection_of(snapshots).trajectory(index)
         errors.append(_errors(subject, trajectory, solved.rows(row)))
         outputs.append(_output_errors(subject, trajectory, Solution(model, table[row], solved.rows(row))))
     return Comparison(table, np.array(snapshots.rows)[indices], np.array(errors), gaps, *np.transpose(outputs))
@@ -96,13 +96,9 @@ def _compare(context: tuple[Parcel, engine.Snapshots], indices: np.ndarray) -> C
 def _largest_errors(context: tuple[Callable[[], Rom], engine.Snapshots], indices: np.ndarray) -> np.ndarray:
     subject, snapshots = Subject(context[0]()), context[1]
     solved = subject.solve(snapshots.parameters[indices])
-    errors = [_errors(subject, _trajectory(snapshots, index), solved.rows(row)) for row, index in enumerate(indices)]
+    trajectories = map(selection_of(snapshots).trajectory, indices)
+    errors = [_errors(subject, trajectory, solved.rows(row)) for row, trajectory in enumerate(trajectories)]
     return np.max(errors, axis=2)
-
-
-def _trajectory(snapshots: engine.Snapshots, index: int) -> Trajectory:
-    selection = selection_of(snapshots)
-    return Trajectory(selection.store, *selection.entries[index])
 
 
 def _errors(subject: Subject, trajectory: Trajectory, solved: Trajectories) -> np.ndarray:
