@@ -128,7 +128,7 @@ def doctor(options: argparse.Namespace) -> None:
         from osmoscale.engine.execution.doctor import examine
         from osmoscale.training.checks import check_worker, trial_solve
 
-    reports = examine(Cluster.from_arguments(options), options.out, options.store, check_worker, trial_solve, None)
+    reports = examine(Cluster.from_arguments(options), options.out, options.store, check_worker, trial_solve)
     passed = "same osmoscale, real-valued DOLFINx, C compiler, access to the store"
     lines = {report["address"]: f"ok: {passed}" for report in reports}
     show(options, reports, lines | {"Trial task": "compiled the forms and solved a small cell"})

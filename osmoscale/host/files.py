@@ -10,6 +10,8 @@ from typing import Any, BinaryIO
 
 from osmoscale.errors import InputError
 
+LAG = 75  # seconds until another node sees a new file: NFS clients cache for up to 60, unless mounted otherwise
+
 
 @contextmanager
 def replacing(path: Path, *, sync: bool = True) -> Iterator[BinaryIO]:

@@ -13,11 +13,12 @@ from typing import Any
 from distributed.security import Security
 
 from osmoscale.errors import OsmoscaleError
+from osmoscale.host.files import LAG
 from osmoscale.node.settings import own_settings
 
 FILES = ("certificate.pem", "key.pem")
 VARIABLES = ("OSMOSCALE_TLS_CERTIFICATE", "OSMOSCALE_TLS_KEY")
-LAG = 75  # seconds until a network file system shows a new file
+ROLES = ("client", "scheduler", "worker")
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,6 @@ def received_keys(folder: Path | None) -> Any:
 
 def security(certificate: str, key: str) -> Any:
     """For every role, and with nothing from Dask's configuration."""
-    roles = ("client", "scheduler", "worker")
-    texts = {f"tls_{role}_{kind}": text for role in roles for kind, text in (("cert", certificate), ("key", key))}
+    texts = {f"tls_{role}_{kind}": text for role in ROLES for kind, text in (("cert", certificate), ("key", key))}
     versions = {"tls_ciphers": None, "tls_min_version": ssl.TLSVersion.TLSv1_3, "tls_max_version": None}
     return Security(require_encryption=True, tls_ca_file=certificate, **versions, **texts)

@@ -19,9 +19,9 @@ from osmoscale.host.progress import say
 
 
 def examine(
-    cluster: Any, folder: Path, store: str | None, check: Check, trial: Callable[[Any, Any], Any], context: Any
+    cluster: Any, folder: Path, store: str | None, check: Check, trial: Callable[[Any, Any], Any]
 ) -> list[dict[str, Any]]:
-    """The report of each worker that passed `check`, after one of them has run `trial(context, None)` as a task."""
+    """The report of each worker that passed `check`, after one of them has run `trial(None, None)` as a task."""
 
     def scratch(path: Path) -> Path:
         parent = next(place for place in (path, *path.parents) if place.is_dir())
@@ -34,5 +34,5 @@ def examine(
         connection = stack.enter_context(start(Places.of(scratch(folder.absolute()), objects)))
         workers = stack.enter_context(checked_workers(connection, objects, check, lambda _, why: notice(why)))
         once = Map(workers, "trial", [None], Cutter(1, 1, costly=False), lambda _: None)
-        list(once.results(task.for_each, (trial, context)))
+        list(once.results(task.for_each, (trial, None)))
         return list(workers.reports.values())

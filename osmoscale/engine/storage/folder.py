@@ -18,9 +18,8 @@ import psutil
 
 from osmoscale.engine.storage.objects import MissingError, Objects, Patience
 from osmoscale.errors import DamageError
-from osmoscale.host.files import replacing
+from osmoscale.host.files import LAG, replacing
 
-LAG = 75.0  # NFS clients cache for up to 60 s, unless they are mounted otherwise
 LOCAL = {"apfs", "btrfs", "ext2", "ext3", "ext4", "f2fs", "hfs", "overlay", "ramfs", "tmpfs", "xfs", "zfs"}
 GONE = (errno.ENOENT, errno.ENOTDIR, errno.ESTALE)
 

@@ -14,12 +14,10 @@ from osmoscale.engine.execution.clusters.connection import Connection, memory_by
 from osmoscale.errors import InputError
 from osmoscale.host.cluster_options import Cluster
 from osmoscale.host.runtime import forget_launcher
-from osmoscale.node.keys import new_key
+from osmoscale.node.keys import ROLES, new_key
 from osmoscale.node.resources import interfaces, memory_share, own_address
 from osmoscale.node.settings import LOOPBACK, ONE_THREAD, own_settings
 from osmoscale.node.workers import START_SECONDS, CalmWorker
-
-ROLES = ("scheduler", "worker", "client")
 
 
 @contextmanager
