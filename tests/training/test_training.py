@@ -192,7 +192,7 @@ def test_the_plan_counts_what_more_workers_cannot_shorten():
     assert many["serial_seconds"] < many["seconds"] < 1.2 * many["serial_seconds"] < few["seconds"] / 50
 
 
-def test_training_to_a_target_reaches_it_or_says_how_far_it_came(client, tmp_path):
+def test_training_to_a_target_reaches_it_or_says_how_far_it_came(client, tmp_path, cli):
     path, out = (
         toml(tmp_path, "[mesh]\nnodes = 60\n[time]\nsteps = 8\n[reduction]\ntarget_error = 1e-3"),
         tmp_path / "run",
@@ -204,6 +204,7 @@ def test_training_to_a_target_reaches_it_or_says_how_far_it_came(client, tmp_pat
     rom = osmoscale.train(path, out, client)
     rounds = summary(out)["adaptive"]["rounds"]
     assert len(rounds) > 1 and rounds[-1]["solves"] < 50
+    assert cli("report", out)[0] == 0 and "round by round" in (out / "report.html").read_text()
     fresh = osmoscale.validate(out, client, count=40, seed=7)
     assert max(fresh["concentration"], fresh["transformation"]) <= 1e-3
 
