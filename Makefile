@@ -1,5 +1,8 @@
 # Each target builds .venv first if it has to. PYTHON=/path/to/python picks the interpreter.
 BIN := .venv/bin
+CONDA := $(firstword $(shell for name in micromamba mamba conda; do command -v $$name || true; done))
+# The S3 server comes from conda-forge. Without it, the tests that need one are skipped with a note.
+S3 := $(if $(CONDA),.venv/seaweedfs/bin/weed)
 
 .PHONY: train test test-sites test-install lint
 
@@ -7,10 +10,10 @@ train: .venv/.train
 	$(BIN)/python workflows/train_campaign.py workflows/paper.toml --out runs/paper --workers 2
 	$(BIN)/osmoscale solve runs/paper/rom.npz alpha=0.1 beta=0.1 delta_1=1 delta_2=1
 
-test: .venv/.dev
+test: .venv/.dev $(S3)
 	$(BIN)/pytest -n 2 --dist loadfile -m "not install" --ignore tests/sites
 
-test-sites: .venv/.dev
+test-sites: .venv/.dev $(S3)
 	$(BIN)/pytest -n 2 --dist loadfile tests/sites
 
 test-install: .venv/.dev
@@ -21,6 +24,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+.venv/seaweedfs/bin/weed: | .venv/.dev
+	$(CONDA) create --quiet --yes --prefix $(CURDIR)/.venv/seaweedfs --override-channels --channel conda-forge seaweedfs=4.18
 
 .venv/.%: pyproject.toml constraints.txt
 	sh tools/make-venv.sh

@@ -9,13 +9,13 @@ import time
 from pathlib import Path
 
 import pytest
-from support import ROOT, SLOW, TINY, finish, records, start, summary, toml, wait_for
+from support import ROOT, SLOW, TINY, finish, records, require, start, summary, toml, wait_for
 from support.s3 import BUCKET, running_s3
 from support.slurm import obstacle, queue, running_slurm
 
 
 @pytest.fixture(scope="module")
-def slurm(require):
+def slurm():
     require(obstacle())
     with running_slurm() as environment:
         yield environment

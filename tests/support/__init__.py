@@ -1,6 +1,7 @@
 """What several test modules share: small campaigns, a toy model, and independent integrals."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pytest
 
 from osmoscale import SolveError
 from osmoscale.model.parameters import ParameterSpace
@@ -41,6 +43,12 @@ count = 0
 """
 # Long enough to be interrupted in the snapshot stage.
 SLOW = TINY.replace("steps = 8", "steps = 500")
+
+
+def require(obstacle):
+    """Skip what this machine cannot run, with the reason. In CI that is an error."""
+    if obstacle:
+        (pytest.fail if os.environ.get("OSMOSCALE_REQUIRE_SITES") else pytest.skip)(obstacle)
 
 
 def toml(folder, text):

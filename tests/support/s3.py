@@ -14,10 +14,11 @@ import psutil
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
-from support import listening, wait_for
+from support import listening, require, wait_for
 
 BUCKET, KEY, SECRET = "campaigns", "AKIAOSMOSCALETEST", "s3cr3t-of-the-tests"
 SERVICES = ("master", "volume", "filer", "s3")
+WEED = Path(sys.prefix) / "seaweedfs" / "bin" / "weed"
 
 
 def _free_ports():
@@ -61,10 +62,10 @@ class Server:
 
     def start(self):
         command = [
-            Path(sys.executable).with_name("weed"),
+            WEED,
             *("server", f"-dir={self._folder}", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false"),
             *("-master.volumeSizeLimitMB=1024", "-volume.max=50", "-master.electionTimeout=1s"),
-            *("-s3", f"-s3.config={self._folder / 's3.json'}", "-s3.port.iceberg=0", "-s3.port.lance=0"),
+            *("-s3", f"-s3.config={self._folder / 's3.json'}", "-s3.port.iceberg=0"),
             *(f"-{service}.port={port}" for service, port in self._ports.items()),
             *(f"-{service}.localSocket={self._folder / service}.socket" for service in ("filer", "s3")),
         ]
@@ -78,7 +79,8 @@ class Server:
     def _takes_objects(self):
         assert self._process.poll() is None, (self._folder / "log").read_text()
         with suppress(BaseError, OSError):
-            return self.client().put("ready", bytes(4096))  # the first upload makes the bucket
+            self.client().put("ready", bytes(4096))  # the first upload makes the bucket
+            return self.client().put("ready", bytes(4096))  # and the second waits out the master's warm-up
 
     def kill(self):
         self._process.kill()
@@ -89,6 +91,7 @@ class Server:
 
 @contextmanager
 def running_s3():
+    require(not WEED.exists() and "No S3 server. `make test` installs one if it finds micromamba, mamba or conda.")
     with tempfile.TemporaryDirectory(prefix="s3-") as folder:
         server = Server(Path(folder))
         try:
