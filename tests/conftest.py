@@ -1,3 +1,4 @@
+import fcntl
 import os
 import subprocess
 import sys
@@ -40,10 +41,14 @@ def session(client, tmp_path):
 
 @pytest.fixture(scope="session")
 def campaign(client, tmp_path_factory):
-    """A trained and validated folder, for reading only."""
-    base = tmp_path_factory.mktemp("campaign")
+    """A trained and validated folder, for reading only. The processes of one test run share it."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     folder = base / "<b>&cell"
-    osmoscale.train(toml(base, SMALL), folder, client)
+    with (base / "campaign.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "report.html").exists():
+            osmoscale.train(toml(base, SMALL), folder, client)
     return folder
 
 

@@ -1,5 +1,7 @@
 """Single precision in the sweeps never hides an error."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -28,7 +30,11 @@ def test_the_true_errors_lie_within_the_margins_and_the_largest_is_among_the_dou
         data = np.exp(-np.outer(np.linspace(0, 1, 90), np.geomspace(0.1, 30, 90))) @ data
     levels, precise = [0, 6, 9, 35, 40], data.astype(np.longdouble)
     weights, vectors = basis.weights(data), np.vstack(vectors).astype(np.longdouble)
-    true = np.array([np.abs(precise - weights[:, :size] @ vectors[:size]).max(axis=1) for size in levels])
+    true = []
+    for low, high in pairwise([0, *levels]):
+        precise -= np.dot(weights[:, low:high], vectors[low:high])
+        true.append(np.abs(precise).max(axis=1))
+    true = np.array(true)
     round_off = 1e-13 * np.abs(data).max()
 
     found = Gauge(basis, levels, head).errors([data[:37], data[37:]])

@@ -48,7 +48,8 @@ def _mark(module: ModuleType) -> str:
         for name, value in vars(module).items()
         if name[0] != "_" or callable(value)
     ]
-    return hashlib.sha256(repr(sorted(each for each in own if each[1])).encode()).hexdigest()
+    text = "\n".join(sorted(f"{name}={described}" for name, described in own if described))
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _described(value: Any, home: str, depth: int = 0) -> str:
@@ -59,7 +60,7 @@ def _described(value: Any, home: str, depth: int = 0) -> str:
         return ""
 
     def parts(*values: Any) -> str:
-        return repr([_described(each, home, depth + 1) for each in values])
+        return "(" + "".join([_described(each, home, depth + 1) + "," for each in values]) + ")"
 
     if isinstance(value, tuple):
         return parts(*value)
