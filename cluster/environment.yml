@@ -1,4 +1,4 @@
-# DOLFINx from conda-forge, for sites where the wheel does not serve. This file has not been tried.
+# DOLFINx from conda-forge, for sites where the wheel does not serve.
 #
 #     conda env create -f cluster/environment.yml
 #     conda activate osmoscale
