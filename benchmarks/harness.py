@@ -12,7 +12,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from osmoscale.host.runtime import isolate_mpi
+
 ROOT = Path(__file__).parent.parent
+
+isolate_mpi()  # pyMOR starts MPI on import, which would listen on every network
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import harness  # noqa: F401  (before pyMOR, for its MPI settings)
 import numpy as np
 import xarray
 from pymor.algorithms.ml.vkoga import VKOGARegressor

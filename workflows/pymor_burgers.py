@@ -5,10 +5,15 @@ pyMOR defines the model, and gets the basis and the interpolant back for its red
 
 import argparse
 import json
+import os
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+
+if "--mpi" not in sys.argv:  # pyMOR starts MPI on import, which would listen on every network
+    os.environ.setdefault("UCX_TLS", "self,sm")
 
 import numpy as np
 from pymor.analyticalproblems.burgers import burgers_problem_2d

@@ -9,6 +9,7 @@ from support import Waves, fingerprint
 from osmoscale import InputError, OsmoscaleWarning, engine
 from osmoscale.engine.ei import interpolation
 from osmoscale.engine.storage import store
+from osmoscale.host.runtime import isolate_mpi
 
 MODEL = Waves()
 TABLE = engine.sample([[0, 0.7], [0.0, 0.3]], "sobol", 70)  # two of these trajectories are all zero
@@ -56,6 +57,7 @@ def test_all_zero_snapshots_give_empty_results(session):
 
 
 def test_one_point_per_sweep_picks_the_points_of_pymor(session):
+    isolate_mpi()  # pyMOR starts MPI on import
     from pymor.algorithms.ei import ei_greedy
     from pymor.vectorarrays.numpy import NumpyVectorSpace
 

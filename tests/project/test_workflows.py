@@ -3,8 +3,9 @@ import os
 import subprocess
 import sys
 
+import psutil
 import pytest
-from support import ROOT
+from support import ROOT, listening
 
 
 def run(script, *arguments, **options):
@@ -41,3 +42,15 @@ def test_the_reproduction_of_the_paper_runs_and_resumes(client, tmp_path):
 def test_pymor_builds_its_reduced_model_from_the_engine_s_results(client, tmp_path):
     found = json.loads(run("pymor_burgers.py", "--out", tmp_path, "--scheduler", client.scheduler.address).stdout)
     assert found["points"] < found["unknowns"] / 3 and found["largest_relative_l2_error"] < 2e-3
+
+
+@pytest.mark.parametrize("script", ["workflows/pymor_burgers", "benchmarks/against_pymor", "benchmarks/rivals"])
+def test_the_mpi_that_pymor_starts_opens_no_port(script):
+    folder, module = script.split("/")
+    command = [sys.executable, "-c", f"import {module}; print('imported', flush=True); input()"]
+    environment = {name: value for name, value in os.environ.items() if name != "UCX_TLS"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=ROOT / folder, env=environment, **pipes) as process:
+        assert process.stdout.readline() == "imported\n"
+        assert not listening([psutil.Process(process.pid)])
+        process.communicate("\n")
