@@ -146,7 +146,8 @@ def test_one_driver_across_nodes(clients, tmp_path):
     with own_scheduler(LOOPBACK) as empty:
         train = "train", toml(tmp_path, TINY), "--out", out, "--scheduler", empty.scheduler.address
         first = run(0, *train)
-        wait_for(lambda: holds(first))
+        # It clears leftovers after its first status, and before it waits for workers.
+        wait_for(lambda: holds(first) and read_json(seen / "status.json")["waiting"])
         precious = [seen / ".keys-x" / "key.pem", seen / "snapshots.zarr" / ".c.0.partial"]
         for path in precious:
             path.parent.mkdir()
