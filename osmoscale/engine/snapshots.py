@@ -136,13 +136,13 @@ class Ledger:
 
     def fill(self, parameters: np.ndarray, *, skip_failed: bool) -> Snapshots:
         """Solve what is missing of `parameters`."""
-        session, store, records = self._session, self.store, self._records
+        session, store = self._session, self.store
         with session.stage("snapshots"):
-            rows, table = allocate({row: record["parameters"] for row, record in records.items()}, parameters)
-            recorded = [row for row in rows if "checksums" in records.get(row, {})]
+            rows, table = self._allocate(parameters)
+            recorded = self._recorded(rows)
             require_space(store.objects, (len(rows) - len(recorded)) * store.trajectory_bytes)
             metadata.publish(store, table, dict(getattr(self._model, "arrays", {})))
-            self._check([row for row in recorded if row not in self._intact])
+            self._check(recorded)
             missing = [row for row in rows if row not in self._intact]
             failures = self._solve(missing, table)
 
@@ -153,9 +153,16 @@ class Ledger:
 
     def stored(self, parameters: np.ndarray) -> Snapshots:
         """Those of `parameters` whose trajectories are there and intact. Nothing is solved or written."""
-        rows, _ = allocate({row: record["parameters"] for row, record in self._records.items()}, parameters)
-        self._check([row for row in rows if "checksums" in self._records.get(row, {}) and row not in self._intact])
+        rows, _ = self._allocate(parameters)
+        self._check(self._recorded(rows))
         return self._snapshots([row for row in rows if row in self._intact], 0, [])
+
+    def _allocate(self, parameters: np.ndarray) -> tuple[list[int], np.ndarray]:
+        return allocate({row: record["parameters"] for row, record in self._records.items()}, parameters)
+
+    def _recorded(self, rows: list[int]) -> list[int]:
+        """Those that are finished, if their records are to be believed."""
+        return [row for row in rows if "checksums" in self._records.get(row, {})]
 
     def _snapshots(self, rows: list[int], solved: int, failures: list[dict[str, Any]]) -> Snapshots:
         return Snapshots.of(
@@ -172,6 +179,7 @@ class Ledger:
         return own
 
     def _check(self, rows: list[int]) -> None:
+        rows = [row for row in rows if row not in self._intact]
         context, entries = (self.store, Patience(self.store.objects)), [(row, self._records[row]) for row in rows]
         causes = self._session.map(solves.damage, context, entries, f"checking {self.store.name}", batch=len(rows))
         for row, cause in zip(rows, causes, strict=True):
