@@ -16,6 +16,7 @@ from osmoscale.errors import OsmoscaleError
 from osmoscale.host.files import LAG
 from osmoscale.node.settings import own_settings
 
+KEYS_PREFIX = ".keys-"  # of their folder, by which the next driver finds one that was left
 FILES = ("certificate.pem", "key.pem")
 VARIABLES = ("OSMOSCALE_TLS_CERTIFICATE", "OSMOSCALE_TLS_KEY")
 ROLES = ("client", "scheduler", "worker")
@@ -44,7 +45,7 @@ def private_keys(shared: Path | None) -> Iterator[Keys]:
     if shared is None:
         yield Keys(security(*texts), None, {name: text.replace("\n", "|") for name, text in zip(VARIABLES, texts)})
         return
-    with tempfile.TemporaryDirectory(prefix=".keys-", dir=shared, ignore_cleanup_errors=True) as folder:
+    with tempfile.TemporaryDirectory(prefix=KEYS_PREFIX, dir=shared, ignore_cleanup_errors=True) as folder:
         for name, text in zip(FILES, texts):
             with open(os.open(Path(folder, name), os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
                 file.write(text)

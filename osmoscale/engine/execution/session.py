@@ -25,6 +25,7 @@ from osmoscale.engine.storage.objects import Objects
 from osmoscale.errors import DamageError, InputError, OsmoscaleError
 from osmoscale.host.progress import Bar, StageLines, say
 from osmoscale.host.signals import interruptible
+from osmoscale.node.keys import KEYS_PREFIX
 from osmoscale.version import VERSION
 
 
@@ -217,7 +218,7 @@ class Session:
             objects.delete([name for name in names if name.startswith(location.PROBE)])
             if isinstance(objects, Folder):
                 for name in names:
-                    if name.startswith(".keys-"):
+                    if name.startswith(KEYS_PREFIX):
                         shutil.rmtree(objects.path / name, ignore_errors=True)
 
     @contextmanager

@@ -9,6 +9,7 @@ import dask
 from osmoscale.engine.execution.clusters.connection import Places, node_command
 from osmoscale.engine.execution.clusters.slurm.settings import SlurmSettings
 from osmoscale.errors import InputError
+from osmoscale.node.keys import KEYS_PREFIX
 
 
 def log_folder(places: Places) -> Path:
@@ -23,7 +24,7 @@ def job_script(
         raise InputError('SLURM cannot log to a folder whose path holds ", \\ or a line break. Choose another.')
     if places.shared:
         log, redirection = str(logs).replace("%", "%%") + "/job-%j.log", []
-        keys = keys or places.shared / ".keys-RANDOM"
+        keys = keys or places.shared / f"{KEYS_PREFIX}RANDOM"
     else:  # SLURM would fail a job that cannot open its log
         choice = f'logs={shlex.quote(str(logs))}; [ -w "$logs" ] || logs=${{TMPDIR:-/tmp}}'
         log, redirection = "/dev/null", [choice, 'exec >>"$logs/job-$SLURM_JOB_ID.log" 2>&1']
