@@ -33,7 +33,8 @@ def disk() -> None:
 
 @threadpool_limits.wrap(1)
 def ball(nodes: int) -> None:
-    problem = Campaign.from_config(read_config(ROOT / "workflows" / "ball.toml", [f"mesh.nodes={nodes}"])).problem
+    settings = [f"mesh.nodes={nodes}", "mesh.degree=1", "time.steps=100", "time.scheme=euler", "time.grading=1"]
+    problem = Campaign.from_config(read_config(ROOT / "workflows" / "ball.toml", settings)).problem
     setup, solver = timed(Solver, problem)
     seconds, _ = timed(last_state, solver, problem.space.box.mean(axis=1))
     count = len(problem.mesh.points)

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from osmoscale.errors import InputError, OsmoscaleError
@@ -98,12 +99,20 @@ def train(
     with pipeline.session_for(concrete, folder, client, store) as session:
         rom = pipeline.train(session, concrete, skip_failed=skip_failed)
         _report(session)
-        summary = read_summary(folder)
-        if missed := shortfall(summary):
+        if missed := shortfall(read_summary(folder)):
             raise OsmoscaleError(f"{missed} The best ROM is kept in {folder / 'rom.npz'}.")
     if "ipykernel" in sys.modules:  # a script has the result to go on, and the command prints its own
-        print(aligned(summary_lines(summary, folder, can_validate=bool(rom.problem.space.names))))
+        print(aligned(closing_lines(folder)))
     return ReducedModel(rom)
+
+
+def closing_lines(folder: Path) -> dict[str, str]:
+    """What a training ends with."""
+    from osmoscale.report.whole_error import trust_lines
+    from osmoscale.training.summary import read_summary
+
+    summary = read_summary(folder)
+    return summary_lines(summary, folder) | trust_lines(folder, summary["validation"])
 
 
 def validate(

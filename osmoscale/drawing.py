@@ -12,6 +12,7 @@ from osmoscale.errors import InputError
 from osmoscale.host.extras import needs
 from osmoscale.host.spacing import evenly
 from osmoscale.model.mesh import Mesh
+from osmoscale.model.time_grid import TimeGrid
 
 with needs("plot"):
     from matplotlib.cm import ScalarMappable
@@ -20,6 +21,7 @@ with needs("plot"):
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 QUADRATIC_PIECES = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
+STRIP = 5  # frames
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +56,18 @@ class Frames:
 
 def nearest_steps(available: np.ndarray, times: Sequence[float] | None) -> np.ndarray:
     if times is None:
-        return evenly(len(available), 5)
+        return evenly(len(available), STRIP)
     if not len(times) or not all(0 <= time <= available.max() for time in times):
         raise InputError(f"Times must lie between 0 and {available.max():g}, not {list(times)}.")
     return np.abs(available - np.array(times)[:, None]).argmin(axis=1)
+
+
+def frame_times(grid: TimeGrid, times: Sequence[float] | None) -> np.ndarray:
+    """The `times` that were asked for, or those of a strip. Of even Euler steps, the nearest stand in."""
+    if times is None:
+        return grid.even_times(STRIP)
+    nearest = grid.times[nearest_steps(grid.times, times)]
+    return nearest if grid.is_even_euler else np.array(times, dtype=float)
 
 
 def colours(values: np.ndarray, *, signed: bool = False) -> ScalarMappable:

@@ -9,7 +9,7 @@ from osmoscale.host.cluster_options import Cluster
 from osmoscale.host.extras import needs
 from osmoscale.host.files import read_json
 from osmoscale.host.progress import duration, say, size
-from osmoscale.report.text import emulator_lines, summary_lines, verdict_lines
+from osmoscale.report.text import emulator_lines, verdict_lines
 
 
 def register(command: Command) -> None:
@@ -43,11 +43,10 @@ def train(options: argparse.Namespace) -> None:
     cluster, out = Cluster.from_arguments(options), options.out
     if options.dry_run:
         return _dry_run(options, cluster)
-    rom = api.train(
+    api.train(
         options.campaign, out, cluster, overrides=options.set, skip_failed=options.skip_failed, store=options.store
     )
-    summary = read_json(out / "summary.json")
-    show(options, summary, summary_lines(summary, out, can_validate=bool(rom.parameter_names)))
+    show(options, read_json(out / "summary.json"), api.closing_lines(out))
 
 
 def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
@@ -69,11 +68,12 @@ def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
 
 
 def plan(options: argparse.Namespace) -> None:
-    """Say what a campaign will cost, from probe solves."""
+    """Say what a campaign will cost and how far its solver errs, from probe solves."""
     say("Probing the solver.")
     with needs("train"):
         from osmoscale.engine.execution.clusters.launched import local_size
         from osmoscale.engine.storage.location import locate, objects_at
+        from osmoscale.report.whole_error import solver_lines
         from osmoscale.training import planning
         from osmoscale.training.campaign import Campaign
         from osmoscale.training.config import read_config
@@ -97,13 +97,7 @@ def plan(options: argparse.Namespace) -> None:
         f"at {cost['seconds_per_trajectory']:.3g} s a solve",
         "Serial": f"{duration(cost['serial_seconds'])} of that, however many workers there are",
     }
-    if estimate := cost["time_step_error"]:
-        lines["Time step"] = (
-            "its own error is about {concentration:.1e} in u, {transformation:.1e} in the transformation\n"
-            "and {volume:.1e} in the volume, up to t = {time:.3g} at the stiffest corner".format(**estimate)
-        )
-    else:
-        lines["Time step"] = "its error is unknown: a probe solve at the stiffest corner failed"
+    lines |= solver_lines(cost["discretization"], campaign.config.as_used())
     if campaign.config.online.error or campaign.config.online.emulator:
         lines["Online"] = "not counted: some hundred solves of the ROM, whose size is not known yet"
     if cost["max_trajectories"]:
@@ -113,12 +107,16 @@ def plan(options: argparse.Namespace) -> None:
 
 def validate(options: argparse.Namespace) -> None:
     """Measure a campaign's ROM at more unseen parameters."""
+    with needs("train"):
+        from osmoscale.report.whole_error import trust_lines
+
     cluster = Cluster.from_arguments(options)
     verdict = api.validate(
         options.folder, cluster, count=options.count, seed=options.seed, table=options.table, store=options.store
     )
     emulator = read_json(options.folder / "summary.json").get("emulator")
-    show(options, verdict, verdict_lines(verdict) | emulator_lines(emulator, options.folder / "emulator.npz"))
+    lines = verdict_lines(verdict) | emulator_lines(emulator, options.folder / "emulator.npz")
+    show(options, verdict, lines | trust_lines(options.folder, verdict))
 
 
 def doctor(options: argparse.Namespace) -> None:

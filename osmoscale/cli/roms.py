@@ -15,7 +15,6 @@ from osmoscale.errors import InputError, suggestion
 from osmoscale.host.extras import needs
 from osmoscale.host.files import replacing
 from osmoscale.host.progress import Bar, say
-from osmoscale.host.spacing import evenly
 from osmoscale.model.tables import read_table
 from osmoscale.online import storage
 from osmoscale.online import sweep as sweeping
@@ -82,12 +81,12 @@ def _row(rom: Solvable, values: list[str]) -> dict[str, float]:
 def solve(options: argparse.Namespace) -> None:
     """Solve a ROM or the full-order model once, and print its outputs."""
     rom = _model(options)
-    parameters, count = _row(rom, options.values), len(rom.problem.times)
-    steps = evenly(count, count if options.json else 5)
+    parameters, grid = _row(rom, options.values), rom.problem.grid
+    times = grid.times if options.json else grid.even_times(5)
     if options.times:
-        steps = sweeping.steps_at(rom, options.times)
-    solution = Front(rom).solve(**parameters, conservative=not options.no_conservative)
-    columns = {name: getattr(solution, name)[steps].tolist() for name in ("times", *sweeping.OUTPUTS)}
+        times = sweeping.output_times(grid, options.times)
+    solution = Front(rom).solve(**parameters, conservative=not options.no_conservative).at(times)
+    columns = {name: getattr(solution, name).tolist() for name in ("times", *sweeping.OUTPUTS)}
     lines = {"time": "".join(f"{name:<17}" for name in sweeping.OUTPUTS).rstrip()}
     for time, *outputs in zip(*columns.values()):
         lines[f"{time:.6g}"] = "".join(f"{value:<17.10g}" for value in outputs).rstrip()
@@ -105,7 +104,7 @@ def sweep(options: argparse.Namespace) -> None:
     table = rom.checked(
         read_table(options.table, rom.problem.space) if options.table else _grid(rom, options.values, options.points)
     )
-    steps = sweeping.steps_at(rom, options.times or [rom.problem.times[-1]])
+    times = sweeping.output_times(rom.problem.grid, options.times or [rom.problem.grid.end])
     if options.plot:
         if options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise InputError(f"Cannot plot to {options.plot}. End the name in .png, .pdf or .svg.")
@@ -120,7 +119,7 @@ def sweep(options: argparse.Namespace) -> None:
         diverged, kept = sweeping.sweep(
             rom,
             table,
-            steps,
+            times,
             file,
             bar.advance,
             conservative=not options.no_conservative,
@@ -133,7 +132,7 @@ def sweep(options: argparse.Namespace) -> None:
         plot_sweep(
             options.plot,
             dict(zip(rom.problem.space.names, table.T)),
-            rom.problem.times[steps],
+            times,
             options.plot_output,
             kept,
             rom.problem.space.logarithmic,

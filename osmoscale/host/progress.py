@@ -11,6 +11,7 @@ from rich.table import Column
 
 LINE_INTERVAL = 10.0
 STAGE_WORDS = {
+    "discretization": "Probing the solver",
     "snapshots": "Full-order solves",
     "pod": "Finding the modes",
     "interpolation": "Picking sample points",
@@ -20,7 +21,7 @@ STAGE_WORDS = {
     "emulating": "Fitting the emulator",
     "validation": "Measuring the errors",
     "report": "Writing the report",
-    "probe": "Probing the solver",
+    "probe": "Timing the solver",
 }
 
 

@@ -1,1 +1,1 @@
-"""The osmosis problem without a solver: meshes, shapes, parameters and the coefficients c1 to c7."""
+"""The osmosis problem without a solver: meshes, shapes, parameters the time grid and the forms."""

@@ -1,7 +1,8 @@
-"""The coefficients c1 to c7 of the forms on the reference domain, for training and online alike.
+"""The coefficients of the forms on the reference domain, for training and online alike.
 
 Tensor axes come first and any further axes (points, time steps, parameters) ride along. Each
-coefficient is a list of its distinct components; `SYMMETRIC` orders those of a symmetric tensor.
+coefficient is a method that is named after its form, and gives a list of its distinct components;
+`SYMMETRIC` orders those of a symmetric tensor.
 """
 
 from collections.abc import Sequence
@@ -11,8 +12,6 @@ import numpy as np
 
 Components = list[np.ndarray]
 
-NAMES = ("c1", "c2", "c3", "c4", "c5", "c6", "c7")
-ON_BOUNDARY = ("c1", "c2", "c6", "c7")
 SYMMETRIC = {n: [(i, j) for i in range(n) for j in range(i, n)] for n in (1, 2, 3)}
 
 
@@ -48,15 +47,15 @@ class Volume:
         self.jacobian = dot(self.adjugate[0], t[0])
 
     def mass(self) -> Components:
-        """c3 = J."""
+        """J."""
         return [self.jacobian]
 
     def transport(self, velocity: np.ndarray, points: slice = slice(None)) -> Components:
-        """c4 = J F⁻¹ w, at the `points` where `velocity` is given."""
+        """J F⁻¹ w, at the `points` where `velocity` is given."""
         return [dot([entry[points] for entry in row], velocity) for row in self.adjugate]
 
-    def stiffness(self, points: slice = slice(None), floor: np.ndarray | None = None) -> Components:
-        """c5 = J F⁻¹ F⁻ᵀ, which divides by J, or by `floor` if that is more."""
+    def diffusion(self, points: slice = slice(None), floor: np.ndarray | None = None) -> Components:
+        """J F⁻¹ F⁻ᵀ, which divides by J, or by `floor` if that is more."""
         rows, jacobian = [[entry[points] for entry in row] for row in self.adjugate], self.jacobian[points]
         scale = 1 / (jacobian if floor is None else np.maximum(jacobian, floor))
         return [dot(rows[i], rows[j]) * scale for i, j in SYMMETRIC[len(rows)]]
@@ -79,18 +78,18 @@ class Surface:
             mixed = -dot(t[0], t[1]) * scale
             self.inverse_metric = [[dot(t[1], t[1]) * scale, mixed], [mixed, dot(t[0], t[0]) * scale]]
 
-    def mass(self) -> Components:
-        """c1 = J_Γ."""
+    def membrane_mass(self) -> Components:
+        """J_Γ."""
         return [self.jacobian]
 
-    def stiffness(self) -> Components:
-        """c2 = J_Γ g⁻¹."""
+    def membrane_stiffness(self) -> Components:
+        """J_Γ g⁻¹."""
         return [self.inverse_metric[i][j] for i, j in SYMMETRIC[len(self.tangents)]]
 
-    def curvature(self) -> Components:
-        """c6 = J_Γ g⁻¹ ∂Ψ/∂τ, ordered as `tangents` is."""
+    def curvature_load(self) -> Components:
+        """J_Γ g⁻¹ ∂Ψ/∂τ, ordered as `tangents` is."""
         return [part for row in self.inverse_metric for part in dot(row, self.tangents)]
 
-    def pressure(self, excess: np.ndarray, points: slice = slice(None)) -> Components:
-        """c7 = J_Γ (u - u_ext) n with the unit normal n, at the `points` where `excess` = u - u_ext is given."""
+    def osmotic_load(self, excess: np.ndarray, points: slice = slice(None)) -> Components:
+        """J_Γ (u - u_ext) n with the unit normal n, at the `points` where `excess` = u - u_ext is given."""
         return [excess * part[points] for part in self.normal]

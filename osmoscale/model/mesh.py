@@ -40,6 +40,11 @@ class Mesh:
     def degree(self) -> int:
         return 1 if self.cells.shape[1] == self.corners else 2
 
+    @property
+    def vertex_count(self) -> int:
+        """The nodes without the edge midpoints, which come last."""
+        return int(self.cells[:, : self.corners].max()) + 1
+
     def edge_vectors(self) -> np.ndarray:
         """From each cell's first vertex to its others: (cells, d, corners - 1)."""
         vertices = self.points[self.cells[:, : self.corners]]

@@ -8,6 +8,7 @@ import numpy as np
 from osmoscale.model.formulas import Formula
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.parameters import ParameterSpace
+from osmoscale.model.time_grid import TimeGrid
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +19,7 @@ class Problem:
     """
 
     mesh: Mesh
-    end: float
-    steps: int
+    grid: TimeGrid
     space: ParameterSpace
     shapes: dict[str, str]
     is_round: bool = False
@@ -35,14 +35,6 @@ class Problem:
     def centred_points(self) -> np.ndarray:
         """The identity less the centroid, which errors in Ψ are relative to."""
         return self.mesh.points if self.is_round else self.mesh.points - self.mesh.centroid
-
-    @property
-    def time_step(self) -> float:
-        return self.end / self.steps
-
-    @property
-    def times(self) -> np.ndarray:
-        return np.linspace(0, self.end, self.steps + 1)
 
     def boundary_shapes(self) -> np.ndarray:
         """The initial displacement of the boundary, to be weighted by (1, δ_1, ..., δ_L): (1 + L, nodes, d).

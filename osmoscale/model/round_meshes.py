@@ -1,4 +1,4 @@
-"""The built-in unit disk and ball: a hexagon or an icosahedron, refined evenly and blown up."""
+"""The built-in disk and ball: a hexagon or an icosahedron, refined evenly and blown up."""
 
 from itertools import combinations, count, permutations, product
 
@@ -7,8 +7,8 @@ import numpy as np
 from osmoscale.model.mesh import Mesh, oriented, unique_rows
 
 
-def round_mesh(dimension: int, nodes: int) -> Mesh:
-    """The unit disk or ball in concentric layers, with the node count nearest to `nodes`."""
+def round_mesh(dimension: int, nodes: int, radius: float = 1.0) -> Mesh:
+    """The disk or ball in concentric layers, with the node count nearest to `nodes`."""
 
     def size(n: int) -> int:
         return 3 * n * (n + 1) + 1 if dimension == 2 else (2 * n + 1) * (5 * n * (n + 1) + 3) // 3
@@ -30,7 +30,7 @@ def round_mesh(dimension: int, nodes: int) -> Mesh:
     # The sine spaces the nodes of a layer evenly in angle.
     points = np.sin(np.arccos(nearest) * weights / np.maximum(layer, 1)) @ tips
     points[1:] *= layer[1:] / layers / np.linalg.norm(points[1:], axis=1, keepdims=True)
-    return oriented(points, index.reshape(len(sectors), -1)[:, simplices].reshape(-1, dimension + 1))
+    return oriented(radius * points, index.reshape(len(sectors), -1)[:, simplices].reshape(-1, dimension + 1))
 
 
 def _polytope(dimension: int) -> np.ndarray:

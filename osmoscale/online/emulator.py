@@ -49,7 +49,7 @@ class Emulator:
             raise InputError("An emulator always conserves mass. To drop the exact mass row, use rom.npz.")
         start = self.start(table)
         swelling, variance = self.polynomials["outputs"](self.problem.space.to_unit(table)).swapaxes(0, 1)
-        mass = np.repeat((start.u * start.volume)[:, None], self.problem.steps + 1, axis=1)
+        mass = np.repeat((start.u * start.volume)[:, None], self.problem.grid.steps + 1, axis=1)
         variance = np.maximum(variance, 0) * start.scale[:, None] ** 2
         return Emulated(self, table, mass, (1 + swelling) * start.volume[:, None], variance)
 
@@ -93,10 +93,10 @@ class Emulator:
         """The initial volume as a form of degree d in the weights (1, δ): d axes of that length."""
         operators = self.operators
         shapes = np.column_stack([np.eye(len(operators.initial_displacement), 1), operators.initial_displacement])
-        operands: list[Any] = [operators.mass_row[:, 0] / operators.constant, [0]]
-        for axis, factor in enumerate(operators.monomials.T, 1):
-            operands += [shapes[:, factor], [axis, 0]]
-        return np.einsum(*operands, range(1, 1 + operators.monomials.shape[1]))
+        form = operators.volume_form
+        for _ in range(form.ndim):
+            form = np.tensordot(form, shapes, axes=(0, 1))
+        return form
 
     @cached_property
     def _least_scale(self) -> float:

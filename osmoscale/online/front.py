@@ -15,7 +15,8 @@ class Front:
         self.parameter_names = self._space.names
         self.parameter_ranges = {name: tuple(self._space.ranges[name]) for name in self.parameter_names}
         self.parameter_scales = dict(self._space.scales)
-        self.points, self.cells, self.times = model.problem.mesh.points, model.problem.mesh.cells, model.problem.times
+        self.points, self.cells = model.problem.mesh.points, model.problem.mesh.cells
+        self.times = model.problem.grid.times
 
     def solve(self, /, *, conservative: bool = True, **parameters: float) -> Solution:
         """Solve once.

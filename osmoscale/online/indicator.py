@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from osmoscale.model.forms import Form
 from osmoscale.online.operators import Operators
 from osmoscale.online.stepping import Trajectories
 
@@ -14,21 +15,25 @@ SHARE = 0.8  # of a shrunk ROM's sizes
 TINY = 1e-15
 
 
+def curvature_tolerance(info: dict[str, Any]) -> float:
+    """That of the curvature load's interpolant. Format 1 has none of its own."""
+    return info.get("c6_tolerance", info["ei_tolerance"])
+
+
 def coarser(operators: Operators, info: dict[str, Any]) -> Operators:
     if not operators.windows:
-        tolerances = dict.fromkeys(operators.forms, COARSENING * info["ei_tolerance"])
-        tolerances["c6"] = COARSENING * info.get("c6_tolerance", info["ei_tolerance"])  # format 1 has none
+        tolerances: dict[str, float] = dict.fromkeys(operators.forms, COARSENING * info["ei_tolerance"])
+        tolerances[Form.CURVATURE_LOAD] = COARSENING * curvature_tolerance(info)
         return operators.truncated(min(1.0, COARSENING * info["pod_tolerance"]), tolerances)
 
     # A shrunk ROM's sizes follow no tolerance.
     stages = []
     for window in operators.windows:
         sizes = {name: len(space.significance) for name, space in (operators.spaces | window.spaces).items()}
-        sizes |= {name: len(form.matrix) for name, form in window.forms.items()}
-        sizes["transported"] = window.forms["c4"].tensor.shape[2]
-        stages.append(
-            {name: ceil(SHARE * size) for name, size in sizes.items()} | {"c6": len(operators.forms["c6"].matrix)}
-        )
+        sizes |= {form: len(reduced.matrix) for form, reduced in window.forms.items()}
+        sizes["transported"] = window.forms[Form.TRANSPORT].tensor.shape[2]
+        sizes = {name: ceil(SHARE * size) for name, size in sizes.items()}
+        stages.append(sizes | {form: len(reduced.matrix) for form, reduced in operators.forms.items()})
     return operators.cut(stages)
 
 

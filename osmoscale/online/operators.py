@@ -5,19 +5,18 @@ coefficient's number of points. Ψ has the extended coordinates (1, a): the iden
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import permutations
+from math import factorial
 
 import numpy as np
 
-FIELDS = ("concentration", "displacement", "boundary_velocity")
-# The test space of each coefficient's form.
-SPACES = dict.fromkeys(("c1", "c2", "c6", "c7"), "boundary_velocity") | dict.fromkeys(
-    ("c3", "c4", "c5"), "concentration"
-)
+from osmoscale.model.forms import FIELDS, Form
 
 
 def form_tolerances(pod_tolerance: float, ei_tolerance: float) -> dict[str, float]:
-    """A loose c6, the explicit part of the curvature, lets solves diverge, and its points cost next to nothing."""
-    return dict.fromkeys(sorted(SPACES), ei_tolerance) | {"c6": min(pod_tolerance, ei_tolerance)}
+    """A loose curvature load, which is explicit, lets solves diverge, and its points cost next to nothing."""
+    return {form: min(pod_tolerance, ei_tolerance) if form is Form.CURVATURE_LOAD else ei_tolerance for form in Form}
 
 
 def packed(matrices: np.ndarray) -> np.ndarray:
@@ -32,7 +31,7 @@ def unpacking(size: int) -> np.ndarray:
     return np.maximum(index, index.T)
 
 
-# By field and by coefficient, and as "transported" the concentration modes that c4 acts on.
+# By field and by form, and as "transported" the concentration modes that transport acts on.
 Sizes = dict[str, int]
 
 
@@ -51,14 +50,15 @@ class Space:
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class ReducedForm:
     """One interpolated coefficient: how to evaluate it at its points, and its projected form."""
 
     tensor: np.ndarray  # (M, K, K) or (M, K), for the triangular basis
     matrix: np.ndarray  # (M, M), lower triangular: that basis at the points
     components: np.ndarray  # (M,)
     tangents: np.ndarray  # (d or d - 1, d, M, 1 + K_Ψ)
-    values: np.ndarray  # c4: (d, M, K_Ψ); c7: (1, M, K_u); c5: may be (1, M, 1), a floor for J; otherwise (0, M, 0)
+    factor_modes: np.ndarray  # (components, M, K): those of the form's `factor`, at the points; (0, M, 0) without one
+    floor: np.ndarray  # (M,): the least J that the coefficient divides by, or -∞
     sizes: np.ndarray  # the shorter interpolants that were measured on the whole training set
     errors: np.ndarray
 
@@ -66,17 +66,19 @@ class Form:
         within = self.sizes[self.errors <= tolerance]
         return int(within[0]) if len(within) else len(self.matrix)
 
-    def cut(self, name: str, sizes: Sizes) -> "Form":
-        m, test, psi = sizes[name], sizes[SPACES[name]], sizes["displacement"]
+    def cut(self, form: Form, sizes: Sizes) -> "ReducedForm":
+        m, test = sizes[form], sizes[form.space]
         tensor = self.tensor[:m, :test]
-        if tensor.ndim == 3:
-            tensor = tensor[:, :, : min(test, sizes.get("transported", test)) if name == "c4" else test]
-        return Form(
+        if not form.is_load:
+            trial = min(test, sizes.get("transported", test)) if form is Form.TRANSPORT else test
+            tensor = tensor[:, :, :trial]
+        return ReducedForm(
             tensor,
             self.matrix[:m, :m],
             self.components[:m],
-            self.tangents[:, :, :m, : 1 + psi],
-            self.values[:, :m, : psi if name == "c4" else sizes["concentration"]],
+            self.tangents[:, :, :m, : 1 + sizes["displacement"]],
+            self.factor_modes[:, :m, : sizes[form.factor] if form.factor else 0],
+            self.floor[:m],
             self.sizes[self.sizes <= m],
             self.errors[self.sizes <= m],
         )
@@ -89,7 +91,7 @@ class Window:
     concentration_basis: np.ndarray  # (K, K_u), orthonormal, the constant first
     velocity_basis: np.ndarray  # (K, K_w)
     spaces: dict[str, Space]
-    forms: dict[str, Form]
+    forms: dict[Form, ReducedForm]
     start: int
 
     def cut(self, sizes: Sizes) -> "Window":
@@ -97,13 +99,15 @@ class Window:
             self.concentration_basis[: sizes["concentration"]],
             self.velocity_basis[: sizes["boundary_velocity"]],
             {name: space.cut(sizes[name]) for name, space in self.spaces.items()},
-            {name: form.cut(name, sizes) for name, form in self.forms.items()},
+            {form: reduced.cut(form, sizes) for form, reduced in self.forms.items()},
             self.start,
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Operators:
+    """An emulator has no forms."""
+
     concentration_modes: np.ndarray  # (K_u, nodes), H¹-orthonormal, the constant first
     displacement_modes: np.ndarray  # (K_Ψ, nodes, d), H¹-orthonormal
     identity_products: np.ndarray  # (1 + K_Ψ,): the centred identity's H¹ product with itself and with the modes
@@ -112,7 +116,7 @@ class Operators:
     monomials: np.ndarray  # (terms, d): ascending indices into (1, a)
     mass_row: np.ndarray  # (terms, K_u): ∫ J φ_j is the sum of these times the monomials
     spaces: dict[str, Space]
-    forms: dict[str, Form]  # a shrunk ROM has all but c6 in its windows, and an emulator has none
+    forms: dict[Form, ReducedForm]  # a shrunk ROM has all but the curvature load in its windows
     windows: list[Window] = field(default_factory=list)
 
     @property
@@ -127,32 +131,42 @@ class Operators:
         return {name: max(len(spaces[name].significance) for spaces in stages) for name in FIELDS}
 
     @property
-    def longest_forms(self) -> dict[str, Form]:
+    def longest_forms(self) -> dict[Form, ReducedForm]:
         stages = [window.forms | self.forms for window in self.windows] or [self.forms]
         return {
-            name: max((forms[name] for forms in stages), key=lambda form: len(form.matrix))
-            for name in sorted(stages[0])
+            form: max((forms[form] for forms in stages), key=lambda reduced: len(reduced.matrix))
+            for form in sorted(stages[0])
         }
 
     @property
     def interpolation_points(self) -> dict[str, int]:
-        return {name: len(form.matrix) for name, form in self.longest_forms.items()}
+        return {str(form): len(reduced.matrix) for form, reduced in self.longest_forms.items()}
+
+    @cached_property
+    def volume_form(self) -> np.ndarray:
+        """The volume as a symmetric form of degree d in (1, a): d axes of length 1 + K_Ψ."""
+        d = self.monomials.shape[1]
+        form = np.zeros((1 + len(self.displacement_modes),) * d)
+        for factors in permutations(self.monomials.T):
+            form[factors] += self.mass_row[:, 0] / (self.constant * factorial(d))
+        return form
 
     def within(self, window: Window) -> "Operators":
         """With what a time step needs in the window's coordinates."""
         extension, mass_row = self.extension @ window.velocity_basis.T, self.mass_row @ window.concentration_basis.T
-        c6 = replace(self.forms["c6"], tensor=self.forms["c6"].tensor @ window.velocity_basis.T)
-        return replace(self, extension=extension, mass_row=mass_row, forms=window.forms | {"c6": c6})
+        curvature = self.forms[Form.CURVATURE_LOAD]
+        shared = {Form.CURVATURE_LOAD: replace(curvature, tensor=curvature.tensor @ window.velocity_basis.T)}
+        return replace(self, extension=extension, mass_row=mass_row, forms=window.forms | shared)
 
     def truncated(self, pod_tolerance: float, tolerances: dict[str, float]) -> "Operators":
         def sizes(part: Operators | Window) -> Sizes:
             spaces = {name: space.size(pod_tolerance) for name, space in (self.spaces | part.spaces).items()}
-            return spaces | {name: form.size(tolerances[name]) for name, form in (self.forms | part.forms).items()}
+            return spaces | {form: each.size(tolerances[form]) for form, each in (self.forms | part.forms).items()}
 
         return self.cut([*map(sizes, self.windows)] or [sizes(self)])
 
     def cut(self, stages: list[Sizes]) -> "Operators":
-        """To the sizes for each window, which share those of the displacement and of c6."""
+        """To the sizes for each window, which share those of the displacement and of the curvature load."""
         sizes = stages[0]
         if self.windows:
             sizes = sizes | {name: len(self.spaces[name].significance) for name in self.windows[0].spaces}
@@ -167,6 +181,6 @@ class Operators:
             self.monomials[kept],
             self.mass_row[kept, :u],
             {name: self.spaces[name].cut(size) for name, size in zip(FIELDS, (u, psi, w))},
-            {name: form.cut(name, sizes) for name, form in self.forms.items()},
+            {form: reduced.cut(form, sizes) for form, reduced in self.forms.items()},
             [window.cut(each) for window, each in zip(self.windows, stages)],
         )

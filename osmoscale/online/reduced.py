@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale.errors import OsmoscaleWarning
+from osmoscale.model.forms import Form
 from osmoscale.model.problem import Problem
 from osmoscale.online import indicator
 from osmoscale.online.operators import Operators, form_tolerances
@@ -33,7 +34,7 @@ class Rom:
 
     def solve(self, table: np.ndarray, conservative: bool = True) -> Trajectories:
         """For each row of `table` (n, varying). A solve holds NaN from the step at which it diverged."""
-        whole = Trajectories.empty(len(table), self.problem.steps + 1, self.operators)
+        whole = Trajectories.empty(len(table), self.problem.grid.steps + 1, self.operators)
         for start in range(0, len(table), BATCH):
             rows = slice(start, start + BATCH)
             for array, part in zip(whole, self.stepper(self.problem.space.complete(table[rows]), conservative)):
@@ -52,7 +53,7 @@ class Rom:
         info = self.info | {
             "pod_tolerance": pod_tolerance,
             "ei_tolerance": ei_tolerance,
-            "c6_tolerance": max(tolerances["c6"], self.info.get("c6_tolerance", self.info["ei_tolerance"])),
+            "c6_tolerance": max(tolerances[Form.CURVATURE_LOAD], indicator.curvature_tolerance(self.info)),
             "inputs": f"{self.info['inputs']} truncated to {pod_tolerance:g}, {ei_tolerance:g}",
             "validation": None,  # the measured errors were the larger model's
         }
@@ -60,7 +61,7 @@ class Rom:
 
     @cached_property
     def stepper(self) -> Stepper:
-        return Stepper(self.operators, self.problem.time_step, self.problem.steps)
+        return Stepper(self.operators, self.problem.grid)
 
     @cached_property
     def _coarser(self) -> "Rom":

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from osmoscale.model.time_grid import TimeGrid
+
 
 class Results(Protocol):
     """Outputs have the axes (solves, times), or only times. Fields are in the model's coordinates."""
@@ -22,10 +24,11 @@ class Results(Protocol):
 
 
 class Interpolated(NamedTuple):
-    """Linear between the steps of `whole`, at `places` that count them: 2.5 is halfway from step 2 to step 3."""
+    """The results `whole`, which are at the steps of `grid`, at other `times`."""
 
     whole: Results
-    places: np.ndarray
+    grid: TimeGrid
+    times: np.ndarray
 
     @property
     def mass(self) -> np.ndarray:
@@ -37,14 +40,17 @@ class Interpolated(NamedTuple):
 
     @property
     def variance(self) -> np.ndarray:
-        return self._output(self.whole.variance)
+        """A cubic may dip below zero, and below any round-off that the steps themselves have there."""
+        whole = self.whole.variance
+        least = np.fmin.reduce(whole, axis=-1, initial=0)
+        return np.maximum(self._output(whole).T, least).T
 
     @property
     def diverged(self) -> np.ndarray:
         return self.whole.diverged
 
     def rows(self, index: Any) -> "Interpolated":
-        return Interpolated(self.whole.rows(index), self.places)
+        return Interpolated(self.whole.rows(index), self.grid, self.times)
 
     def concentration_at(self, steps: Any) -> np.ndarray:
         return self._between(self.whole.concentration_at, steps)
@@ -56,7 +62,4 @@ class Interpolated(NamedTuple):
         return self._between(lambda steps: values[..., steps, None], slice(None))[..., 0][()]
 
     def _between(self, read: Any, steps: Any) -> np.ndarray:
-        places = self.places[steps] if self.places.ndim else self.places
-        before, after = np.floor(places).astype(int), np.ceil(places).astype(int)
-        weight = (places - before)[..., None]
-        return (1 - weight) * read(before) + weight * read(after)
+        return self.grid.interpolate(read, self.times[steps] if self.times.ndim else self.times)

@@ -49,7 +49,7 @@ class Solution:
 
     def __init__(self, model: Solvable, table: np.ndarray, results: Results, times: np.ndarray | None = None) -> None:
         self._model, self._table, self._results = model, table, results
-        self.times = model.problem.times if times is None else times
+        self.times = model.problem.grid.times if times is None else times
         self.parameters = dict(zip(model.problem.space.names, table.T if table.ndim == 2 else table.tolist()))
         self.mass, self.volume, self.variance = results.mass, results.volume, results.variance
         self.mean, self.diverged = self.mass / self.volume, results.diverged
@@ -71,7 +71,7 @@ class Solution:
         return Solution(self._model, self._rows()[index], self._results.rows(index), self.times)
 
     def at(self, times: ArrayLike) -> "Solution":
-        """The solution at other times, interpolated linearly between the time steps.
+        """The solution at other times. Euler's steps are interpolated linearly, and BDF2's by cubics.
 
         Args:
             times: One time or a sequence, in the campaign's unit of time; never step numbers.
@@ -82,19 +82,15 @@ class Solution:
         Raises:
             InputError: A time lies outside the solved span.
         """
-        problem = self._model.problem
+        grid = self._model.problem.grid
         try:
             wanted = np.array(unmasked(times), dtype=float)
         except (TypeError, ValueError):
             wanted = np.array(np.nan)
-        if wanted.ndim > 1 or not (np.abs(wanted / problem.end - 0.5) <= 0.5 + 1e-9).all():
-            raise InputError(
-                f"Times must be one number or a sequence, between 0 and {problem.end:g}; not {times!r:.80}."
-            )
-        places = (wanted / problem.time_step).clip(0, problem.steps)
-        places = np.where(np.abs(places - places.round()) < 1e-9, places.round(), places)
+        if wanted.ndim > 1 or not (np.abs(wanted / grid.end - 0.5) <= 0.5 + 1e-9).all():
+            raise InputError(f"Times must be one number or a sequence, between 0 and {grid.end:g}; not {times!r:.80}.")
         whole = self._results.whole if isinstance(self._results, Interpolated) else self._results
-        return Solution(self._model, self._table, Interpolated(whole, places), wanted)
+        return Solution(self._model, self._table, Interpolated(whole, grid, wanted), wanted)
 
     def concentration(self, steps: Any = slice(None)) -> np.ndarray:
         """u at the nodes: (times, nodes). `steps` is an index or indices of `times`; for times themselves, see `at`."""
@@ -137,17 +133,22 @@ class Solution:
         return xarray.Dataset(variables, coordinates, attrs=dict(self._model.problem.space.fixed))
 
     def plot(self, times: Sequence[float] | None = None) -> Any:
-        """A matplotlib figure of the cell at the steps nearest to `times` (default: five, evenly spaced)."""
+        """A matplotlib figure of the cell at `times` (default: five, evenly spaced).
+
+        Of even Euler steps, and of the times that were given to `at`, it takes the nearest.
+        """
         from osmoscale import drawing
 
         if self._table.ndim == 2:
             raise TypeError("Pick one row to plot, as in solution[0].plot().")
         if not self.times.ndim:
             return self.at([self.times]).plot()
-        mesh, steps = self._model.problem.mesh, drawing.nearest_steps(self.times, times)
-        frames = drawing.Frames(
-            mesh.cells, self.times[steps], mesh.points + self.displacement(steps), self.concentration(steps)
-        )
+        mesh, grid = self._model.problem.mesh, self._model.problem.grid
+        if isinstance(self._results, Interpolated):
+            shown = self.at(self.times[drawing.nearest_steps(self.times, times)])
+        else:
+            shown = self.at(drawing.frame_times(grid, times))
+        frames = drawing.Frames(mesh.cells, shown.times, mesh.points + shown.displacement(), shown.concentration())
         return drawing.strip(frames, interactive=True)
 
     def _rows(self) -> np.ndarray:

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from osmoscale.online.operators import Operators
-from osmoscale.online.substeps import BoundaryVelocity, Concentration, Extension, Solute
+from osmoscale.model.time_grid import TimeGrid, Weights
+from osmoscale.online.operators import Operators, Window
+from osmoscale.online.substeps import BoundaryVelocity, Concentration, Parameters, Solute
 
 BLOW_UP = 1e6  # growth of the concentration's H¹ norm that counts as divergence
 
@@ -46,82 +47,102 @@ class Trajectories(NamedTuple):
         return self.displacement[..., steps, :]
 
 
-class Span:
-    """The sub-steps for some `steps`, in which the concentration has the coordinates of one `basis` (K, K_u)."""
+class State(NamedTuple):
+    """At one step. `moved` is the membrane's movement during that step, in the coordinates of its velocity."""
 
-    def __init__(self, operators: Operators, time_step: float, steps: range, basis: np.ndarray) -> None:
-        self.steps, self.basis = steps, basis
-        self.boundary_velocity = BoundaryVelocity(operators, time_step)
-        self.extension = Extension(operators)
-        self.concentration = Concentration(operators, time_step)
+    psi: np.ndarray  # (1 + K_Ψ, batch)
+    solute: Solute
+    moved: np.ndarray  # (K_w, batch)
+
+
+class Span:
+    """Some `steps`, in which the concentration and the boundary velocity have the coordinates of one basis each."""
+
+    def __init__(self, operators: Operators, scheme: str, steps: range, window: Window | None = None) -> None:
+        self.steps = steps
+        self.concentration_basis = window.concentration_basis if window else np.eye(len(operators.concentration_modes))
+        self.velocity_basis = window.velocity_basis if window else np.eye(operators.extension.shape[1])
+        operators = operators.within(window) if window else operators
+        self.boundary_velocity = BoundaryVelocity(operators, scheme)
+        self.concentration = Concentration(operators)
+
+    def step(self, last: State, before: State, weights: Weights, parameters: Parameters, conservative: bool) -> State:
+        """The state that follows `before` and `last`."""
+        membrane, tau = self.boundary_velocity, weights.tau
+        guess = weights.extrapolated(last.psi, before.psi)
+        theta = membrane.coefficients(guess, weights.extrapolated(last.solute.u, before.solute.u), parameters.u_ext)
+        boundary_velocity = membrane(theta, guess, last.moved, weights, parameters)
+
+        velocity = membrane.extended(boundary_velocity)
+        psi = weights.history(last.psi, before.psi) + tau * velocity
+
+        history = weights.history(last.solute.load, before.solute.load)
+        solute = self.concentration(history, psi, velocity, tau, parameters.alpha, conservative)
+        return State(psi, solute, weights.memory * last.moved + tau * boundary_velocity)
+
+    def taken_over(self, state: State, earlier: "Span", conservative: bool) -> State:
+        """A state of the `earlier` span, projected on the bases of this one."""
+        u = self.concentration_basis @ (earlier.concentration_basis.T @ state.solute.u)
+        moved = self.velocity_basis @ (earlier.velocity_basis.T @ state.moved)
+        return State(state.psi, self.concentration.start(u, state.psi, conservative, state.solute.load), moved)
 
 
 class Stepper:
-    def __init__(self, operators: Operators, time_step: float, steps: int) -> None:
-        self._dt, self._steps, self._constant = time_step, steps, operators.constant
+    def __init__(self, operators: Operators, grid: TimeGrid) -> None:
+        self._weights = [grid.weights(step) for step in range(grid.steps + 1)]
+        self._constant = operators.constant
         self._initial = operators.initial_displacement
-        ends = [window.start for window in operators.windows[1:]] + [steps + 1]
+        ends = [window.start for window in operators.windows[1:]] + [grid.steps + 1]
         self.spans = [
-            Span(operators.within(window), time_step, range(window.start, end), window.concentration_basis)
+            Span(operators, grid.scheme, range(window.start, end), window)
             for window, end in zip(operators.windows, ends)
-        ] or [Span(operators, time_step, range(steps + 1), np.eye(len(operators.concentration_modes)))]
+        ]
+        self.spans = self.spans or [Span(operators, grid.scheme, range(grid.steps + 1))]
 
     def __call__(self, parameters: np.ndarray, conservative: bool) -> Trajectories:
         """`parameters` is (batch, all): alpha, beta, gamma, u_ext, u_init, and the shapes' weights."""
-        states, batch = self._steps + 1, len(parameters)
-        solutes = np.zeros((4, states, batch, max(len(span.basis) for span in self.spans)))
-        displacements = np.empty((states, self._initial.shape[1], batch))
-        jacobians = np.empty((states, batch))
         with np.errstate(all="ignore"):
-            for step, (psi, solute) in enumerate(self._states(parameters, conservative)):
-                displacements[step] = psi[1:]
-                recorded = solutes[:, step, :, : solute.u.shape[1]]
-                recorded[0], recorded[1] = solute.u[:, :, 0], solute.load[:, :, 0]
-                recorded[2], recorded[3] = solute.exact_row, solute.first_column
-                np.minimum.reduce(solute.jacobian, initial=np.inf, out=jacobians[step])
+            parts = [self._results(span, states) for span, states in self._states(parameters, conservative)]
+            u, displacement, mass, volume, variance, jacobian = (np.concatenate(each, axis=1) for each in zip(*parts))
+            norms = np.linalg.norm(u, axis=2)
+            sound = (jacobian > 0) & (volume > 0) & (norms <= BLOW_UP * norms[:, :1]) & np.isfinite(variance)
+        return Trajectories(u, displacement, mass, volume, variance, ~np.logical_and.accumulate(sound, axis=1))
 
-            mass, volume, variance = self._outputs(*solutes)
-            us = np.concatenate([solutes[0, span.steps, :, : len(span.basis)] @ span.basis for span in self.spans])
-            norms = np.linalg.norm(us, axis=2)
-            sound = (jacobians > 0) & (volume > 0) & (norms <= BLOW_UP * norms[0]) & np.isfinite(variance)
-        failed = ~np.logical_and.accumulate(sound)
-        return Trajectories(us.swapaxes(0, 1), displacements.transpose(2, 0, 1), mass.T, volume.T, variance.T, failed.T)
+    def _states(self, parameters: np.ndarray, conservative: bool) -> Iterator[tuple[Span, list[State]]]:
+        """Each span with the states at its steps."""
+        alpha, beta, gamma, u_ext, u_init = np.ascontiguousarray(parameters.T[:5])
+        last = before = self._initial_state(u_init, parameters.T[5:], conservative)
+        given = Parameters(alpha, beta, gamma, u_ext, last.solute.load[0] / self._constant)
+        earlier = self.spans[0]
+        for span in self.spans:
+            if span is not earlier:
+                last, before = (span.taken_over(state, earlier, conservative) for state in (last, before))
+            states = []
+            for step in span.steps:
+                if step:
+                    before, last = last, span.step(last, before, self._weights[step], given, conservative)
+                states.append(last)
+            yield span, states
+            earlier = span
 
-    def _states(self, parameters: np.ndarray, conservative: bool) -> Iterator[tuple[np.ndarray, Solute]]:
-        alpha, beta, gamma, u_ext, u_init = parameters.T[:5]
-        psi = np.ones((1 + self._initial.shape[1], len(parameters)))
-        psi[1:] = self._initial[0, :, None] + self._initial[1:].T @ parameters.T[5:]
-        span, *later = self.spans
-        weights = span.boundary_velocity.weights(beta, gamma)
-        u = np.zeros((len(parameters), len(span.basis), 1))
-        u[:, 0, 0] = u_init / self._constant
+    def _initial_state(self, u_init: np.ndarray, deltas: np.ndarray, conservative: bool) -> State:
+        span, batch = self.spans[0], len(u_init)
+        psi = np.vstack([np.ones(batch), self._initial[0, :, None] + self._initial[1:].T @ deltas])
+        u = np.eye(len(span.concentration_basis), 1) * u_init / self._constant
+        return State(psi, span.concentration.start(u, psi, conservative), np.zeros((len(span.velocity_basis), batch)))
 
-        solute = span.concentration.start(u, psi, conservative)
-        yield psi, solute
-        for step in range(1, self._steps + 1):
-            if step not in span.steps:
-                solute = _handed_over(solute, psi, span, later[0], conservative)
-                span = later.pop(0)
-                weights = span.boundary_velocity.weights(beta, gamma)
-            excess = span.concentration.on_boundary(solute.u) - u_ext
-            velocity = span.extension(span.boundary_velocity(psi, excess, weights))
-            psi[1:] += self._dt * velocity
-            solute = span.concentration(solute.load, psi, velocity, alpha, conservative)
-            yield psi, solute
+    def _results(self, span: Span, states: list[State]) -> tuple[np.ndarray, ...]:
+        """u, the displacement, mass, volume, variance and the least J, each (batch, steps, ...).
 
-    def _outputs(
-        self, u: np.ndarray, loads: np.ndarray, exact_rows: np.ndarray, first_columns: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Mass and volume from the exact row; the variance from the reduced mass matrix M, as in the paper."""
-        mass = (exact_rows * u).sum(axis=2) / self._constant
-        volume = exact_rows[:, :, 0] / self._constant**2
+        Mass and volume are from the exact row; the variance is from the reduced mass matrix M, as in the paper.
+        """
+        u, load, first_column, exact_row, jacobian = map(np.array, zip(*(state.solute for state in states)))
+        mass = (exact_row * u).sum(axis=1) / self._constant
+        volume = exact_row[:, 0] / self._constant**2
         shift = mass / volume / self._constant  # the mean's first coordinate, and its only one
-        weighted = loads - shift[:, :, None] * first_columns  # M (u - mean)
-        return mass, volume, ((u * weighted).sum(axis=2) - shift * weighted[:, :, 0]) / volume
+        weighted = load - shift[:, None] * first_column  # M (u - mean)
+        variance = ((u * weighted).sum(axis=1) - shift * weighted[:, 0]) / volume
 
-
-def _handed_over(solute: Solute, psi: np.ndarray, old: Span, new: Span, conservative: bool) -> Solute:
-    """The concentration projected on the next basis. The first entry of the load is the mass, and stays."""
-    projected = new.concentration.start(new.basis @ (old.basis.T @ solute.u), psi, conservative)
-    projected.load[:, 0] = solute.load[:, 0]
-    return projected
+        concentration = (u.swapaxes(1, 2) @ span.concentration_basis).swapaxes(0, 1)
+        displacement = np.array([state.psi[1:] for state in states]).transpose(2, 0, 1)
+        return concentration, displacement, mass.T, volume.T, variance.T, jacobian.T

@@ -3,7 +3,7 @@
 import io
 import json
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,18 +11,20 @@ import numpy as np
 
 from osmoscale.errors import FormatError, InputError, refuse_if_newer
 from osmoscale.host.files import replacing
-from osmoscale.model.coefficients import NAMES
+from osmoscale.model.forms import FIELDS, Form
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.model.problem import Problem
+from osmoscale.model.time_grid import TimeGrid
 from osmoscale.online.emulator import PARTS, Emulator
-from osmoscale.online.operators import FIELDS, SPACES, Form, Operators, Space, Window, packed, unpacking
+from osmoscale.online.operators import Operators, ReducedForm, Space, Window, packed, unpacking
 from osmoscale.online.polynomials import Polynomial
 from osmoscale.online.reduced import Rom
 
 ROM, EMULATOR = "osmoscale-rom", "osmoscale-emulator"
-VERSIONS = {ROM: 3, EMULATOR: 1}
-PACKED = ("c1", "c2", "c3", "c5")  # symmetric forms, of which a window stores the upper triangles
+VERSIONS = {ROM: 4, EMULATOR: 2}
+EVEN_EULER_VERSIONS = {ROM: 3, EMULATOR: 1}  # which earlier releases can read
+PACKED = [form for form in Form if form.is_symmetric]  # of which a window stores the upper triangles
 
 Model = Rom | Emulator
 
@@ -75,16 +77,37 @@ def _arrays(kind: Any) -> list[str]:
     return [field.name for field in fields(kind) if field.type is np.ndarray]
 
 
+def _entries(part: Any) -> dict[str, np.ndarray]:
+    """A part's arrays by their names in the file. A form's entry "values" has its floor or the modes of its factor."""
+    entries = {name: getattr(part, name) for name in _arrays(part)}
+    if isinstance(part, ReducedForm):
+        floor, modes = entries.pop("floor"), entries.pop("factor_modes")
+        entries["values"] = floor[None, :, None] if np.isfinite(floor).any() else modes
+    return entries
+
+
+def _reduced_form(archive: Any, prefix: str, form: Form) -> ReducedForm:
+    values = archive[prefix + "values"]
+    modes = np.empty((0, values.shape[1], 0))
+    floor = np.full(values.shape[1], -np.inf)
+    if form.factor:
+        modes = values
+    elif values.size:
+        floor = values[0, :, 0]
+    others = {name: archive[prefix + name] for name in _arrays(ReducedForm) if name not in ("floor", "factor_modes")}
+    return ReducedForm(factor_modes=modes, floor=floor, **others)
+
+
 def _packed(window: Window) -> Window:
-    forms = {name: replace(window.forms[name], tensor=packed(window.forms[name].tensor)) for name in PACKED}
+    forms = {form: replace(window.forms[form], tensor=packed(window.forms[form].tensor)) for form in PACKED}
     return replace(window, forms=window.forms | forms)
 
 
 def _unpacked(window: Window) -> Window:
     forms = dict(window.forms)
-    for name in PACKED:
-        places = unpacking(len(window.spaces[SPACES[name]].significance))
-        forms[name] = replace(forms[name], tensor=forms[name].tensor.take(places, axis=1))
+    for form in PACKED:
+        places = unpacking(len(window.spaces[form.space].significance))
+        forms[form] = replace(forms[form], tensor=forms[form].tensor.take(places, axis=1))
     return replace(window, forms=forms)
 
 
@@ -92,9 +115,8 @@ def _write(file: BinaryIO, model: Model) -> None:
     problem, operators, kind = model.problem, model.operators, ROM if isinstance(model, Rom) else EMULATOR
     header = {
         "format": kind,
-        "format_version": VERSIONS[kind],
-        "end": problem.end,
-        "steps": problem.steps,
+        "format_version": (EVEN_EULER_VERSIONS if problem.grid.is_even_euler else VERSIONS)[kind],
+        **asdict(problem.grid),
         "parameters": list(problem.space.ranges.items()),
         "shapes": list(problem.shapes.items()),
         "is_round": problem.is_round,
@@ -111,7 +133,7 @@ def _write(file: BinaryIO, model: Model) -> None:
     if isinstance(model, Emulator):
         groups |= {f"{name}_fit.": part for name, part in model.polynomials.items()}
     for prefix, part in groups.items():
-        arrays |= {prefix + name: getattr(part, name) for name in _arrays(part)}
+        arrays |= {prefix + name: array for name, array in _entries(part).items()}
     np.savez(file, **arrays)
 
 
@@ -123,7 +145,11 @@ def _model(archive: Any, header: dict[str, Any]) -> Model:
         spaces = {
             name: group(Space, f"{prefix}{name}.") for name in FIELDS if f"{prefix}{name}.significance" in archive
         }
-        forms = {name: group(Form, f"{prefix}{name}.") for name in NAMES if f"{prefix}{name}.tensor" in archive}
+        forms = {
+            form: _reduced_form(archive, f"{prefix}{form}.", form)
+            for form in Form
+            if f"{prefix}{form}.tensor" in archive
+        }
         return group(kind, prefix, spaces=spaces, forms=forms, **more)
 
     windows = [holder(Window, f"from_{start}.", start=start) for start in header.get("windows", [])]
@@ -131,7 +157,8 @@ def _model(archive: Any, header: dict[str, Any]) -> Model:
     mesh = Mesh(archive["points"], archive["cells"])
     space = ParameterSpace(dict(header["parameters"]), tuple(header.get("logarithmic", ())))
     geometry = {key: header[key] for key in ("is_round", "radius", "centre") if key in header}
-    problem = Problem(mesh, header["end"], header["steps"], space, dict(header["shapes"]), **geometry)
+    grid = TimeGrid(**{field.name: header[field.name] for field in fields(TimeGrid) if field.name in header})
+    problem = Problem(mesh, grid, space, dict(header["shapes"]), **geometry)
     if header["format"] == ROM:
         return Rom(problem, operators, header["info"])
     return Emulator(problem, operators, header["info"], {name: group(Polynomial, f"{name}_fit.") for name in PARTS})

@@ -1,8 +1,7 @@
-"""The three parts of a reduced time step, named as in the full-order solver, for a batch of parameters.
+"""The parts of a reduced time step, named as in the full-order solver, for a batch of parameters.
 
-A step costs a few dozen NumPy calls on small arrays, so the layout aims at few calls and at
-operators that stay in the cache: one evaluation for all boundary points and one for all interior
-points, and symmetric matrices stored once. `psi` is (1 + K_Ψ, batch), and `u` is (batch, K_u, 1).
+A step costs a few dozen NumPy calls on small arrays, so all points on the membrane are evaluated together, and so are
+all in the cell. Symmetric matrices are stored once. The batch is the last axis: `psi` is (1 + K_Ψ, batch).
 """
 
 from math import prod
@@ -10,147 +9,179 @@ from typing import NamedTuple
 
 import numpy as np
 
-from osmoscale.model.coefficients import SYMMETRIC, Surface, Volume
-from osmoscale.online.operators import Form, Operators, packed, unpacking
+from osmoscale.model.coefficients import Surface, Volume
+from osmoscale.model.forms import Form
+from osmoscale.model.time_grid import BDF2, Weights
+from osmoscale.online.operators import Operators, ReducedForm, packed, unpacking
 
-try:
-    # The kernel of np.linalg.solve: half the cost at these sizes, and NaN for one singular system of a batch.
-    from numpy.linalg._umath_linalg import solve as _solve
-except ImportError:
-    from numpy.linalg import solve as _solve  # type: ignore[assignment, misc]
 
-HUGE_PAGE = 2**21
+class Parameters(NamedTuple):
+    """What stays the same through a solve, each (batch,)."""
+
+    alpha: np.ndarray
+    beta: np.ndarray
+    gamma: np.ndarray
+    u_ext: np.ndarray
+    mass: np.ndarray
 
 
 class BoundaryVelocity:
-    """The velocity of the membrane: (c1 + Δt β c2) w = γ c7 - β c6."""
+    """The velocity w of the membrane: (mass + τ β stiffness) w = γ osmotic load - β curvature load."""
 
-    def __init__(self, operators: Operators, time_step: float) -> None:
-        c1, c2, c6, c7 = (operators.forms[name] for name in ("c1", "c2", "c6", "c7"))
-        d, self._dt = operators.monomials.shape[1], time_step
-        self._points = _Points([c1, c2, c6, c7], [1, len(SYMMETRIC[d - 1]), d * (d - 1), d], narrow=1)
-        self._matrix = np.vstack([_nodal(c1, symmetric=True), _nodal(c2, symmetric=True)])
-        self._load = np.vstack([_nodal(c6), _nodal(c7)])
-        self._unpack = unpacking(c1.tensor.shape[1])
+    def __init__(self, operators: Operators, scheme: str) -> None:
+        self._operators, self._scheme = operators, scheme
+        self.points = Points(
+            operators, [Form.MEMBRANE_MASS, Form.MEMBRANE_STIFFNESS, Form.CURVATURE_LOAD], [Form.OSMOTIC_LOAD]
+        )
+        self._mass, self._stiffness, self._curvature, self._osmotic = self.points.assemblers
+        self._concentration_modes = operators.forms[Form.OSMOTIC_LOAD].factor_modes[0].astype(float)
+        self._extension = np.pad(operators.extension, [(1, 0), (0, 0)])
 
-    def weights(self, beta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        """The factor of each point's coefficient: (points, batch)."""
-        _, p2, p6, p7 = self._points.parts
-        weights = np.ones((self._points.count, len(beta)))
-        weights[p2], weights[p6], weights[p7] = beta * self._dt, -beta, gamma
-        return weights
+    def coefficients(self, psi: np.ndarray, u: np.ndarray, u_ext: np.ndarray) -> np.ndarray:
+        """At the points of all four forms: (points, batch)."""
+        at = Surface(self.points.tangents(psi))
+        excess = self._concentration_modes.dot(u) - u_ext
+        osmotic = at.osmotic_load(excess, self._osmotic.points)
+        return self.points.pick(at.membrane_mass() + at.membrane_stiffness() + at.curvature_load() + osmotic)
 
-    def __call__(self, psi: np.ndarray, excess: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(K_w, batch), for `excess` = u - u_ext at the points of c7."""
-        p2, theta = self._points.parts[1], self.coefficients(psi, excess)
-        theta *= weights
-        matrix = theta[: p2.stop].T.dot(self._matrix).take(self._unpack, axis=1)
-        load = theta[p2.stop :].T.dot(self._load)
-        return _solve(matrix, load[:, :, None])[:, :, 0].T
+    def __call__(
+        self, theta: np.ndarray, psi: np.ndarray, moved: np.ndarray, weights: Weights, given: Parameters
+    ) -> np.ndarray:
+        """(K_w, batch), from the coefficients at the extrapolated `psi`. The last step `moved` the membrane so far."""
+        stiffness = self._stiffness(theta, given.beta * weights.tau)
+        load = (self._osmotic(theta, given.gamma) - self._curvature(theta, given.beta)).T
+        if self._scheme == BDF2:
+            # The membrane ends at psi + lag + τ w. Curvature and mean concentration are taken there.
+            volume, gradient = self._volume_and_gradient(psi)
+            response = weights.tau * given.gamma * given.mass / volume**2 * gradient
+            stiffness = stiffness + response.T[:, :, None] * gradient.T[:, None, :]
+            lag = (weights.memory - weights.ratio) * moved
+            load = load - _times(stiffness, lag / weights.tau)
+        return _solve(self._mass(theta) + stiffness, load)
 
-    def coefficients(self, psi: np.ndarray, excess: np.ndarray) -> np.ndarray:
-        """c1, c2, c6 and c7 at their points: (points, batch)."""
-        at, p7 = Surface(self._points.tangents(psi)), self._points.parts[3]
-        return self._points.pick(at.mass() + at.stiffness() + at.curvature() + at.pressure(excess, p7))
+    def extended(self, velocity: np.ndarray) -> np.ndarray:
+        """The velocity of the mesh, as the rate of `psi`."""
+        return self._extension.dot(velocity)
 
-
-class Extension:
-    """The velocity of the mesh in the displacement modes, from that of the membrane."""
-
-    def __init__(self, operators: Operators) -> None:
-        self._matrix = np.ascontiguousarray(operators.extension)
-
-    def __call__(self, boundary_velocity: np.ndarray) -> np.ndarray:
-        return self._matrix.dot(boundary_velocity)
+    def _volume_and_gradient(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(batch,), and (K_w, batch) by the membrane's movement."""
+        form = self._operators.volume_form
+        partial = form.reshape(-1, len(psi)).dot(psi)
+        if form.ndim == 3:
+            partial = (partial.reshape(len(psi), *psi.shape) * psi).sum(axis=1)
+        return (partial * psi).sum(axis=0), form.ndim * self._extension.T.dot(partial)
 
 
 class Solute(NamedTuple):
     """The concentration at one step, with what the next step and the outputs need. M is the mass matrix."""
 
-    u: np.ndarray
+    u: np.ndarray  # (K_u, batch), as are the next three
     load: np.ndarray  # M u
     first_column: np.ndarray  # of M
     exact_row: np.ndarray
-    jacobian: np.ndarray  # at the interpolation points
+    least_jacobian: np.ndarray  # (batch,), over the interpolation points
 
 
 class Concentration:
-    """The conservative update of the concentration: (c3 + Δt c4 + Δt α c5) u = the last step's c3 u."""
+    """The conservative update of the concentration: (mass + τ transport + τ α diffusion) u = the earlier loads."""
 
-    def __init__(self, operators: Operators, time_step: float) -> None:
-        c3, c4, c5, c7 = (operators.forms[name] for name in ("c3", "c4", "c5", "c7"))
-        d, self._dt = operators.monomials.shape[1], time_step
-        self._points = _Points([c3, c5, c4], [1, len(SYMMETRIC[d]), d], narrow=2)
-        self._mass, self._stiffness, self._transport = _side_by_side(
-            _nodal(c3, symmetric=True), time_step * _nodal(c5, symmetric=True), time_step * _nodal(c4)
-        )
-        self._on_boundary = np.ascontiguousarray(c7.values[0], dtype=float)
-        self._velocity_shape = c4.values.shape[:2]
-        self._velocity_at = c4.values.reshape(prod(self._velocity_shape), c4.values.shape[2]).astype(float)
+    def __init__(self, operators: Operators) -> None:
+        self.points = Points(operators, [Form.MASS], [Form.DIFFUSION, Form.TRANSPORT])
+        self._mass, self._diffusion, self._transport = self.points.assemblers
+        self._velocity_modes = operators.forms[Form.TRANSPORT].factor_modes.astype(float)
+        self._floor = operators.forms[Form.DIFFUSION].floor[:, None]
         self._factors = list(np.ascontiguousarray(operators.monomials.T))
         self._mass_row = np.ascontiguousarray(operators.constant * operators.mass_row)
-        self._floor = c5.values[0] if len(c5.values) else None
-        self._transported = c4.tensor.shape[2]
-        self._unpack = unpacking(c3.tensor.shape[1])
-
-    def on_boundary(self, u: np.ndarray) -> np.ndarray:
-        """The values at the points of c7: (points, batch)."""
-        return self._on_boundary.dot(u[:, :, 0].T)
-
-    def start(self, u: np.ndarray, psi: np.ndarray, conservative: bool) -> Solute:
-        theta, jacobian = self.coefficients(psi, np.zeros_like(psi[1:]))
-        mass, exact_row = self._mass_matrix(theta, psi, conservative)
-        return Solute(u, mass @ u, mass[:, :, 0], exact_row, jacobian)
-
-    def __call__(
-        self, load: np.ndarray, psi: np.ndarray, velocity: np.ndarray, alpha: np.ndarray, conservative: bool
-    ) -> Solute:
-        _, p5, p4 = self._points.parts
-        theta, jacobian = self.coefficients(psi, velocity)
-        mass, exact_row = self._mass_matrix(theta, psi, conservative)
-        matrix = (theta[p5] * alpha).T.dot(self._stiffness).take(self._unpack, axis=1)
-        transported = matrix[:, :, : self._transported]
-        transported += theta[p4].T.dot(self._transport).reshape(transported.shape)
-        matrix += mass
-        u = _solve(matrix, load)
-        return Solute(u, mass @ u, mass[:, :, 0], exact_row, jacobian)
 
     def coefficients(self, psi: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """c3, c5 and c4 at their points, and J there: both (points, batch)."""
-        _, p5, p4 = self._points.parts
-        at = Volume(self._points.tangents(psi))
-        velocity_at = self._velocity_at.dot(velocity).reshape(*self._velocity_shape, psi.shape[1])
-        return self._points.pick(at.mass() + at.stiffness(p5, self._floor) + at.transport(velocity_at, p4)), at.jacobian
+        """At the points of all three forms, (points, batch); and the least J there, (batch,)."""
+        at = Volume(self.points.tangents(psi))
+        diffusion = at.diffusion(self._diffusion.points, self._floor)
+        transport = at.transport(self._velocity_modes @ velocity[1:], self._transport.points)
+        return self.points.pick(at.mass() + diffusion + transport), np.minimum.reduce(at.jacobian, initial=np.inf)
+
+    def start(self, u: np.ndarray, psi: np.ndarray, conservative: bool, earlier: np.ndarray | None = None) -> Solute:
+        """A concentration that is given. It takes on the mass of an `earlier` load."""
+        theta, jacobian = self.coefficients(psi, np.zeros_like(psi))
+        mass, exact_row = self._mass_matrix(theta, psi, conservative)
+        return Solute(u, _load(mass, u, earlier), mass[:, :, 0].T.copy(), exact_row, jacobian)
+
+    def __call__(
+        self, load: np.ndarray, psi: np.ndarray, velocity: np.ndarray, tau: float, alpha: np.ndarray, conservative: bool
+    ) -> Solute:
+        theta, jacobian = self.coefficients(psi, velocity)
+        mass, exact_row = self._mass_matrix(theta, psi, conservative)
+        matrix = self._diffusion(theta, tau * alpha)
+        transport = self._transport(theta, tau)
+        transported = matrix[:, :, : transport.shape[2]]  # a shrunk ROM transports only its first modes
+        transported += transport
+        matrix += mass
+        u = _solve(matrix, load)
+        return Solute(u, _load(mass, u, load), mass[:, :, 0].T.copy(), exact_row, jacobian)
 
     def _mass_matrix(self, theta: np.ndarray, psi: np.ndarray, conservative: bool) -> tuple[np.ndarray, np.ndarray]:
-        mass = theta[self._points.parts[0]].T.dot(self._mass).take(self._unpack, axis=1)
+        mass = self._mass(theta)
         monomials = psi.take(self._factors[0], axis=0)
         for factor in self._factors[1:]:
-            monomials *= psi.take(factor, axis=0)
+            monomials = monomials * psi.take(factor, axis=0)
         exact_row = monomials.T.dot(self._mass_row)
         if conservative:
             mass[:, 0] = exact_row
-        return mass, exact_row
+        return mass, exact_row.T
 
 
-class _Points:
-    """The interpolation points of several coefficients, which share one deformation.
+def _load(mass: np.ndarray, u: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
+    """M u. Its first entry is the mass, and handing that on unchanged keeps round-off from adding up."""
+    load = _times(mass, u)
+    if earlier is not None:
+        load[0] = earlier[0]
+    return load
 
-    `widths` are the coefficients' numbers of components. The last `narrow` of them are evaluated at
-    their own points alone; for the others, slicing would cost more than it saves.
+
+class _Assembler:
+    """One form's reduced matrix or load, from its coefficient at its `points` among those of several forms."""
+
+    def __init__(self, form: Form, reduced: ReducedForm, points: slice) -> None:
+        self.form, self.points = form, points
+        self._shape = reduced.tensor.shape[1:]
+        self._unpacking = unpacking(reduced.tensor.shape[1]) if form.is_symmetric else None
+        tensor = packed(reduced.tensor) if form.is_symmetric else reduced.tensor
+        entries = tensor.reshape(len(tensor), prod(tensor.shape[1:])).astype(float)
+        # To be weighted by the coefficient's values at the points, not by those in the triangular basis.
+        self._entries = np.linalg.solve(reduced.matrix.T, entries)
+
+    def __call__(self, theta: np.ndarray, factor: np.ndarray | float | None = None) -> np.ndarray:
+        """A new array (batch, test) or (batch, test, trial), times the `factor` of each solve."""
+        values = theta[self.points] if factor is None else factor * theta[self.points]
+        entries = values.T.dot(self._entries)
+        if self._unpacking is None:
+            return entries.reshape(len(entries), *self._shape)
+        return entries.take(self._unpacking, axis=1)
+
+
+class Points:
+    """The interpolation points of several forms, whose coefficients share one deformation.
+
+    The coefficients of the `narrow` forms are evaluated at their own points alone. For the `wide` ones, slicing would
+    cost more than it saves.
     """
 
-    def __init__(self, forms: list[Form], widths: list[int], narrow: int) -> None:
-        tangents = np.concatenate([form.tangents for form in forms], axis=2, dtype=float)
+    def __init__(self, operators: Operators, wide: list[Form], narrow: list[Form]) -> None:
+        tangents = np.concatenate([operators.forms[form].tangents for form in wide + narrow], axis=2, dtype=float)
         self._shape = tangents.shape[:3]
         self._tangents = tangents.reshape(-1, tangents.shape[3])
-        self.count, ends = self._shape[2], np.cumsum([len(form.matrix) for form in forms]).tolist()
-        self.parts = [slice(end - len(form.matrix), end) for form, end in zip(forms, ends)]
-        picks, offset = [], 0
-        for index, (form, width, part) in enumerate(zip(forms, widths, self.parts)):
-            first, length = (0, len(form.matrix)) if index >= len(forms) - narrow else (part.start, self.count)
-            picks.append(offset + form.components * length + first + np.arange(len(form.matrix)))
-            offset += width * length
+        _, dimension, count = self._shape
+
+        self.assemblers: list[_Assembler] = []
+        picks, start, offset = [], 0, 0
+        for form in wide + narrow:
+            reduced = operators.forms[form]
+            size = len(reduced.matrix)
+            self.assemblers.append(_Assembler(form, reduced, slice(start, start + size)))
+            first, length = (start, count) if form in wide else (0, size)
+            picks.append(offset + reduced.components * length + first + np.arange(size))
+            start += size
+            offset += form.components(dimension) * length
         self._picks = np.concatenate(picks)
 
     def tangents(self, psi: np.ndarray) -> np.ndarray:
@@ -160,19 +191,20 @@ class _Points:
         """Each point's own component, from all components of all coefficients: (points, batch)."""
         return np.concatenate(components).take(self._picks, axis=0)
 
-
-def _nodal(form: Form, symmetric: bool = False) -> np.ndarray:
-    """The form as (M, entries), to be weighted by the coefficient's values at the points."""
-    tensor = packed(form.tensor) if symmetric else form.tensor
-    return np.linalg.solve(form.matrix.T, tensor.reshape(len(tensor), prod(tensor.shape[1:])).astype(float))
+    def by_form(self, theta: np.ndarray) -> dict[Form, np.ndarray]:
+        return {assembler.form: theta[assembler.points] for assembler in self.assemblers}
 
 
-def _side_by_side(*arrays: np.ndarray) -> list[np.ndarray]:
-    """Copies in one block, large enough for NumPy to ask for huge pages: those fill the cache without conflicts."""
-    ends = np.cumsum([0, *(array.size for array in arrays)])
-    block = np.empty(ends[-1] + 4 * HUGE_PAGE // 8)
-    block = block[-block.ctypes.data % HUGE_PAGE // 8 :]
-    copies = [block[start:end].reshape(array.shape) for array, start, end in zip(arrays, ends, ends[1:])]
-    for copy, array in zip(copies, arrays):
-        copy[:] = array
-    return copies
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """(batch, K, K) times (K, batch)."""
+    return (matrices @ vectors.T[:, :, None])[:, :, 0].T
+
+
+def _solve(matrices: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """(batch, K, K) into (K, batch). A singular system gives NaN, and leaves the others alone."""
+    try:
+        return np.linalg.solve(matrices, loads.T[:, :, None])[:, :, 0].T
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full_like(loads, np.nan)
+        return np.hstack([_solve(matrix[None], load[:, None]) for matrix, load in zip(matrices, loads.T)])

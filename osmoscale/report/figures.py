@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from osmoscale import drawing
+from osmoscale.model.time_grid import TimeGrid
 from osmoscale.online.operators import Operators
 from osmoscale.report.series import Series
 from osmoscale.training.summary import ROUND_ERRORS
@@ -33,12 +34,12 @@ def _positive(values: Any) -> np.ndarray:
 
 def evolution(full: Series, reduced: Series | None) -> list[Figure]:
     """For each of four times: full order, ROM and their difference, on common scales."""
-    steps = np.unique(np.round(np.array([0, 0.1, 0.4, 1]) * (len(full.times) - 1)).astype(int))
-    exact = full.frames(steps)
+    times = np.unique(drawing.frame_times(full.grid, [part * full.grid.end for part in (0, 0.1, 0.4, 1)]))
+    exact = full.frames(times)
     scale = drawing.colours(exact.shown)
     columns = [("full order", exact, scale)]
     if reduced:
-        approximate = reduced.frames(steps)
+        approximate = reduced.frames(times)
         difference = replace(exact, values=approximate.values - exact.values)
         columns += [
             ("ROM", approximate, scale),
@@ -77,16 +78,17 @@ def singular_values(operators: Operators, tolerance: float) -> Figure:
 
 def interpolation_decay(operators: Operators, tolerance: float) -> Figure:
     figure, axes = _chart("interpolation points", "largest relative training error")
-    for name, form in operators.longest_forms.items():
-        axes.plot(form.sizes, _positive(form.errors), ".-", label=f"{name} ({len(form.matrix)})")
+    for form, reduced in operators.longest_forms.items():
+        axes.plot(reduced.sizes, _positive(reduced.errors), ".-", label=f"{form} ({len(reduced.matrix)})")
     axes.axhline(tolerance, color="grey", linestyle="--", label="tolerance")
     axes.legend(ncols=2)
     return figure
 
 
-def error_over_time(comparison: Comparison, times: np.ndarray) -> Figure:
+def error_over_time(comparison: Comparison, grid: TimeGrid) -> Figure:
     figure, axes = _chart("time t", "relative H¹ error")
-    times = times[1:]  # the start is all but exact, and would flatten the rest
+    axes.set_xscale("linear" if grid.grading == 1 else "log")
+    times = grid.times[1:]  # the start is all but exact, and would flatten the rest
     for errors, label in zip(comparison.errors[:, :, 1:].swapaxes(0, 1), ERROR_LABELS):
         (line,) = axes.plot(times, _positive(errors.max(axis=0)), label=f"{label}, largest")
         axes.plot(times, _positive(np.median(errors, axis=0)), "--", color=line.get_color(), label="median")

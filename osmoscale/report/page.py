@@ -27,7 +27,8 @@ from osmoscale.online.solution import Solution
 from osmoscale.report import figures
 from osmoscale.report.series import Series, reduced_series, stored_series
 from osmoscale.report.trust import judge
-from osmoscale.training.summary import read_summary
+from osmoscale.report.whole_error import cells_of
+from osmoscale.training.summary import summary_of_files
 from osmoscale.training.validation.comparison import Comparison
 from osmoscale.training.validation.results import load_validation
 
@@ -37,16 +38,15 @@ MAX_FAILURES = 50
 def write_report(folder: Path, objects: Objects | None = None) -> Path:
     """A session passes its `objects`: locating them again would not wait out an outage."""
     objects = objects or locate(folder)
-    rom, summary = storage.load_stepping(folder / "rom.npz"), read_summary(folder)
+    rom, summary = storage.load_stepping(folder / "rom.npz"), summary_of_files(folder)
     validation, operators = load_validation(folder, rom), rom.operators
     comparison, verdict = (validation.inside, validation.verdict()) if validation else (None, None)
-    emulator = summary.get("emulator") if (folder / "emulator.npz").exists() else None
     failures = [{"store": "training", **failure} for failure in rom.info["skipped"]]
     failures += _validation_failures(objects, comparison)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("osmoscale.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    environment.filters.update(image=_image, size=size, duration=duration, plain=_plain)
+    environment.filters.update(image=_image, size=size, duration=duration, plain=_plain, cells=cells_of)
     environment.filters["error"] = lambda value: "diverged" if value is None else f"{value:.1e}"
     with warnings.catch_warnings(action="ignore"):  # matplotlib's, about axes with no positive value
         page = environment.get_template("page.html").render(
@@ -55,12 +55,13 @@ def write_report(folder: Path, objects: Objects | None = None) -> Path:
             file_size=(folder / "rom.npz").stat().st_size,
             summary=summary,
             verdict=verdict,
-            emulator=emulator,
-            judgement=judge(rom, summary, verdict, len(failures)),
+            emulator=summary.get("emulator"),
+            trust=judge(rom, summary, verdict, len(failures)),
             evolution=_evolution(objects, rom, comparison),
             singular_values=figures.singular_values(operators, rom.info["pod_tolerance"]),
             interpolation=figures.interpolation_decay(operators, rom.info["ei_tolerance"]),
             comparison=comparison,
+            grid=rom.problem.grid,
             figures=figures,
             failures=failures[:MAX_FAILURES],
             failure_count=len(failures),
@@ -87,14 +88,14 @@ def _evolution(objects: Objects, rom: Rom, comparison: Comparison | None) -> dic
     return {
         "parameters": rom.problem.space.describe(parameters),
         "pictures": pictures,
-        "volume": figures.volume_over_time(rom.problem.times, volumes, rom.problem.mesh.dimension),
+        "volume": figures.volume_over_time(rom.problem.grid.times, volumes, rom.problem.mesh.dimension),
         "diverged": solution.diverged,
     }
 
 
 def _volumes(rom: Rom, series: Series) -> np.ndarray:
     rule = Quadrature(rom.problem.mesh)
-    steps = np.arange(len(series.times))[:, None]
+    steps = np.arange(series.grid.steps + 1)[:, None]
     return np.concatenate([rule.moments(series.concentration(step), series.displacement(step))[1] for step in steps])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from osmoscale.drawing import Frames
 from osmoscale.errors import InputError
 from osmoscale.model.problem import Problem
+from osmoscale.model.time_grid import TimeGrid
 from osmoscale.online.solution import Solution
 
 if TYPE_CHECKING:
@@ -21,31 +22,38 @@ class Series:
 
     points: np.ndarray
     cells: np.ndarray
-    times: np.ndarray
+    grid: TimeGrid
     concentration: Callable[[np.ndarray], np.ndarray]
     displacement: Callable[[np.ndarray], np.ndarray]
 
-    def frames(self, steps: np.ndarray) -> Frames:
-        return Frames(self.cells, self.times[steps], self.points + self.displacement(steps), self.concentration(steps))
+    def fields_at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The concentration (times, nodes) and the displacement (times, nodes, d)."""
+        displacement = self.grid.interpolate(lambda steps: self.displacement(steps).reshape(len(steps), -1), times)
+        return self.grid.interpolate(self.concentration, times), displacement.reshape(len(times), *self.points.shape)
+
+    def frames(self, times: np.ndarray) -> Frames:
+        concentration, displacement = self.fields_at(times)
+        return Frames(self.cells, times, self.points + displacement, concentration)
 
 
 def reduced_series(problem: Problem, solution: Solution) -> Series:
-    return Series(problem.mesh.points, problem.mesh.cells, problem.times, solution.concentration, solution.displacement)
+    return Series(problem.mesh.points, problem.mesh.cells, problem.grid, solution.concentration, solution.displacement)
 
 
 def stored_series(store: "Store", row: int) -> tuple[Series, np.ndarray]:
     """A trajectory of a store, and its parameters."""
     from osmoscale.engine.storage import metadata
     from osmoscale.engine.storage.trajectory import Trajectory
+    from osmoscale.training.osmosis import grid_of
 
     if not 0 <= row < (count := metadata.row_count(store)):
         raise InputError(f"{store.url} has the trajectories 0 to {count - 1}, not {row}.")
-    points, cells, times = (metadata.small_array(store, name) for name in ("points", "cells", "time"))
+    points, cells = (metadata.small_array(store, name) for name in ("points", "cells"))
     trajectory = Trajectory(store, row, store.record(row))
     series = Series(
         points,
         cells,
-        times,
+        grid_of(store.settings),
         lambda steps: trajectory.read("concentration", steps),
         lambda steps: trajectory.read("displacement", steps),
     )

@@ -1,9 +1,10 @@
-"""Whether a ROM can be trusted, in one sentence that also says what to change."""
+"""Whether a ROM and its emulator can be trusted, each in a verdict that also says what to change."""
 
 from typing import Any, NamedTuple
 
 from osmoscale.online.indicator import ERRORS
 from osmoscale.online.reduced import Rom
+from osmoscale.training.discretization.whole_error import WholeError, needless_accuracy, remedy, unknowns, whole_errors
 from osmoscale.training.stiffness import too_long_steps
 from osmoscale.training.summary import shortfall
 from osmoscale.training.validation.results import UNTRUSTWORTHY, doubts
@@ -12,48 +13,96 @@ FEW = 10  # unseen parameters
 
 
 class Judgement(NamedTuple):
+    """Of one model."""
+
+    name: str
     is_good: bool
     sentence: str
+    errors: list[WholeError]
+
+
+class Trust(NamedTuple):
+    judgements: list[Judgement]  # the ROM's first
     concerns: list[str]  # the details
+    note: str | None
 
 
-def judge(rom: Rom, summary: dict[str, Any], verdict: dict[str, Any] | None, failures: int) -> Judgement:
-    zigzag, missed = too_long_steps(rom.problem), shortfall(summary)
-    concerns = [*filter(None, [zigzag, missed]), *(doubts(verdict, "ROM") if verdict else [])]
-    if of_emulator := (summary.get("emulator") or {}).get("validation"):
-        concerns += doubts(of_emulator, "emulator")
+def judge(rom: Rom, summary: dict[str, Any], verdict: dict[str, Any] | None, failures: int) -> Trust:
+    """`verdict` is the ROM's validation; the `summary` has the emulator's."""
+    verdicts = {"ROM": verdict}
+    if summary.get("emulator"):
+        verdicts["emulator"] = summary["emulator"]["validation"]
+    discretization, zigzag = rom.info.get("discretization"), too_long_steps(rom.problem)
+    shared = [*filter(None, [zigzag, shortfall(summary)]), *unknowns(discretization)]
     if failures:
-        concerns.append(f"{failures} full-order solve(s) failed and were left out; they are listed below.")
+        shared.append(f"{failures} full-order solve(s) failed and were left out; the report lists them.")
 
-    if zigzag:
-        sentence = "Do not trust this ROM, because the solver's own time steps are too long: raise time.steps."
-    elif not rom.problem.space.names:
-        sentence = "This ROM only repeats its one trajectory and cannot be validated: give a parameter a range."
-    elif not verdict:
-        sentence = "This ROM has not been validated, so its errors are unknown: run osmoscale validate on this folder."
-    elif verdict["diverged"] or _worst(verdict) > UNTRUSTWORTHY:
+    judgements, concerns = [], list(shared)
+    for name, each in verdicts.items():
+        own, errors = doubts(each, name) if each else [], whole_errors(discretization, each)
+        concerns += own
+        fault = _fault(rom, name, each, errors, failures)
+        if zigzag:
+            fault = f"Do not trust this {name}, because the solver's own time steps are too long: raise time.steps."
+        is_good = not (fault or shared or own) and each is not None and each["count"] >= FEW
+        sentence = fault or _accuracy(rom, name, each or {}, errors, is_good)
+        judgements.append(Judgement(name, is_good, sentence, errors))
+    return Trust(judgements, concerns, needless_accuracy(discretization, rom.info["configuration"]))
+
+
+def _fault(rom: Rom, name: str, verdict: dict[str, Any] | None, errors: list[WholeError], failures: int) -> str | None:
+    """The gravest reason not to trust the model, or not everywhere."""
+    worst = max(errors, key=lambda error: error.total)
+    if verdict and (verdict["diverged"] or _worst(verdict) > UNTRUSTWORTHY):
         fault = "diverges" if verdict["diverged"] else f"is off by up to {_percent(_worst(verdict))}"
-        sentence = f"Do not trust this ROM, which {fault}: train with more points and tighter tolerances."
-    elif (surface := verdict["surface"]) and (surface["diverged"] or _worst(surface) > UNTRUSTWORTHY):
-        sentence = (
-            "Trust this ROM only well inside its ranges, since it fails at their ends: "
+        return f"Do not trust this {name}, which {fault}: train with more points and tighter tolerances."
+    surface = verdict and verdict["surface"]
+    fails_at_ends = surface and (surface["diverged"] or _worst(surface) > UNTRUSTWORTHY)
+    if worst.total > UNTRUSTWORTHY:
+        outputs = [error.output for error in errors if error.total > UNTRUSTWORTHY]
+        return (
+            f"Do not trust the {' or the '.join(outputs)} of this {name}, which is off the equations by "
+            f"{'up to' if worst.is_complete else 'at least'} {_totals(errors)}. {_dominant(rom, worst)}"
+        )
+    if not rom.problem.space.names:
+        return f"This {name} only repeats its one trajectory and cannot be validated: give a parameter a range."
+    if not verdict:
+        return f"This {name} has not been validated, so its errors are unknown: run osmoscale validate on this folder."
+    if fails_at_ends:
+        return (
+            f"Trust this {name} only well inside its ranges, since it fails at their ends: "
             'train with the corners and training.density = "arcsine".'
         )
-    elif failures:
-        sentence = "Trust this ROM only away from the solves that failed: narrow the ranges, or raise time.steps."
-    elif concerns:
-        sentence = f"This ROM is good to about {_percent(_worst(verdict))}, but mind what follows."
+    if failures:
+        return f"Trust this {name} only away from the solves that failed: narrow the ranges, or raise time.steps."
+    return None
+
+
+def _accuracy(rom: Rom, name: str, verdict: dict[str, Any], errors: list[WholeError], is_good: bool) -> str:
+    worst = max(errors, key=lambda error: error.total)
+    if not worst.is_complete:
+        return f"This {name} is off the equations by at least {_totals(errors)}, but a part of its error is not known."
+    if is_good:
+        ends = ", at the ends of its ranges too" if verdict["surface"] else ""
+        start = f"This {name} can be trusted to about {_totals(errors)}{ends}."
     elif verdict["count"] < FEW:
-        sentence = (
-            f"This ROM looks good to about {_percent(_worst(verdict))}, but from only {verdict['count']} "
+        start = (
+            f"This {name} looks good to about {_totals(errors)}, but from only {verdict['count']} "
             "unseen parameters: run osmoscale validate to be sure."
         )
     else:
-        ends = f", and {_percent(_worst(surface))} at their ends" if surface else ""
-        return Judgement(
-            True, f"This ROM can be trusted to about {_percent(_worst(verdict))} inside its ranges{ends}.", []
-        )
-    return Judgement(False, sentence, concerns)
+        start = f"This {name} is good to about {_totals(errors)}, but mind what follows."
+    return f"{start} {_dominant(rom, worst)}"
+
+
+def _dominant(rom: Rom, error: WholeError) -> str:
+    part = error.largest_part
+    verb = "dominate" if part == "steps" else "dominates"
+    return f"The {part} {verb}: to do better, {remedy(part, rom.info['configuration'])}."
+
+
+def _totals(errors: list[WholeError]) -> str:
+    return " and ".join(f"{_percent(error.total)} in the {error.output}" for error in errors)
 
 
 def _worst(errors: dict[str, Any]) -> float:

@@ -22,6 +22,7 @@ from osmoscale.training.cell import MeshedOutline, cell_of
 from osmoscale.training.config import PAPER_PARAMETERS, PAPER_SHAPES, Config
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
+from osmoscale.training.resuming import refuse_other_settings
 from osmoscale.training.stiffness import too_long_steps
 from osmoscale.training.validation.points import new_rows, surface_parameters
 
@@ -43,6 +44,7 @@ class Campaign:
     problem: Problem
     table: np.ndarray
     meshed: MeshedOutline | None
+    folder: Path | None
 
     @classmethod
     def from_config(cls, config: Config, folder: Path | None = None) -> Self:
@@ -53,7 +55,7 @@ class Campaign:
         warn_if_unbalanced(config.reduction.pod_tolerance, config.reduction.ei_tolerance)
         for doubt in filter(None, [*_wide_ranges(config), too_long_steps(problem)]):
             warnings.warn(doubt, OsmoscaleWarning, stacklevel=1)
-        return cls(config, problem, table, meshed)
+        return cls(config, problem, table, meshed, folder)
 
     @property
     def validation_count(self) -> int:
@@ -70,6 +72,7 @@ class Campaign:
     def footprint(self, objects: Objects) -> Footprint:
         """Reads no record and writes nothing. It refuses a store that was made with other settings."""
         model = OsmosisModel(self.problem)
+        refuse_other_settings(objects, self.folder, model.settings, self.config.mesh)
         store, unseen, surface = (store_for(objects, name, model) for name in ("snapshots", "validation", "surface"))
         finished = store.finished_rows()
         try:
@@ -90,8 +93,8 @@ class Campaign:
 
 def problem_of(config: Config, folder: Path | None) -> tuple[Problem, MeshedOutline | None]:
     cell, space = cell_of(config.mesh, folder), config.space
-    time, is_round = config.time, not (config.mesh.file or config.mesh.outline)
-    problem = Problem(cell.mesh, time.end, time.steps, space, config.shapes, is_round, config.mesh.radius, cell.centre)
+    is_round = not (config.mesh.file or config.mesh.outline)
+    problem = Problem(cell.mesh, config.time.grid, space, config.shapes, is_round, config.mesh.radius, cell.centre)
     problem.boundary_shapes()  # raises if a formula is not finite on this mesh
     if doubt := _misplaced_shapes(config, problem):
         warnings.warn(doubt, OsmoscaleWarning, stacklevel=1)

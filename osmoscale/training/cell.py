@@ -19,6 +19,7 @@ from osmoscale.model.round_meshes import round_mesh
 from osmoscale.training.config import MAX_NODES, MeshSection
 
 FORMAT_VERSION = 1
+MAX_MISS = 500  # between the nodes of a stored mesh and an odd number that it may have been asked to have
 
 
 class MeshedOutline(NamedTuple):
@@ -46,8 +47,7 @@ def cell_of(section: MeshSection, folder: Path | None) -> Cell:
     elif section.file:
         mesh = read_mesh(Path(section.file))
     else:
-        unit = round_mesh(2 if section.shape == "disk" else 3, section.nodes)
-        mesh = Mesh(section.radius * unit.points, unit.cells)
+        mesh = round_mesh(section.dimension, section.nodes, section.radius)
     if centre and len(centre) != mesh.dimension:
         raise InputError(
             f"mesh.centre has {len(centre)} coordinates, but the cell is in {mesh.dimension}D. Give as many."
@@ -64,8 +64,8 @@ def cell_of(section: MeshSection, folder: Path | None) -> Cell:
 
 def _meshed(path: Path, nodes: int, folder: Path | None) -> MeshedOutline:
     outline = read_outline(path)
-    key = digest(outline.points, outline.cells, nodes)
-    mesh = (_stored(folder / "mesh.npz", key) if folder else None) or mesh_outline(outline, nodes, path)
+    key, stored = _key(outline, nodes), _stored(folder) if folder else None
+    mesh = stored.mesh if stored and stored.key == key else mesh_outline(outline, nodes, path)
     distance = departure(mesh, outline)
     say(
         f"The mesh of {path.name} has {len(mesh.points):,} nodes, and departs from the outline by at most "
@@ -74,10 +74,24 @@ def _meshed(path: Path, nodes: int, folder: Path | None) -> MeshedOutline:
     return MeshedOutline(key, mesh)
 
 
-def _stored(path: Path, key: str) -> Mesh | None:
-    version, mesh = 0, None
+def nodes_of_stored_mesh(path: Path, folder: Path) -> int | None:
+    """The `mesh.nodes` with which the folder's mesh was made from that outline. Only its key tells."""
+    if not (stored := _stored(folder)):
+        return None
+    outline, count = read_outline(path), len(stored.mesh.points)
+    usual = [digits * 10**power for power in range(6) for digits in range(1, 100)]
+    near = range(max(1, count - MAX_MISS), count + MAX_MISS)
+    return next((nodes for nodes in (*usual, *near) if _key(outline, nodes) == stored.key), None)
+
+
+def _key(outline: Mesh, nodes: int) -> str:
+    return digest(outline.points, outline.cells, nodes)
+
+
+def _stored(folder: Path) -> MeshedOutline | None:
+    path, version, stored = folder / "mesh.npz", 0, None
     with suppress(OSError, ValueError, EOFError, KeyError, BadZipFile), np.load(path, allow_pickle=False) as archive:
         version = int(archive["format_version"])
-        mesh = Mesh(archive["points"], archive["cells"]) if archive["key"] == key else None
+        stored = MeshedOutline(str(archive["key"]), Mesh(archive["points"], archive["cells"]))
     refuse_if_newer(path, version, FORMAT_VERSION)
-    return mesh
+    return stored

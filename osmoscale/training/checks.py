@@ -14,6 +14,7 @@ import numpy as np
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.model.problem import Problem
 from osmoscale.model.round_meshes import round_mesh
+from osmoscale.model.time_grid import TimeGrid
 
 
 @cache
@@ -54,6 +55,6 @@ def trial_solve(*_: None) -> None:
     from osmoscale.fom.solver import Solver
 
     space = ParameterSpace({"alpha": 1.0, "beta": 0.1, "gamma": 0.1, "u_ext": 0.0, "u_init": 1.0})
-    solver = Solver(Problem(round_mesh(2, 19), 0.01, 1, space, {}))
+    solver = Solver(Problem(round_mesh(2, 19), TimeGrid(0.01, 1), space, {}))
     compile_trial_form(solver.concentration.domain.dx)
     list(solver(np.empty(0)))

@@ -16,6 +16,7 @@ from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
 from osmoscale.host.settings import Section, lower_keys, read_toml, validated
 from osmoscale.model.formulas import Formula
 from osmoscale.model.parameters import PHYSICAL, ParameterSpace
+from osmoscale.model.time_grid import EULER, ORDERS, SHORTEST_STEP, TimeGrid
 
 MAX_NODES = 2_000_000
 MAX_STEPS = 100_000
@@ -97,10 +98,31 @@ class MeshSection(Section):
     centre: list[float] | None = Field(default=None, min_length=2, max_length=3)
     degree: int = Field(default=1, ge=1, le=2)
 
+    @property
+    def dimension(self) -> int:
+        """Of the built-in shape."""
+        return 2 if self.shape == "disk" else 3
+
 
 class TimeSection(Section):
     end: float = Field(default=1.0, gt=0)
     steps: Annotated[int, Field(ge=1), _limit(MAX_STEPS)] = 100
+    scheme: Annotated[str, _one_of(*ORDERS)] = EULER
+    grading: float = Field(default=1.0, ge=1)
+
+    @property
+    def grid(self) -> TimeGrid:
+        return TimeGrid(self.end, self.steps, self.scheme, self.grading)
+
+    @model_validator(mode="after")
+    def _first_step_counts(self) -> Self:
+        if self.grid.first_step_vanishes:
+            most = math.floor(10 * math.log(SHORTEST_STEP) / -math.log(self.steps)) / 10
+            raise ValueError(
+                f"with grading = {self.grading:g} and {self.steps:,} steps, the first step vanishes in round-off. "
+                f"Set time.grading to at most {most:g}, or take fewer steps."
+            )
+        return self
 
 
 class TrainingSection(Section):

@@ -39,7 +39,7 @@ class FullOrder:
     def solve(self, table: np.ndarray, conservative: bool = True) -> Trajectories:
         if not conservative:
             raise InputError("The full-order model always conserves mass. Only a ROM can drop its exact mass row.")
-        points, shape = self.problem.mesh.points, (len(table), self.problem.steps + 1)
+        points, shape = self.problem.mesh.points, (len(table), self.problem.grid.steps + 1)
         u, displacement = np.full((*shape, len(points)), np.nan), np.full((*shape, points.size), np.nan)
         outputs = np.full((3, *shape), np.nan)
         for row, parameters in enumerate(table):

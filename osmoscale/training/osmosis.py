@@ -1,6 +1,6 @@
 """The osmosis problem as a model for the engine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +9,10 @@ from scipy import sparse
 
 from osmoscale.engine.storage.checks import digest
 from osmoscale.model.formulas import Formula
+from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature
+from osmoscale.model.time_grid import TimeGrid
 
 if TYPE_CHECKING:
     from osmoscale.fom.solver import Solver
@@ -28,7 +30,7 @@ class OsmosisModel:
 
     @property
     def fields(self) -> dict[str, dict[str, int]]:
-        mesh, steps = self.problem.mesh, self.problem.steps
+        mesh, steps = self.problem.mesh, self.problem.grid.steps
         nodal = {"time": steps + 1, "node": len(mesh.points)}
         on_boundary = {"step": steps, "boundary_node": len(mesh.boundary_nodes)}
         return {
@@ -43,24 +45,20 @@ class OsmosisModel:
         return {
             "points": (("node", "component"), mesh.points),
             "cells": (("cell", "cell_node"), mesh.cells),
-            "time": (("time",), self.problem.times),
+            "time": (("time",), self.problem.grid.times),
             "boundary_node": (("boundary_node",), mesh.boundary_nodes),
         }
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         problem, mesh = self.problem, self.problem.mesh
-        # Rounded, because the built-in meshes may differ in the last bit between machines.
-        unit = 10.0 ** (np.ceil(np.log10(np.abs(mesh.points).max()) - 1e-9) - 9)
-        mark = digest(np.rint(mesh.points / unit).astype(np.int64), np.sort(mesh.cells, axis=1), f"{unit:.0e}")
+        unit = _last_digit(mesh)
         centre = [float(f"{round(x / unit) * unit:.10g}") for x in problem.centre or ()]
-        kind = ("disk", "ball")[mesh.dimension - 2] if problem.is_round else "file"
         return {
-            "mesh": f"{kind} with {len(mesh.points)} nodes ({mark[:10]})",
+            "mesh": mesh_label(mesh, is_round=problem.is_round),
             "mesh.degree": mesh.degree,
             **({"mesh.centre": centre} if centre else {}),
-            "time.end": problem.end,
-            "time.steps": problem.steps,
+            **time_settings(problem.grid),
             **{f"parameters.{name}": problem.space.fixed.get(name, "varying") for name in problem.space.ranges},
             **{f"shapes.{name}": Formula(text).canonical for name, text in problem.shapes.items()},
         }
@@ -75,6 +73,30 @@ class OsmosisModel:
             _solvers.clear()
             _solvers[key] = Solver(problem)
         return _solvers[key]
+
+
+def mesh_label(mesh: Mesh, *, is_round: bool) -> str:
+    """By which a store knows its mesh."""
+    unit = _last_digit(mesh)
+    mark = digest(np.rint(mesh.points / unit).astype(np.int64), np.sort(mesh.cells, axis=1), f"{unit:.0e}")
+    kind = ("disk", "ball")[mesh.dimension - 2] if is_round else "file"
+    return f"{kind} with {len(mesh.points)} nodes ({mark[:10]})"
+
+
+def _last_digit(mesh: Mesh) -> float:
+    """That positions are rounded to, because the built-in meshes may differ in the last bit between machines."""
+    return 10.0 ** (np.ceil(np.log10(np.abs(mesh.points).max()) - 1e-9) - 9)
+
+
+def time_settings(grid: TimeGrid) -> dict[str, Any]:
+    """Without the keys that have their defaults, which stores of the paper's scheme have never had."""
+    values = {field.name: (getattr(grid, field.name), field.default) for field in fields(grid)}
+    return {f"time.{name}": value for name, (value, default) in values.items() if value != default}
+
+
+def grid_of(settings: dict[str, Any]) -> TimeGrid:
+    """That of a store with these `settings`."""
+    return TimeGrid(**{key.removeprefix("time."): value for key, value in settings.items() if key.startswith("time.")})
 
 
 def inner_products(problem: Problem) -> dict[str, sparse.csr_array]:

@@ -19,6 +19,8 @@ from osmoscale.online.storage import Model
 from osmoscale.training.adaptive.rounds import Outcome, train_to_target
 from osmoscale.training.campaign import Campaign, distinct
 from osmoscale.training.checks import check_worker
+from osmoscale.training.discretization.estimate import estimate_solver_error
+from osmoscale.training.discretization.whole_error import needless_accuracy, unknowns
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.products import accelerate, file_name, validated
 from osmoscale.training.reduction.assembly import reduce
@@ -44,12 +46,17 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> 
     if campaign.meshed:
         campaign.meshed.save(session.folder)
     check_initial_meshes(session, model, only_warn=skip_failed)
+    discretization = estimate_solver_error(session, problem, config.mesh)
+    for line in filter(None, [*unknowns(discretization), needless_accuracy(discretization, config.as_used())]):
+        session.say(f"Note: {line}")
+
     ledger = Ledger(session, model)
     unseen = Unseen(session, model, ledger)
     if config.reduction.target_error:
         outcome = train_to_target(session, campaign, ledger, unseen, skip_failed=skip_failed)
     else:
         outcome = _train_as_given(session, campaign, ledger, skip_failed)
+    outcome.rom.info["discretization"] = discretization
 
     error = config.online.error
     if not error and outcome.account and outcome.account["reached"]:

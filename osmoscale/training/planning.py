@@ -1,4 +1,4 @@
-"""What a campaign will cost, from its sizes and one probe solve."""
+"""What a campaign will cost, from its sizes and a timed solve; and what error its solver will have."""
 
 import tempfile
 from math import ceil
@@ -11,9 +11,9 @@ from osmoscale.engine.storage.folder import Folder
 from osmoscale.engine.storage.objects import Objects
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.checks import check_worker
+from osmoscale.training.discretization.estimate import SOLVES, estimate_solver_error
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
-from osmoscale.training.stiffness import stiffest_corner, time_step_error
 from osmoscale.training.tangling import check_initial_meshes
 from osmoscale.training.validation.timing import full_order_seconds
 
@@ -32,13 +32,13 @@ def plan(campaign: Campaign, objects: Objects | None, workers: int) -> dict[str,
             with session.stage("probe"):
                 check_initial_meshes(session, model, only_warn=True)
                 (seconds,) = session.map(full_order_seconds, model, [problem.space.middle], "probe solve")
-            (step_error,) = session.map(time_step_error, problem, [stiffest_corner(problem)], "half the step")
+            discretization = estimate_solver_error(session, problem, campaign.config.mesh)
     solver_memory = session.peaks["probe"]["worker"]
     config, row = campaign.config, 8 * max(SampledCoefficients(problem).sizes.values())
     return {
         "nodes": len(problem.mesh.points),
         "trajectories": count,
-        "snapshots": count * (problem.steps + 1),
+        "snapshots": count * (problem.grid.steps + 1),
         "validation_trajectories": campaign.validation_count + campaign.surface_count,
         "to_solve": footprint.new_trajectories,
         "max_trajectories": config.training.max_trajectories if config.reduction.target_error else None,
@@ -49,9 +49,10 @@ def plan(campaign: Campaign, objects: Objects | None, workers: int) -> dict[str,
         # The EI pool and its new vectors shrink to a third of the limit, so twice the solver's need serves.
         "worker_memory_bytes": 2 * solver_memory + min(2 * MAX_POOL * row, 2**30),
         "seconds_per_trajectory": seconds,
-        "time_step_error": step_error,
+        "discretization": discretization,
+        "time_step_error": discretization["time"] and discretization["time"] | {"time": problem.grid.end},
         "workers": workers,
-        **_times(seconds, footprint.new_trajectories, count, workers),
+        **_times(seconds, footprint.new_trajectories + SOLVES, count, workers),
     }
 
 

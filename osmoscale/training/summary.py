@@ -9,7 +9,7 @@ from osmoscale.host.files import read_json, write_json
 from osmoscale.online.reduced import Rom
 
 FORMAT_VERSION = 1
-STAGES = ("snapshots", "pod", "interpolation", "projection")
+STAGES = ("discretization", "snapshots", "pod", "interpolation", "projection")
 # The errors of an adaptive round, and the parameters that each is measured at.
 ROUND_ERRORS = {
     "training_error": "training",
@@ -33,6 +33,7 @@ def summarise(session: engine.Session, rom: Rom, snapshots: engine.Snapshots, **
         "peak_memory_bytes_after": session.peaks,
         "workers": session.workers,
         "validation": rom.info["validation"],
+        "discretization": rom.info["discretization"],
         **more,
     }
 
@@ -69,6 +70,14 @@ def both_errors(errors: Any) -> str:
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     write_json(folder / "summary.json", summary)
+
+
+def summary_of_files(folder: Path) -> dict[str, Any]:
+    """Without the account of an emulator whose file is gone."""
+    summary = read_summary(folder)
+    if summary.get("emulator") and not (folder / "emulator.npz").exists():
+        del summary["emulator"]
+    return summary
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

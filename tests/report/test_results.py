@@ -5,18 +5,15 @@ import csv
 import io
 import json
 import re
-from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import xarray
 from PIL import Image
-from support import POINT, TINY, summary, toml
+from support import POINT, TINY, toml
 
 import osmoscale
-from osmoscale.online import storage
-from osmoscale.report.trust import judge
 
 VALUES = [f"{name}={value}" for name, value in POINT.items()]
 
@@ -164,27 +161,12 @@ def test_the_report_opens_with_the_verdict_fetches_nothing_and_escapes_names(cam
         Image.open(io.BytesIO(base64.b64decode(link.partition(",")[2]))).verify()
 
 
-def test_the_verdict_says_in_one_sentence_what_to_change(campaign):
-    rom, found = storage.load(campaign), summary(campaign)
-    good = found["validation"] | {"count": 20, "variance": 0.01, "surface": None}
-    stiff = replace(rom, problem=replace(rom.problem, end=1000.0))
-    cases = {
-        "can be trusted to about": (rom, good, 0),
-        "off by up to 20 %: train with more points": (rom, good | {"concentration": 0.2}, 0),
-        "only well inside": (rom, good | {"surface": good | {"diverged": 1}}, 0),
-        "away from the solves that failed": (rom, good, 1),
-        "raise time.steps": (stiff, good, 0),
-        "run osmoscale validate": (rom, None, 0),
-    }
-    for words, (model, verdict, failures) in cases.items():
-        judgement = judge(model, found, verdict, failures)
-        assert words in judgement.sentence and judgement.is_good == words.startswith("can")
-
-
 def test_training_prints_a_line_a_stage_and_a_summary_in_80_columns(client, cli, tmp_path, monkeypatch, no_report):
     monkeypatch.chdir(tmp_path)
     settings = ["--set", "validation.count=2", "--scheduler", client.scheduler.address]
     status, out, err = cli("train", toml(tmp_path, TINY), "--out", "run", *settings)
     assert status == 0 and "Surface" in out and max(map(len, out.splitlines())) <= 80
     stages = [line.partition("  ")[0] for line in err.splitlines() if "done in" in line]
-    assert stages[:2] == ["Full-order solves", "Finding the modes"] and len(stages) == len(set(stages)) == 5
+    assert stages[:2] == ["Probing the solver", "Full-order solves"] and len(stages) == len(set(stages)) == 6
+    assert re.search(r"Whole error +relative +steps +mesh +reduction +total\n +ROM, volume( +\S+e-0\d){4}\n", out)
+    assert "Verdict" in out

@@ -16,6 +16,7 @@ import pytest
 from osmoscale import SolveError
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.model.problem import Problem
+from osmoscale.model.time_grid import TimeGrid
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT / "tests" / "data"
@@ -65,11 +66,12 @@ def fingerprint(folder):
     return {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in folder.rglob("*") if path.is_file()}
 
 
-def problem(mesh, shapes=None, steps=100, end=1.0, is_round=False):
+def problem(mesh, shapes=None, steps=100, end=1.0, is_round=False, **grid):
     """All parameters vary: alpha, beta, gamma, u_ext, u_init, then the shapes."""
     shapes = shapes or {}
     names = ["alpha", "beta", "gamma", "u_ext", "u_init", *shapes]
-    return Problem(mesh, end, steps, ParameterSpace({name: [0.0, 1.0] for name in names}), shapes, is_round)
+    space = ParameterSpace({name: [0.0, 1.0] for name in names})
+    return Problem(mesh, TimeGrid(end, steps, **grid), space, shapes, is_round)
 
 
 def trajectory(solver, parameters):

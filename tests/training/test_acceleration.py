@@ -239,7 +239,7 @@ def test_a_squeeze_that_training_never_saw_does_not_diverge(client, tmp_path):
     rom = storage.load(tmp_path)
     corners, forms = engine.sample(rom.problem.space.box, "grid", 2), rom.operators.forms
     assert rom.solve(corners).variance.max() < 0.02
-    bare = replace(rom.operators, forms=forms | {"c5": replace(forms["c5"], values=forms["c3"].values)})
+    bare = replace(rom.operators, forms=forms | {"c5": replace(forms["c5"], floor=forms["c5"].floor - np.inf)})
     assert not replace(rom, operators=bare).solve(corners).variance.max() < 0.02
 
 

@@ -5,6 +5,7 @@ import pytest
 from support import problem
 
 from osmoscale.fom.solver import Solver
+from osmoscale.model.forms import Form
 from osmoscale.model.round_meshes import round_mesh
 from osmoscale.training.osmosis import inner_products
 from osmoscale.training.reduction.projection import Projection, tensor_of
@@ -12,15 +13,13 @@ from osmoscale.training.reduction.sampled_coefficients import SampledCoefficient
 
 
 class OneState(dict):
-    steps = (1,)
+    steps = np.array([1])
     __hash__ = object.__hash__
 
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_coefficients_reproduce_the_assembled_forms(dimension, degree):
-    from dolfinx import fem
-
     mesh = round_mesh(dimension, 50) if degree == 1 else round_mesh(dimension, 50).quadratic()
     case, rng, boundary = problem(mesh, steps=10), np.random.default_rng(0), mesh.boundary_nodes
     alpha, beta, gamma, u_ext, _ = parameters = [0.7, 0.3, 0.4, 0.2, 1.0]
@@ -34,23 +33,22 @@ def test_coefficients_reproduce_the_assembled_forms(dimension, degree):
     scalars[..., 0] = 1
     modes = {"concentration": scalars, "boundary_velocity": vectors, "displacement": velocity[..., None]}
     a = {}
-    for name, function in coefficients.functions().items():
-        a[name] = tensor_of(Projection(coefficients, modes, 2**14), name, function(states))[0]
+    for form in Form:
+        a[form] = tensor_of(Projection(coefficients, modes, 2**14), form, coefficients.evaluate(form, states))[0]
 
     solver = Solver(case)
     inside, membrane = solver.concentration, solver.boundary_velocity
     inside.alpha.value, membrane.beta.value, membrane.gamma.value = alpha, beta, gamma
-    inside(u, mesh.points + displacement, velocity)
-    membrane((mesh.points + displacement)[boundary], u[boundary] - u_ext)
+    inside(inside.load(u), mesh.points + displacement, velocity, 0.1)
+    load = membrane.assemble((mesh.points + displacement)[boundary], u[boundary] - u_ext, 0.1)
     v, s = scalars[inside.domain.nodes, 0], vectors[membrane.domain.nodes]
-    load = fem.assemble_vector(membrane.load).array.reshape(-1, dimension)
     pairs = [
         (a["c3"] + 0.1 * a["c4"] + 0.1 * alpha * a["c5"], v.T @ inside.solver.assembled.to_dense() @ v),
         (
             a["c1"] + 0.1 * beta * a["c2"],
             np.einsum("ick,ij,jcl->kl", s, membrane.solver.assembled.to_dense(), s),
         ),
-        (gamma * a["c7"] - beta * a["c6"], np.einsum("ick,ic->k", s, load)),
+        (gamma * a["c7"] - beta * a["c6"], np.einsum("ick,ic->k", vectors, load)),
     ]
     for ours, theirs in pairs:
         np.testing.assert_allclose(ours, theirs, atol=1e-12 * np.abs(theirs).max())

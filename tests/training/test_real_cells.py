@@ -13,13 +13,12 @@ import xarray
 from support import ROOT, summary, trajectory, volumes
 
 import osmoscale
-from osmoscale import InputError, OsmoscaleWarning, engine
+from osmoscale import InputError, OsmoscaleWarning, SolveError, engine
 from osmoscale.fom.solver import Solver
 from osmoscale.model.round_meshes import round_mesh
 from osmoscale.online import storage
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
-from osmoscale.training.stiffness import time_step_error
 
 pytestmark = pytest.mark.usefixtures("no_report")
 MEASURES = ("concentration", "transformation", "volume", "variance")
@@ -155,28 +154,36 @@ SHOCK = ["mesh.radius=10", "mesh.nodes=300", "time.end=60", "parameters.beta=0.0
 SHOCK += ["parameters.u_ext=450", "parameters.delta_1=0", "parameters.delta_2=0"]
 
 
-@pytest.mark.parametrize(("alpha", "gamma"), [(1000, 1e-2), (1, 2.5e-3)], ids=["well mixed", "slow diffusion"])
-def test_steps_that_make_the_volume_zigzag_are_warned_of_with_enough_steps(alpha, gamma):
+@pytest.mark.parametrize(
+    ("alpha", "gamma", "grid"),
+    [
+        (1000, 1e-2, ["time.steps=40"]),
+        (1, 2.5e-3, ["time.steps=40"]),
+        (1000, 1e-2, ["time.steps=60", "time.grading=2"]),
+        (1000, 1e-2, ["time.steps=20", "time.scheme=bdf2"]),
+        (1, 2.5e-3, ["time.steps=80", "time.scheme=bdf2", "parameters.delta_2=0.1"]),
+    ],
+    ids=["well mixed", "slow diffusion", "graded", "BDF2, well mixed", "BDF2, slow diffusion"],
+)
+def test_steps_that_make_the_membrane_zigzag_are_warned_of_with_enough_steps(alpha, gamma, grid):
     def zigzags(problem):
-        _, displacement = trajectory(Solver(problem), [])
+        try:
+            _, displacement = trajectory(Solver(problem), [])
+        except SolveError:
+            return True
         volume = volumes(problem.mesh.points + displacement, problem.mesh.cells).sum(axis=1)
-        return np.diff(volume[:20]).max() > 1e-3 * volume[0]
+        return np.diff(volume).max() > 1e-3 * volume[0]
 
-    settings = [*SHOCK, f"parameters.alpha={alpha}", f"parameters.gamma={gamma}"]
+    settings = [*SHOCK, f"parameters.alpha={alpha}", f"parameters.gamma={gamma}", *grid]
     with pytest.warns(OsmoscaleWarning, match="zigzag") as caught:
-        assert zigzags(campaign_of(*settings, "time.steps=40").problem)
-    needed = int(re.search(r"time.steps = (\d+)", str(caught[0].message))[1])
+        assert zigzags(campaign_of(*settings).problem)
+    message = str(caught[0].message)
+    needed = int(re.search(r"time.steps = (\d+)", message)[1])
     with warnings.catch_warnings(action="error", category=OsmoscaleWarning):
         assert needed < 400 and not zigzags(campaign_of(*settings, f"time.steps={needed}").problem)
-
-
-def test_the_estimate_of_the_time_step_s_error_is_near_the_true_one():
-    settings = [*SHOCK, "mesh.nodes=40", "parameters.alpha=1000", "parameters.gamma=1e-3"]
-    problems = [campaign_of(*settings, f"time.steps={steps}").problem for steps in (20, 640)]
-    mesh = problems[0].mesh
-    coarse, fine = (volumes(mesh.points + trajectory(Solver(p), [])[1], mesh.cells).sum(axis=1) for p in problems)
-    true = np.abs(coarse / fine[::32] - 1).max()
-    assert time_step_error(problems[0], np.empty(0))["volume"] == pytest.approx(true, rel=0.2)
+        assert ("bdf2" in message) == (alpha == 1000 and "time.scheme=bdf2" not in grid)
+        if "bdf2" in message:
+            assert not zigzags(campaign_of(*settings, "time.scheme=bdf2", "time.grading=3").problem)
 
 
 def test_the_shipped_cell_comes_to_rest_is_fitted_and_resumes_without_the_mesher(client, tmp_path, monkeypatch):

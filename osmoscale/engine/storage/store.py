@@ -54,10 +54,10 @@ class Store(Layout):
             return replace(new, slab=slab_within(SLAB_BYTES, new.steps, new.step_bytes))
         found = cls._described(objects, name, root)
         if changes := (
-            _differences(found.settings, settings)
-            or _differences({"parameters": found.parameter_names}, {"parameters": parameter_names})
-            or _differences(found.fields, fields)
-            or _differences({"steady": found.steady}, {"steady": steady})
+            differences(found.settings, settings)
+            or differences({"parameters": found.parameter_names}, {"parameters": parameter_names})
+            or differences(found.fields, fields)
+            or differences({"steady": found.steady}, {"steady": steady})
         ):
             raise InputError(f"{found.url} was made with other settings: {'; '.join(changes)}. {OTHER_SETTINGS}")
         return found
@@ -165,7 +165,7 @@ def first_alike(points: np.ndarray) -> np.ndarray:
     return np.array([min(near) for near in KDTree(scaled).query_ball_point(scaled, 1e-12, p=np.inf)])
 
 
-def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     return [
         f"{key} was {old.get(key, 'absent')} and is now {new.get(key, 'absent')}"
         for key in {**old, **new}

@@ -115,6 +115,6 @@ class States:
             self._fields[field].flags.writeable = False  # several functions share it
         return self._fields[field]
 
-    def previous(self, field: str) -> np.ndarray:
-        """The field one step earlier; at step 0, the field at step 0."""
-        return self._trajectory.read(field, self.steps - 1)
+    def previous(self, field: str, back: int = 1) -> np.ndarray:
+        """The field one step earlier, or `back` steps; before step 0, the field at step 0."""
+        return self._trajectory.read(field, self.steps - back)

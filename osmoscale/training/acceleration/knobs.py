@@ -1,7 +1,7 @@
 """The sizes that shrinking may turn down, and what they cost.
 
-A setting gives a tolerance for each knob: the three spaces, the interpolants but c6, and the modes that
-the transport term acts on. In each window, a knob's size is the least whose prior is within that.
+A setting gives a tolerance for each knob: the three spaces, the interpolants but the curvature load's, and the modes
+that the transport term acts on. In each window, a knob's size is the least whose prior is within that.
 """
 
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ from math import factorial
 
 import numpy as np
 
+from osmoscale.model.forms import Form
 from osmoscale.online.operators import Operators, Sizes
 from osmoscale.training.acceleration.windows import Recipe
 
@@ -23,7 +24,7 @@ class Knobs:
     recipes: list[Recipe]
     shares: np.ndarray  # of the steps, for each window
     dimension: int
-    c6: int  # points, which all stay
+    curvature_points: int  # which all stay
 
     @property
     def names(self) -> list[str]:
@@ -35,7 +36,7 @@ class Knobs:
             # A short window costs little, and may be more exact.
             factor = (share / self.shares.max()) ** 0.25
             sizes = {knob: _least(recipe.priors[knob], factor * tolerance) for knob, tolerance in setting.items()}
-            stages.append(sizes | {"c6": self.c6})
+            stages.append(sizes | {Form.CURVATURE_LOAD: self.curvature_points})
         psi = max(_least(recipe.priors["displacement"], setting["displacement"]) for recipe in self.recipes)
         return [sizes | {"displacement": psi} for sizes in stages]
 
@@ -46,7 +47,8 @@ class Knobs:
 
 def shrunk(large: Operators, recipes: list[Recipe], stages: list[Sizes]) -> Operators:
     windows = [recipe.window(large, sizes) for recipe, sizes in zip(recipes, stages)]
-    return replace(large, forms={"c6": large.forms["c6"]}, windows=windows).cut(stages)
+    shared = {Form.CURVATURE_LOAD: large.forms[Form.CURVATURE_LOAD]}
+    return replace(large, forms=shared, windows=windows).cut(stages)
 
 
 def _least(prior: np.ndarray, tolerance: float) -> int:
@@ -56,8 +58,13 @@ def _least(prior: np.ndarray, tolerance: float) -> int:
 
 def _cost(sizes: Sizes, d: int) -> float:
     u, psi, w = sizes["concentration"], sizes["displacement"], sizes["boundary_velocity"]
-    c1, c2, c3, c4, c5, c6, c7 = (sizes[f"c{number}"] for number in range(1, 8))
-    boundary = ((c1 + c2) / 2 + SOLVE_COST) * w**2 + (c6 + c7 + psi) * w + c7 * u
-    interior = ((c3 + c5) / 2 + SOLVE_COST) * u**2 + c4 * u * min(sizes["transported"], u) + c4 * d * psi
-    points = (c1 + c2 + c6 + c7) * (POINT_COST + d * (d - 1) * psi) + (c3 + c4 + c5) * (POINT_COST + d * d * psi)
+    membrane_points = sum(sizes[form] for form in Form if form.on_membrane)
+    cell_points = sum(sizes[form] for form in Form if not form.on_membrane)
+    osmotic, transport = sizes[Form.OSMOTIC_LOAD], sizes[Form.TRANSPORT]
+
+    boundary = ((sizes[Form.MEMBRANE_MASS] + sizes[Form.MEMBRANE_STIFFNESS]) / 2 + SOLVE_COST) * w**2
+    boundary += (sizes[Form.CURVATURE_LOAD] + osmotic + psi) * w + osmotic * u
+    interior = ((sizes[Form.MASS] + sizes[Form.DIFFUSION]) / 2 + SOLVE_COST) * u**2
+    interior += transport * (u * min(sizes["transported"], u) + d * psi)
+    points = membrane_points * (POINT_COST + d * (d - 1) * psi) + cell_points * (POINT_COST + d * d * psi)
     return boundary + interior + points + (psi + 2) ** d / factorial(d) * (u + 4 * d)

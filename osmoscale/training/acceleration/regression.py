@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from osmoscale.online.operators import Form
+from osmoscale.online.operators import ReducedForm
 
 NOISE = 0.01  # of the tolerance: what the values at the points are taken to be off by
 TIE = 1e-6  # gains this close are equal, so that round-off picks no point
 
 
 class Regression(NamedTuple):
-    """A `Form` in terms of the large one. Like that, it is nested."""
+    """A `ReducedForm` in terms of the large one. Like that, it is nested."""
 
     points: np.ndarray  # (m,), among the large form's
     matrix: np.ndarray  # (m, m), lower triangular
@@ -28,7 +28,7 @@ class Regression(NamedTuple):
 
 
 def regress(
-    form: Form, values: np.ndarray, slack: np.ndarray, effects: np.ndarray, tolerance: float
+    form: ReducedForm, values: np.ndarray, slack: np.ndarray, effects: np.ndarray, tolerance: float
 ) -> tuple[Regression, np.ndarray]:
     """From the coefficient's `values` (n, M), and the `effects` (M, ...) of its tensors. Also returns the prior."""
     count, scale, noise = len(form.matrix), np.abs(values).max(initial=0), NOISE * tolerance

@@ -62,7 +62,7 @@ class Samples:
     def __init__(self, session: engine.Session, rom: Rom, source: Source, parcel: Parcel) -> None:
         self.session, self.rom, self.source, self.parcel = session, rom, source, parcel
         self._stored, self._diverged = session.objects.list(PREFIX), dict[str, int]()
-        entries = (rom.problem.steps + 1) * sum(rom.operators.dimensions.values())
+        entries = (rom.problem.grid.steps + 1) * sum(rom.operators.dimensions.values())
         self._block = BLOCK
         while self._block > 1 and self._block * entries > BLOCK_ENTRIES:
             self._block //= 2

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.model.forms import Form
 from osmoscale.online import indicator
 from osmoscale.online.operators import Operators, Sizes
 from osmoscale.online.reduced import Rom
@@ -66,10 +67,11 @@ class _Search:
 
     def run(self) -> Operators | None:
         session, problem = self.samples.session, self.samples.rom.problem
-        windows, context = window_steps(problem.steps), (self.samples.parcel, self.known, self.budget.min())
+        windows, context = window_steps(problem.grid), (self.samples.parcel, self.known, self.budget.min())
         recipes = list(session.map(_learn, context, windows, "learning the windows"))
-        shares = np.array([*map(len, windows)]) / (problem.steps + 1)
-        self.knobs = Knobs(recipes, shares, problem.mesh.dimension, self.operators.interpolation_points["c6"])
+        shares = np.array([*map(len, windows)]) / (problem.grid.steps + 1)
+        curvature_points = self.operators.interpolation_points[Form.CURVATURE_LOAD]
+        self.knobs = Knobs(recipes, shares, problem.mesh.dimension, curvature_points)
 
         with session.parcel((self.samples.parcel, recipes)) as self.kit:
             setting = dict.fromkeys(self.knobs.names, float(self.budget.min()))

@@ -3,16 +3,18 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
-from math import ceil
 
 import numpy as np
 from scipy import linalg
 
 from osmoscale.host.spacing import evenly
+from osmoscale.model.forms import Form
+from osmoscale.model.time_grid import TimeGrid
 from osmoscale.online import indicator
-from osmoscale.online.operators import SPACES, Form, Operators, Sizes, Space, Window
+from osmoscale.online.operators import Operators, ReducedForm, Sizes, Space, Window
 from osmoscale.online.reduced import Rom
 from osmoscale.online.stepping import Trajectories
+from osmoscale.online.substeps import Parameters
 from osmoscale.training.acceleration.regression import Regression, regress
 from osmoscale.training.acceleration.samples import Block
 
@@ -21,8 +23,9 @@ STEPS = 10  # of a window and a solve, that are learned from
 SKETCH = 32  # modes that stand for the usual solutions
 
 
-def window_steps(steps: int) -> list[range]:
-    starts = sorted({0, *(ceil(part * steps) + 1 for part in STARTS), steps + 1})
+def window_steps(grid: TimeGrid) -> list[range]:
+    ends = np.ceil(grid.steps * np.array(STARTS) ** (1 / grid.grading)).astype(int)
+    starts = sorted({0, *(ends + 1).tolist(), grid.steps + 1})
     return [range(start, end) for start, end in pairwise(starts)]
 
 
@@ -33,23 +36,24 @@ class Recipe:
     start: int
     bases: dict[str, np.ndarray]
     spaces: dict[str, Space]
-    regressions: dict[str, Regression]
+    regressions: dict[Form, Regression]
     priors: dict[str, np.ndarray]
 
     def window(self, large: Operators, sizes: Sizes) -> Window:
         bases = {name: basis[: sizes[name]] for name, basis in self.bases.items()}
         forms = {}
-        for name, (points, matrix, mixing, measured, errors) in self.regressions.items():
-            form, test, m = large.forms[name], bases[SPACES[name]], sizes[name]
-            trial = test[: sizes["transported"]] if name == "c4" else test
-            tensor = np.tensordot(mixing[:m], form.tensor, axes=1) @ trial.T
-            tensor = test @ tensor if tensor.ndim == 3 else tensor
-            values = form.values @ bases["concentration"].T if name == "c7" else form.values
+        for form, (points, matrix, mixing, measured, errors) in self.regressions.items():
+            whole, test = large.forms[form], bases[form.space]
+            trial = test[: sizes["transported"]] if form is Form.TRANSPORT else test
+            tensor = np.tensordot(mixing[: sizes[form]], whole.tensor, axes=1) @ trial.T
+            tensor = tensor if form.is_load else test @ tensor
+            modes = whole.factor_modes @ bases[form.factor].T if form.factor in bases else whole.factor_modes
             # Single precision halves the file. A solve computes in double precision all the same.
-            tensor, tangents, values = (
-                a.astype(np.float32) for a in (tensor, form.tangents[:, :, points], values[:, points])
+            arrays = tensor, whole.tangents[:, :, points], modes[:, points], whole.floor[points]
+            tensor, tangents, modes, floor = (array.astype(np.float32) for array in arrays)
+            forms[form] = ReducedForm(
+                tensor, matrix, whole.components[points], tangents, modes, floor, measured, errors
             )
-            forms[name] = Form(tensor, matrix, form.components[points], tangents, values, measured, errors)
         return Window(bases["concentration"], bases["boundary_velocity"], self.spaces, forms, self.start).cut(sizes)
 
 
@@ -70,55 +74,69 @@ def learn(rom: Rom, steps: range, solves: Iterable[tuple[Block, Trajectories]], 
 
     # What counts of a form is its effect on a step: applied to usual solutions, and through the step's matrix.
     responses = {
-        "concentration": _response(rom, seen, "c3", "c5", "alpha"),
-        "boundary_velocity": _response(rom, seen, "c1", "c2", "beta"),
+        "concentration": _response(rom, steps, seen, Form.MASS, Form.DIFFUSION, "alpha"),
+        "boundary_velocity": _response(rom, steps, seen, Form.MEMBRANE_MASS, Form.MEMBRANE_STIFFNESS, "beta"),
     }
-    regressions = {}
-    for name in sorted(SPACES.keys() - {"c6"}):
-        form, space = rom.operators.forms[name], SPACES[name]
-        loads = form.tensor @ usual[space] if form.tensor.ndim == 3 else form.tensor[:, :, None]
-        regressions[name], priors[name] = regress(form, seen[name], slack, responses[space] @ loads, tolerance)
+    regressions: dict[Form, Regression] = {}
+    for form in Form:
+        if form is not Form.CURVATURE_LOAD:
+            whole = rom.operators.forms[form]
+            loads = whole.tensor[:, :, None] if form.is_load else whole.tensor @ usual[form.space]
+            effects = responses[form.space] @ loads
+            regressions[form], priors[form] = regress(whole, seen[form], slack, effects, tolerance)
     return Recipe(steps.start, bases, spaces, regressions, priors)
 
 
-def _response(rom: Rom, seen: dict[str, np.ndarray], mass: str, stiffness: str, parameter: str) -> np.ndarray:
+def _response(
+    rom: Rom, steps: range, seen: dict[str, np.ndarray], mass: Form, stiffness: Form, parameter: str
+) -> np.ndarray:
     """The inverse of a sub-step's mean matrix, where it damps least."""
 
-    def mean(name: str) -> np.ndarray:
-        form = rom.operators.forms[name]
-        return np.tensordot(np.linalg.solve(form.matrix, seen[name].mean(axis=0)), form.tensor, axes=1)
+    def mean(form: Form) -> np.ndarray:
+        reduced = rom.operators.forms[form]
+        return np.tensordot(np.linalg.solve(reduced.matrix, seen[form].mean(axis=0)), reduced.tensor, axes=1)
 
+    tau = np.median(rom.problem.grid.weights(np.array(steps)).tau)
     least = np.min(rom.problem.space.ranges[parameter])
-    return np.linalg.pinv(mean(mass) + rom.problem.time_step * least * mean(stiffness))
+    return np.linalg.pinv(mean(mass) + tau * least * mean(stiffness))
 
 
 class _Observer:
     """The large ROM's states and coefficients at some steps of a window, each as (solves × steps, ...)."""
 
     def __init__(self, rom: Rom, steps: range) -> None:
-        # A window also holds the state before its start, which it takes over.
-        first = max(0, steps.start - 1)
-        self._rom, self._steps, (span,) = rom, first + evenly(steps.stop - first, STEPS), rom.stepper.spans
-        self._boundary_velocity, self._concentration = span.boundary_velocity, span.concentration
+        # A window also holds the states before its start, which it takes over.
+        first = max(0, steps.start - rom.problem.grid.order)
+        self._rom = rom
+        self._steps = first + evenly(steps.stop - first, STEPS)
+        (self._span,) = rom.stepper.spans
+        # Samples do not hold the membrane's movement. Their displacement tells it, but for what its modes leave out.
+        self._restriction = np.linalg.pinv(rom.operators.extension, rcond=1e-8)
 
     def __call__(self, batch: tuple[Block, Trajectories]) -> dict[str, np.ndarray]:
-        (block, solved), operators, problem = batch, self._rom.operators, self._rom.problem
+        (block, solved), problem, grid = batch, self._rom.problem, self._rom.problem.grid
         rows, steps = (each.ravel() for each in np.meshgrid(np.flatnonzero(~solved.diverged), self._steps))
-        u, a = solved.concentration[rows, steps], solved.displacement[rows, steps]
-        velocity = (a - solved.displacement[rows, np.maximum(steps - 1, 0)]).T / problem.time_step
-        psi = np.vstack([np.ones(len(a)), a.T])
-        _, beta, gamma, u_ext = problem.space.complete(block.table)[rows].T[:4]
-        excess = self._concentration.on_boundary(u[:, :, None]) - u_ext
-        of_u, of_psi = (norm[rows, steps, None] for norm in indicator.norms(operators, solved))
-        w = self._boundary_velocity(psi, excess, self._boundary_velocity.weights(beta, gamma)).T
-
-        values = np.vstack(
-            [self._boundary_velocity.coefficients(psi, excess), self._concentration.coefficients(psi, velocity)[0]]
+        alpha, beta, gamma, u_ext = problem.space.complete(block.table)[rows].T[:4]
+        parameters = Parameters(alpha, beta, gamma, u_ext, solved.mass[rows, steps])
+        earlier = [np.maximum(steps - back, 0) for back in range(3)]
+        u, u_last, _ = (solved.concentration[rows, each].T for each in earlier)
+        psi, psi_last, psi_before = (
+            np.vstack([np.ones(len(rows)), solved.displacement[rows, each].T]) for each in earlier
         )
-        names = ("c1", "c2", "c6", "c7", "c3", "c5", "c4")
-        ends = np.cumsum([len(operators.forms[name].matrix) for name in names])
-        states = {"concentration": u / of_u, "displacement": a / of_psi, "boundary_velocity": w * problem.end / of_psi}
-        return states | dict(zip(names, np.split(values.T, ends, axis=1))) | {"slack": block.slack[rows]}
+
+        # The cell's coefficients are those of the step that led to each state, and the membrane's those of the next.
+        velocity = grid.weights(steps).derivative(psi, psi_last, psi_before)
+        in_cell, _ = self._span.concentration.coefficients(psi, velocity)
+        membrane, weights = self._span.boundary_velocity, grid.weights(steps + 1)
+        guess = weights.extrapolated(psi, psi_last)
+        on_membrane = membrane.coefficients(guess, weights.extrapolated(u, u_last), parameters.u_ext)
+        moved = self._restriction @ (psi - psi_last)[1:]
+        w = membrane(on_membrane, guess, moved, weights, parameters)
+        coefficients = membrane.points.by_form(on_membrane) | self._span.concentration.points.by_form(in_cell)
+
+        of_u, of_psi = (norm[rows, steps] for norm in indicator.norms(self._rom.operators, solved))
+        seen = {"concentration": u / of_u, "displacement": psi[1:] / of_psi, "boundary_velocity": w * grid.end / of_psi}
+        return {name: values.T for name, values in (seen | coefficients).items()} | {"slack": block.slack[rows]}
 
 
 def _pod(vectors: np.ndarray, fixed: int) -> tuple[np.ndarray, np.ndarray]:

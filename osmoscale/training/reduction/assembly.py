@@ -12,8 +12,9 @@ from osmoscale import engine
 from osmoscale.engine.ei.interpolation import interpolate
 from osmoscale.engine.pod import pod_of_fields
 from osmoscale.engine.storage.checks import digest
+from osmoscale.model.forms import FIELDS, Form
 from osmoscale.online import storage
-from osmoscale.online.operators import FIELDS, Operators, Space, form_tolerances
+from osmoscale.online.operators import Operators, Space, form_tolerances
 from osmoscale.online.reduced import Rom
 from osmoscale.training.acceleration.samples import stored_rom
 from osmoscale.training.campaign import Campaign
@@ -57,7 +58,7 @@ def reduce(
         "skipped": snapshots.failures,
         "pod_tolerance": pod_tolerance,
         "ei_tolerance": ei_tolerance,
-        "c6_tolerance": tolerances["c6"],
+        "c6_tolerance": tolerances[Form.CURVATURE_LOAD],
         "validation": None,
         "calibration": None,
     }
@@ -91,7 +92,8 @@ def _project(
     by_node = {field: np.ascontiguousarray(np.moveaxis(np.atleast_3d(m), 0, -1)) for field, m in modes.items()}
     projection = Projection(coefficients, by_node, session.memory // 40)
     forms = project_forms(session, projection, interpolants)
-    forms["c5"] = with_floor(session, snapshots, coefficients, forms["c5"], interpolants["c5"])
+    diffusion = forms[Form.DIFFUSION], interpolants[Form.DIFFUSION]
+    forms[Form.DIFFUSION] = with_floor(session, snapshots, coefficients, *diffusion)
     monomials, mass_row = exact_mass_row(session, projection)
 
     identity = problem.centred_points.ravel()

@@ -10,6 +10,7 @@ import numpy as np
 
 from osmoscale.engine import Session
 from osmoscale.model.coefficients import cross
+from osmoscale.model.forms import Form
 from osmoscale.training.reduction.projection import Projection
 
 MAX_MODES = 24  # of a task
@@ -33,7 +34,7 @@ def exact_mass_row(session: Session, projection: Projection) -> tuple[np.ndarray
 
 def _terms(projection: Projection, first: slice) -> np.ndarray:
     """The terms whose first column comes from the modes `first`: (those times the other choices, K_u)."""
-    rule, modes = projection.coefficients.quadrature("c3"), projection.extended_modes
+    rule, modes = projection.coefficients.quadrature(Form.MASS), projection.extended_modes
     concentration = np.ascontiguousarray(projection.modes["concentration"][:, 0])
     _, d, count = modes.shape
     terms = np.zeros((len(range(count)[first]) * count ** (d - 1), concentration.shape[1]))

@@ -1,4 +1,4 @@
-"""The coefficients c1 to c7 of stored trajectories, at all quadrature points."""
+"""The forms' coefficients on stored trajectories, at all quadrature points."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from osmoscale.engine import States
-from osmoscale.model.coefficients import NAMES, ON_BOUNDARY, SYMMETRIC, Surface, Volume
+from osmoscale.model.coefficients import Surface, Volume
+from osmoscale.model.forms import Form
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature
 
 BLOCK_SITES = 1024  # in one pass, so that the temporaries stay in the cache
-METHODS = dict(zip(NAMES, ("mass", "stiffness", "mass", "transport", "stiffness", "curvature", "pressure")))
 
 # The coefficients of the same steps share their deformations, for as long as those steps are in use.
 _deformations: WeakKeyDictionary[States, dict[bool, list[Any]]] = WeakKeyDictionary()
@@ -30,7 +30,7 @@ class _Block(NamedTuple):
 
 
 class SampledCoefficients:
-    """A coefficient is flattened from `shape(name)`: (components, points per site, sites)."""
+    """A coefficient is flattened from `shape(form)`: (components, points per site, sites)."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -47,53 +47,71 @@ class SampledCoefficients:
         inside, boundary = self._quadratures
         return _blocks(inside, self.problem.mesh.dimension), _blocks(boundary, 1)
 
-    def quadrature(self, name: str) -> Quadrature:
-        return self._quadratures[name in ON_BOUNDARY]
+    def quadrature(self, form: Form) -> Quadrature:
+        return self._quadratures[form.on_membrane]
 
-    def shape(self, name: str) -> tuple[int, int, int]:
-        rule, d = self.quadrature(name), self.problem.mesh.dimension
-        components = {"mass": 1, "stiffness": len(SYMMETRIC[rule.rank]), "curvature": rule.rank * d}
-        # Only c4 and c7 vary within a cell of degree 1.
-        return (components.get(METHODS[name], d), rule.points_per_site if name in ("c4", "c7") else 1, rule.sites)
+    def shape(self, form: Form) -> tuple[int, int, int]:
+        rule = self.quadrature(form)
+        # Within a cell of degree 1, only a factor varies.
+        return form.components(self.problem.mesh.dimension), rule.points_per_site if form.factor else 1, rule.sites
 
     @property
-    def sizes(self) -> dict[str, int]:
-        return {name: prod(self.shape(name)) for name in NAMES}
+    def sizes(self) -> dict[Form, int]:
+        return {form: prod(self.shape(form)) for form in Form}
 
     def functions(self) -> dict[str, Callable[[States], np.ndarray]]:
-        return {name: partial(self.evaluate, name) for name in NAMES}
+        return {str(form): partial(self.evaluate, form) for form in Form}
 
-    def evaluate(self, name: str, states: States) -> np.ndarray:
-        """(steps, size). c4 pairs Ψ^n with w^(n-1), and is zero at step 0."""
-        problem, on_boundary, count = self.problem, name in ON_BOUNDARY, len(states.steps)
-        values, field = np.empty((*self.shape(name), count)), None
-        if name == "c4":
-            field = _steps_last(states["displacement"] - states.previous("displacement"))
-            field /= problem.time_step
-        if name == "c7":
-            u_ext = {**problem.space.fixed, **dict(zip(problem.space.names, states.parameters))}["u_ext"]
-            field = _steps_last(states["concentration"][:, problem.mesh.boundary_nodes] - u_ext)
-        for block, at in zip(self._blocks[on_boundary], self._deformed(states, on_boundary)):
+    def evaluate(self, form: Form, states: States) -> np.ndarray:
+        """(steps, size), as the solver meets them.
+
+        In the cell they are those of the step that led to each state, and on the membrane those of the next step.
+        """
+        values = np.empty((*self.shape(form), len(states.steps)))
+        factor = _steps_last(self._factor(form, states)) if form.factor else None
+        for block, at in zip(self._blocks[form.on_membrane], self._deformed(states, form.on_membrane)):
             part = values[:, :, block.sites]
-            shape = part.shape[1:] if on_boundary else part.shape
-            arguments = [] if field is None else [(block.values @ field).reshape(shape)]
-            for index, component in enumerate(getattr(at, METHODS[name])(*arguments)):
+            shape = part.shape[1:] if form.on_membrane else part.shape
+            arguments = [] if factor is None else [(block.values @ factor).reshape(shape)]
+            for index, component in enumerate(getattr(at, form.name.lower())(*arguments)):
                 part[index] = component
-        return values.reshape(-1, count).T
+        return values.reshape(-1, len(states.steps)).T
 
-    def _deformed(self, states: States, on_boundary: bool) -> list[Any]:
+    def _factor(self, form: Form, states: States) -> np.ndarray:
+        """u - u_ext on the membrane, or the velocity of the mesh, which is zero at step 0: (steps, entries)."""
+        space, grid = self.problem.space, self.problem.grid
+        if form is Form.OSMOTIC_LOAD:
+            u_ext = {**space.fixed, **dict(zip(space.names, states.parameters))}["u_ext"]
+            return self._extrapolated(states, "concentration") - u_ext
+        last = _rows(states.previous("displacement"))
+        before = _rows(states.previous("displacement", 2)) if grid.order == 2 else last
+        return grid.weights(states.steps[:, None]).derivative(_rows(states["displacement"]), last, before)
+
+    def _extrapolated(self, states: States, field: str) -> np.ndarray:
+        """On the membrane, for the next step: (steps, entries)."""
+        grid, nodes = self.problem.grid, self.problem.mesh.boundary_nodes
+        last = _rows(states[field][:, nodes])
+        before = _rows(states.previous(field)[:, nodes]) if grid.order == 2 else last
+        return grid.weights(states.steps[:, None] + 1).extrapolated(last, before)
+
+    def _deformed(self, states: States, on_membrane: bool) -> list[Any]:
         shared = _deformations.setdefault(states, {})
-        if on_boundary not in shared:
-            mesh, kind = self.problem.mesh, Surface if on_boundary else Volume
-            nodes = mesh.boundary_nodes if on_boundary else slice(None)
-            positions = _steps_last(states["displacement"][:, nodes] + mesh.points[nodes])
-            shape = (mesh.dimension - on_boundary, mesh.dimension, -1, len(states.steps))
-            shared[on_boundary] = [kind((b.tangents @ positions).reshape(shape)) for b in self._blocks[on_boundary]]
-        return shared[on_boundary]
+        if on_membrane not in shared:
+            mesh = self.problem.mesh.boundary if on_membrane else self.problem.mesh
+            moved = self._extrapolated(states, "displacement") if on_membrane else _rows(states["displacement"])
+            positions = _steps_last(moved + mesh.points.ravel())
+            kind = Surface if on_membrane else Volume
+            shape = (mesh.dimension - on_membrane, mesh.dimension, -1, len(states.steps))
+            shared[on_membrane] = [kind((b.tangents @ positions).reshape(shape)) for b in self._blocks[on_membrane]]
+        return shared[on_membrane]
+
+
+def _rows(field: np.ndarray) -> np.ndarray:
+    return field.reshape(len(field), -1)
 
 
 def _steps_last(field: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(field.reshape(len(field), -1).T)
+    return np.ascontiguousarray(field.T)
 
 
 def _blocks(rule: Quadrature, components: int) -> list[_Block]:

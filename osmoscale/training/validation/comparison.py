@@ -134,5 +134,9 @@ def _output_errors(subject: Subject, trajectory: Trajectory, solution: Solution)
         np.abs(solution.volume / volume - 1).max(),
         np.abs(solution.variance - variance).max(),
     ]
-    scale = max(variance.max(), (EVEN * np.abs(mass / volume).max()) ** 2, 1e-300)
-    return [*([np.inf] * 3 if solution.diverged else errors), scale]
+    return [*([np.inf] * 3 if solution.diverged else errors), variance_scale(mass, volume, variance)]
+
+
+def variance_scale(mass: np.ndarray, volume: np.ndarray, variance: np.ndarray) -> float:
+    """What errors in the variance are relative to."""
+    return max(variance.max(), (EVEN * np.abs(mass / volume).max()) ** 2, 1e-300)

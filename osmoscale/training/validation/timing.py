@@ -21,7 +21,7 @@ def full_order_seconds(model: OsmosisModel, parameters: np.ndarray) -> float:
         if len(stamps) > LEAST_STEPS + 2 and stamps[-1] - stamps[0] > ENOUGH_SECONDS:
             break
     later = np.diff(stamps)[len(stamps) // 2 :]
-    return float(stamps[-1] - stamps[0] + (model.problem.steps + 2 - len(stamps)) * later.mean())
+    return float(stamps[-1] - stamps[0] + (model.problem.grid.steps + 2 - len(stamps)) * later.mean())
 
 
 def both_seconds(subject: Parcel, parameters: np.ndarray) -> tuple[float, float]:

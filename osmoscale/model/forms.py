@@ -1,0 +1,57 @@
+"""The seven forms of a time step. `coefficients` has their formulas on the reference domain."""
+
+from enum import StrEnum
+from typing import Self
+
+FIELDS = ("concentration", "displacement", "boundary_velocity")
+
+
+class Form(StrEnum):
+    """A form is equal to the paper's label for its coefficient, which is its key in files and results.
+
+    Attributes:
+        space: The field whose space holds the test functions, and the trial functions of a matrix.
+        kind: "symmetric" or "unsymmetric" for a matrix, and "load" for a vector.
+        factor: The field whose values the coefficient is linear in, if any. Of the displacement, it takes the rate.
+    """
+
+    MEMBRANE_MASS = "c1", "boundary_velocity", "symmetric"
+    MEMBRANE_STIFFNESS = "c2", "boundary_velocity", "symmetric"
+    MASS = "c3", "concentration", "symmetric"
+    TRANSPORT = "c4", "concentration", "unsymmetric", "displacement"
+    DIFFUSION = "c5", "concentration", "symmetric"
+    CURVATURE_LOAD = "c6", "boundary_velocity", "load"
+    OSMOTIC_LOAD = "c7", "boundary_velocity", "load", "concentration"
+
+    space: str
+    kind: str
+    factor: str | None
+
+    def __new__(cls, label: str, space: str = "", kind: str = "", factor: str | None = None) -> Self:
+        form = str.__new__(cls, label)
+        form._value_ = label
+        form.space = space
+        form.kind = kind
+        form.factor = factor
+        return form
+
+    @property
+    def on_membrane(self) -> bool:
+        return self.space == "boundary_velocity"
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.kind == "symmetric"
+
+    @property
+    def is_load(self) -> bool:
+        return self.kind == "load"
+
+    def components(self, dimension: int) -> int:
+        """The number of distinct ones that its coefficient has."""
+        rank = dimension - self.on_membrane
+        if self in (Form.MEMBRANE_MASS, Form.MASS):
+            return 1
+        if self.is_symmetric:
+            return rank * (rank + 1) // 2
+        return rank * dimension if self is Form.CURVATURE_LOAD else dimension
