@@ -23,12 +23,16 @@ class Weights(NamedTuple):
     """Of the step to yⁿ = `history`(yⁿ⁻¹, yⁿ⁻²) + τ dy/dt: numbers, or arrays with an entry for each of some steps."""
 
     tau: Any
-    ratio: Any  # ω: of this step's length to the last one's; 0 for Euler
-    memory: Any  # ω² / (1 + 2ω): how much of the last step's change this one repeats
+    ahead: Any  # how much of the last step's change the explicit terms foresee: 1, or 0 for Euler
+    memory: Any  # how much of that change this step repeats: ω² / (1 + 2ω), for ω times the last step's length
 
     def extrapolated(self, last: np.ndarray, before: np.ndarray) -> np.ndarray:
-        """ỹ: the guess at yⁿ for the terms that are explicit."""
-        return _moved_on(last, before, self.ratio)
+        """ỹ: the guess at yⁿ for the terms that are explicit.
+
+        It is linear in the step's number. A guess that is linear in time has the same order, but overshoots where
+        steps grow, and lets the membrane's nodes coast along it.
+        """
+        return _moved_on(last, before, self.ahead)
 
     def history(self, last: np.ndarray, before: np.ndarray) -> np.ndarray:
         """ŷ: where the step starts from. Its two weights add up to one, which conserves mass."""
@@ -89,7 +93,7 @@ class TimeGrid:
         ratio = np.zeros(len(lengths))
         if self.scheme == BDF2:
             ratio[2:-1] = self.lengths[1:] / self.lengths[:-1]
-        return np.array([lengths * (1 + ratio) / (1 + 2 * ratio), ratio, ratio**2 / (1 + 2 * ratio)])
+        return np.array([lengths * (1 + ratio) / (1 + 2 * ratio), ratio > 0, ratio**2 / (1 + 2 * ratio)])
 
     def places(self, times: Any) -> np.ndarray:
         """`times` counted in steps: 2.5 lies between step 2 and step 3."""

@@ -55,7 +55,7 @@ class BoundaryVelocity:
             volume, gradient = self._volume_and_gradient(psi)
             response = weights.tau * given.gamma * given.mass / volume**2 * gradient
             stiffness = stiffness + response.T[:, :, None] * gradient.T[:, None, :]
-            lag = (weights.memory - weights.ratio) * moved
+            lag = (weights.memory - weights.ahead) * moved
             load = load - _times(stiffness, lag / weights.tau)
         return _solve(self._mass(theta) + stiffness, load)
 

@@ -7,12 +7,12 @@ from osmoscale.training.config import read_config
 
 
 @pytest.mark.parametrize("grading", [1, 2.5, 3])
-def test_bdf2_differentiates_parabolas_and_extrapolates_lines_exactly(grading):
+def test_bdf2_differentiates_parabolas_and_extrapolates_over_the_steps_numbers(grading):
     grid, steps = TimeGrid(7.0, 9, "bdf2", grading), np.arange(2, 10)
     np.testing.assert_allclose(grid.times, 7 * (np.arange(10) / 9) ** grading)
     new, last, before = (grid.times[steps - back] for back in range(3))
     np.testing.assert_allclose(grid.weights(steps).derivative(new**2, last**2, before**2), 2 * new)
-    np.testing.assert_allclose(grid.weights(steps).extrapolated(last, before), new)
+    np.testing.assert_allclose(grid.weights(steps).extrapolated(steps - 1, steps - 2), steps)
     assert grid.weights(1) == (grid.times[1], 0, 0)
 
 
