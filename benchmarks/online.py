@@ -7,18 +7,23 @@ import statistics
 import sys
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rivals
+import xarray
+from converged import Converged, Solved, corners_of, listed, solved, solved_by
 from harness import ROOT, median_seconds, run_parts, show, timed, train, without_online
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 import osmoscale
 from osmoscale import engine
-from osmoscale.online.indicator import ERRORS
+from osmoscale.model.round_meshes import round_mesh
+from osmoscale.model.time_grid import TimeGrid
 from osmoscale.online.storage import load, load_stepping
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
@@ -27,6 +32,7 @@ from osmoscale.training.reduction.assembly import reduce
 from osmoscale.training.validation.timing import full_order_seconds
 
 Point = tuple[float, float, float]  # seconds, and the errors in u and Ψ
+CONVERGED = 40  # of the unseen parameters
 
 
 def flags(name: str) -> tuple[str, ...]:
@@ -69,43 +75,62 @@ def trained(label: str, folder: Path, *settings: str, name: str) -> dict[str, An
 
 
 def tenth(folder: Path) -> None:
-    summary, solver = trained("beyond_paper.toml", folder, name="beyond_paper.toml"), solver_of(folder)
-    full, seconds = speed(folder / "rom.npz", solver)
-    points = {"shrunk ROMs": [(seconds, *map(summary["validation"].get, ERRORS))]}
-    errors = [summary["emulator"]["validation"][name] for name in ERRORS]
-    points["emulator, outputs"] = [(speed(folder / "emulator.npz", solver)[1], *errors)]
+    """The errors that it lists by model are against solves that are converged in time."""
+    trained("beyond_paper.toml", folder, name="beyond_paper.toml")
+    problem, solver = load_stepping(folder).problem, solver_of(folder)
+    unseen = xarray.open_zarr(folder / "validation.zarr").parameters.values[:CONVERGED]
+    with engine.Session(folder / "converged", engine.Cluster(workers=2)) as session:
+        inside, corners = Converged(session, problem, unseen), Converged(session, problem, corners_of(problem))
+        finer = replace(problem, mesh=round_mesh(2, 4 * problem.mesh.vertex_count).quadratic())
+        equations = Converged(session, finer, corners.table, times=4, with_fields=False)
+    points: dict[str, list[Point]] = {}
+
+    def add(label: str, seconds: float, solve: Callable[[np.ndarray], Solved]) -> None:
+        errors = inside.errors(solve)
+        points.setdefault(label, []).append((seconds, errors["u"], errors["Ψ"]))
+        print(f"{label}, {1e3 * seconds:.3g} ms: {listed(errors)}; at the corners {listed(corners.errors(solve))}")
+
+    def add_file(label: str, name: str) -> None:
+        model = osmoscale.load_rom(folder / name)
+        add(label, speed(folder / name, solver)[1], partial(solved_by, model, problem.grid))
+        whole = equations.errors(partial(solved_by, model, problem.grid))
+        print(f"  with the mesh's error, at the corners: {listed(whole)}", flush=True)
+
+    with threadpool_limits(1):
+        for label, grid in (("solver, BDF2", problem.grid), ("solver, even Euler steps", TimeGrid(1.0, 100))):
+            seconds = median_seconds(lambda g=grid: list(OsmosisModel(problem).solver()(unseen[0], g)), 5)
+            add(label, seconds, partial(solved, problem, grid=grid))
+    add_file("shrunk ROMs", "rom.npz")
+    add_file("emulator, outputs", "emulator.npz")
 
     # The others give all reduced coordinates, so the emulator is timed with those too.
     emulator = load(folder / "emulator.npz")
-    centre = emulator.problem.space.box.mean(axis=1)[None]
     with threadpool_limits(1):
-        points["emulator, coordinates"] = [(median_seconds(lambda: emulator.solve(centre).built(), 101), *errors)]
+        seconds = median_seconds(lambda: emulator.solve(unseen[:1]).built(), 101)
+    points["emulator, coordinates"] = [(seconds, *points["emulator, outputs"][0][1:])]
 
-    for label, setting in (("shrunk ROMs", "[5e-3, 1.1e-3]"), ("shrunk ROMs", "[2e-2, 4.4e-3]"), ("large ROM", None)):
-        settings, name = ("online.emulator=false", f"online.error={setting}"), "beyond_paper.toml"
-        if not setting:
-            settings, name = (), str(without_online(name, folder))
-        verdict = trained(f"error {setting}", folder, *settings, name=name)["validation"]
-        points.setdefault(label, []).append((speed(folder / "rom.npz", solver)[1], *map(verdict.get, ERRORS)))
+    for error in ("[5e-3, 1.1e-3]", "[2e-2, 4.4e-3]"):
+        trained(f"error {error}", folder, "online.emulator=false", f"online.error={error}", name="beyond_paper.toml")
+        add_file("shrunk ROMs", "rom.npz")
+    trained("unshrunk", folder, name=str(without_online("beyond_paper.toml", folder)))
+    add_file("large ROM", "rom.npz")
 
-    training, test = (
-        rivals.Projected.of(load_stepping(folder), folder / f"{n}.zarr") for n in ("snapshots", "validation")
-    )
+    large = load_stepping(folder)
+    training, test = (rivals.Projected.of(large, folder / f"{name}.zarr") for name in ("snapshots", "validation"))
     with threadpool_limits(1):
         for label, surrogate in rivals.surrogates(training, test).items():
-            points[label] = [(median_seconds(lambda f=surrogate: f(test.points[0]), 101), *test.errors(surrogate))]
-    for label, each in points.items():
-        print(f"{label}: " + "; ".join(f"{1e3 * s:.3g} ms, u {u:.2e}, Ψ {psi:.2e}" for s, u, psi in each))
-    draw(points, full).savefig(ROOT / "docs" / "images" / "error_against_time.png", dpi=110)
+            print("{}, against the solver: u {:.2e}, Ψ {:.2e}".format(label, *test.errors(surrogate)))
+            seconds = median_seconds(partial(surrogate, test.points[0]), 101)
+            add(label, seconds, partial(rivals.solved_by, large, surrogate))
+    draw(points).savefig(ROOT / "docs" / "images" / "error_against_time.png", dpi=110)
 
 
-def draw(points: dict[str, list[Point]], full: float) -> Figure:
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
+def draw(points: dict[str, list[Point]]) -> Figure:
+    figure = Figure(figsize=(9.6, 3.8), layout="constrained")
     for column, (axes, name) in enumerate(zip(figure.subplots(1, 2), ("u", "Ψ")), 1):
-        for (label, each), marker in zip(points.items(), "o*Ps^v"):
+        for (label, each), marker in zip(points.items(), "DXo*Ps^v"):
             axes.loglog(1e3 * np.array(each)[:, 0], np.array(each)[:, column], marker + "-", label=label, markersize=8)
-        axes.axvline(1e3 * full, color="black", linestyle="--", label="full-order solver")
-        axes.set(xlabel="time of one solve (ms)", ylabel=f"largest relative H¹ error in {name}")
+        axes.set(xlabel="time of one solve (ms)", ylabel=f"H¹ error in {name}, against a converged solve")
         axes.grid(alpha=0.25)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
     return figure
@@ -130,7 +155,12 @@ def seven(folder: Path) -> None:
 def stability(folder: Path) -> None:
     """Few trajectories, no corners, and an EI that is 10 to 100 times looser than the POD."""
     warnings.simplefilter("ignore", osmoscale.OsmoscaleWarning)
-    campaign, diverged = Campaign.from_config(read_config(None, ["mesh.nodes=1000"])), 0
+    count_divergences(folder / "bdf2", "time.scheme=bdf2", "time.grading=3")
+    count_divergences(folder / "euler")
+
+
+def count_divergences(folder: Path, *settings: str) -> None:
+    campaign, diverged = Campaign.from_config(read_config(None, ["mesh.nodes=1000", *settings])), 0
     box = campaign.problem.space.box
     with engine.Session(folder, engine.Cluster(workers=2)) as session:
         for seed in range(20):
@@ -142,7 +172,7 @@ def stability(folder: Path) -> None:
             failed = sum(session.map(lambda rom, part: rom.solve(part).diverged.sum(), rom, parts))
             print(f"seed {seed}: {count} trajectories, POD {pod:g}, EI {ratio * pod:g}: {failed} diverged", flush=True)
             diverged += failed
-    print(f"{diverged} of {20 * 120} solves diverged, at the 16 corners and at random parameters")
+    print(f"{folder.name}: {diverged} of {20 * 120} solves diverged, at the 16 corners and at random parameters")
 
 
 if __name__ == "__main__":

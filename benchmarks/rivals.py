@@ -11,6 +11,7 @@ from typing import NamedTuple
 import harness  # noqa: F401  (before pyMOR, for its MPI settings)
 import numpy as np
 import xarray
+from converged import Solved
 from pymor.algorithms.ml.vkoga import VKOGARegressor
 from pymor.algorithms.ml.vkoga.kernels import GaussianKernel
 from pymor.core.logger import set_log_levels
@@ -53,6 +54,14 @@ class Projected(NamedTuple):
     def errors(self, surrogate: Surrogate) -> np.ndarray:
         parts = np.split([*map(surrogate, self.points)] - self.coordinates, [self.split], axis=2)
         return (np.sqrt(self.left_out + np.dstack([(p**2).sum(axis=2) for p in parts])) / self.norms).max(axis=(0, 1))
+
+
+def solved_by(rom: Rom, surrogate: Surrogate, parameters: np.ndarray) -> Solved:
+    """The fields alone, in the bases of that ROM."""
+    operators, coordinates = rom.operators, surrogate(rom.problem.space.to_unit(parameters))
+    u, displacement = np.split(coordinates, [len(operators.concentration_modes)], axis=1)
+    displacement = displacement @ operators.displacement_modes.reshape(displacement.shape[1], -1)
+    return Solved(rom.problem.grid, u @ operators.concentration_modes, displacement, np.full((len(u), 3), np.nan))
 
 
 def stretched(points: np.ndarray, tuning: np.ndarray) -> np.ndarray:

@@ -113,6 +113,7 @@ class Operators:
     identity_products: np.ndarray  # (1 + K_Ψ,): the centred identity's H¹ product with itself and with the modes
     initial_displacement: np.ndarray  # (1 + shapes, K_Ψ)
     extension: np.ndarray  # (K_Ψ, K_w)
+    restriction: np.ndarray  # (K_w, K_Ψ): the displacement modes on the membrane, in the modes of its velocity
     monomials: np.ndarray  # (terms, d): ascending indices into (1, a)
     mass_row: np.ndarray  # (terms, K_u): ∫ J φ_j is the sum of these times the monomials
     spaces: dict[str, Space]
@@ -153,10 +154,15 @@ class Operators:
 
     def within(self, window: Window) -> "Operators":
         """With what a time step needs in the window's coordinates."""
-        extension, mass_row = self.extension @ window.velocity_basis.T, self.mass_row @ window.concentration_basis.T
         curvature = self.forms[Form.CURVATURE_LOAD]
         shared = {Form.CURVATURE_LOAD: replace(curvature, tensor=curvature.tensor @ window.velocity_basis.T)}
-        return replace(self, extension=extension, mass_row=mass_row, forms=window.forms | shared)
+        return replace(
+            self,
+            extension=self.extension @ window.velocity_basis.T,
+            restriction=window.velocity_basis @ self.restriction,
+            mass_row=self.mass_row @ window.concentration_basis.T,
+            forms=window.forms | shared,
+        )
 
     def truncated(self, pod_tolerance: float, tolerances: dict[str, float]) -> "Operators":
         def sizes(part: Operators | Window) -> Sizes:
@@ -178,6 +184,7 @@ class Operators:
             self.identity_products[: 1 + psi],
             self.initial_displacement[:, :psi],
             self.extension[:psi, :w],
+            self.restriction[:w, :psi],
             self.monomials[kept],
             self.mass_row[kept, :u],
             {name: self.spaces[name].cut(size) for name, size in zip(FIELDS, (u, psi, w))},

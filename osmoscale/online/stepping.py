@@ -48,20 +48,18 @@ class Trajectories(NamedTuple):
 
 
 class State(NamedTuple):
-    """At one step. `moved` is the membrane's movement during that step, in the coordinates of its velocity."""
+    """At one step."""
 
     psi: np.ndarray  # (1 + K_Ψ, batch)
     solute: Solute
-    moved: np.ndarray  # (K_w, batch)
 
 
 class Span:
-    """Some `steps`, in which the concentration and the boundary velocity have the coordinates of one basis each."""
+    """Some `steps`, in which the concentration has the coordinates of one `basis` (K, K_u)."""
 
     def __init__(self, operators: Operators, scheme: str, steps: range, window: Window | None = None) -> None:
         self.steps = steps
-        self.concentration_basis = window.concentration_basis if window else np.eye(len(operators.concentration_modes))
-        self.velocity_basis = window.velocity_basis if window else np.eye(operators.extension.shape[1])
+        self.basis = window.concentration_basis if window else np.eye(len(operators.concentration_modes))
         operators = operators.within(window) if window else operators
         self.boundary_velocity = BoundaryVelocity(operators, scheme)
         self.concentration = Concentration(operators)
@@ -71,20 +69,17 @@ class Span:
         membrane, tau = self.boundary_velocity, weights.tau
         guess = weights.extrapolated(last.psi, before.psi)
         theta = membrane.coefficients(guess, weights.extrapolated(last.solute.u, before.solute.u), parameters.u_ext)
-        boundary_velocity = membrane(theta, guess, last.moved, weights, parameters)
-
-        velocity = membrane.extended(boundary_velocity)
-        psi = weights.history(last.psi, before.psi) + tau * velocity
+        start = weights.history(last.psi, before.psi)
+        velocity = membrane.extended(membrane(theta, guess, start, tau, parameters))
+        psi = start + tau * velocity
 
         history = weights.history(last.solute.load, before.solute.load)
-        solute = self.concentration(history, psi, velocity, tau, parameters.alpha, conservative)
-        return State(psi, solute, weights.memory * last.moved + tau * boundary_velocity)
+        return State(psi, self.concentration(history, psi, velocity, tau, parameters.alpha, conservative))
 
     def taken_over(self, state: State, earlier: "Span", conservative: bool) -> State:
-        """A state of the `earlier` span, projected on the bases of this one."""
-        u = self.concentration_basis @ (earlier.concentration_basis.T @ state.solute.u)
-        moved = self.velocity_basis @ (earlier.velocity_basis.T @ state.moved)
-        return State(state.psi, self.concentration.start(u, state.psi, conservative, state.solute.load), moved)
+        """A state of the `earlier` span, projected on the basis of this one."""
+        u = self.basis @ (earlier.basis.T @ state.solute.u)
+        return State(state.psi, self.concentration.start(u, state.psi, conservative, state.solute.load))
 
 
 class Stepper:
@@ -128,8 +123,8 @@ class Stepper:
     def _initial_state(self, u_init: np.ndarray, deltas: np.ndarray, conservative: bool) -> State:
         span, batch = self.spans[0], len(u_init)
         psi = np.vstack([np.ones(batch), self._initial[0, :, None] + self._initial[1:].T @ deltas])
-        u = np.eye(len(span.concentration_basis), 1) * u_init / self._constant
-        return State(psi, span.concentration.start(u, psi, conservative), np.zeros((len(span.velocity_basis), batch)))
+        u = np.eye(len(span.basis), 1) * u_init / self._constant
+        return State(psi, span.concentration.start(u, psi, conservative))
 
     def _results(self, span: Span, states: list[State]) -> tuple[np.ndarray, ...]:
         """u, the displacement, mass, volume, variance and the least J, each (batch, steps, ...).
@@ -143,6 +138,6 @@ class Stepper:
         weighted = load - shift[:, None] * first_column  # M (u - mean)
         variance = ((u * weighted).sum(axis=1) - shift * weighted[:, 0]) / volume
 
-        concentration = (u.swapaxes(1, 2) @ span.concentration_basis).swapaxes(0, 1)
+        concentration = (u.swapaxes(1, 2) @ span.basis).swapaxes(0, 1)
         displacement = np.array([state.psi[1:] for state in states]).transpose(2, 0, 1)
         return concentration, displacement, mass.T, volume.T, variance.T, jacobian.T

@@ -139,7 +139,7 @@ def _write(file: BinaryIO, model: Model) -> None:
 
 def _model(archive: Any, header: dict[str, Any]) -> Model:
     def group(kind: Any, prefix: str, **more: Any) -> Any:
-        return kind(**{name: archive[prefix + name] for name in _arrays(kind)}, **more)
+        return kind(**{name: archive[prefix + name] for name in _arrays(kind) if name not in more}, **more)
 
     def holder(kind: Any, prefix: str, **more: Any) -> Any:
         spaces = {
@@ -153,7 +153,10 @@ def _model(archive: Any, header: dict[str, Any]) -> Model:
         return group(kind, prefix, spaces=spaces, forms=forms, **more)
 
     windows = [holder(Window, f"from_{start}.", start=start) for start in header.get("windows", [])]
-    operators = holder(Operators, "", windows=windows if header["format_version"] < 3 else [*map(_unpacked, windows)])
+    windows = windows if header["format_version"] < 3 else [*map(_unpacked, windows)]
+    # Files from before BDF2 have none, and Euler's steps do not use it.
+    restriction = archive["restriction"] if "scheme" in header else np.zeros_like(archive["extension"].T)
+    operators = holder(Operators, "", windows=windows, restriction=restriction)
     mesh = Mesh(archive["points"], archive["cells"])
     space = ParameterSpace(dict(header["parameters"]), tuple(header.get("logarithmic", ())))
     geometry = {key: header[key] for key in ("is_round", "radius", "centre") if key in header}

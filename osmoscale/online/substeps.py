@@ -11,7 +11,7 @@ import numpy as np
 
 from osmoscale.model.coefficients import Surface, Volume
 from osmoscale.model.forms import Form
-from osmoscale.model.time_grid import BDF2, Weights
+from osmoscale.model.time_grid import BDF2
 from osmoscale.online.operators import Operators, ReducedForm, packed, unpacking
 
 
@@ -36,6 +36,7 @@ class BoundaryVelocity:
         self._mass, self._stiffness, self._curvature, self._osmotic = self.points.assemblers
         self._concentration_modes = operators.forms[Form.OSMOTIC_LOAD].factor_modes[0].astype(float)
         self._extension = np.pad(operators.extension, [(1, 0), (0, 0)])
+        self._restriction = np.ascontiguousarray(operators.restriction)
 
     def coefficients(self, psi: np.ndarray, u: np.ndarray, u_ext: np.ndarray) -> np.ndarray:
         """At the points of all four forms: (points, batch)."""
@@ -45,18 +46,18 @@ class BoundaryVelocity:
         return self.points.pick(at.membrane_mass() + at.membrane_stiffness() + at.curvature_load() + osmotic)
 
     def __call__(
-        self, theta: np.ndarray, psi: np.ndarray, moved: np.ndarray, weights: Weights, given: Parameters
+        self, theta: np.ndarray, guess: np.ndarray, start: np.ndarray, tau: float | np.ndarray, given: Parameters
     ) -> np.ndarray:
-        """(K_w, batch), from the coefficients at the extrapolated `psi`. The last step `moved` the membrane so far."""
-        stiffness = self._stiffness(theta, given.beta * weights.tau)
+        """(K_w, batch), from the coefficients at the extrapolated `guess`, for a step from `start`."""
+        stiffness = self._stiffness(theta, given.beta * tau)
         load = (self._osmotic(theta, given.gamma) - self._curvature(theta, given.beta)).T
         if self._scheme == BDF2:
-            # The membrane ends at psi + lag + τ w. Curvature and mean concentration are taken there.
-            volume, gradient = self._volume_and_gradient(psi)
-            response = weights.tau * given.gamma * given.mass / volume**2 * gradient
+            # The membrane ends at guess + lag + τ w. Curvature and mean concentration are taken there.
+            volume, gradient = self._volume_and_gradient(guess)
+            response = tau * given.gamma * given.mass / volume**2 * gradient
             stiffness = stiffness + response.T[:, :, None] * gradient.T[:, None, :]
-            lag = (weights.memory - weights.ahead) * moved
-            load = load - _times(stiffness, lag / weights.tau)
+            lag = self._restriction.dot(start[1:] - guess[1:])
+            load = load - _times(stiffness, lag / tau)
         return _solve(self._mass(theta) + stiffness, load)
 
     def extended(self, velocity: np.ndarray) -> np.ndarray:

@@ -85,7 +85,7 @@ def test_a_rom_follows_a_hard_shock_in_sixty_steps(client, tmp_path):
 def test_the_shrunk_rom_and_the_emulator_keep_their_error_and_the_mass(trained, name):
     model = osmoscale.load_rom(trained / name)
     solution, full = model.solve(**POINT), osmoscale.full_order_model(model).solve(**POINT)
-    assert len(summary(trained)["online"]["windows"]) == 6
+    assert len(summary(trained)["online"]["windows"]) == 8
     assert model.info["validation"]["concentration"] <= ERROR[0]
     np.testing.assert_allclose(solution.concentration(), full.concentration(), atol=ERROR[0])
     np.testing.assert_allclose(solution.at([0.3, 0.77]).volume, full.at([0.3, 0.77]).volume, rtol=ERROR[1])

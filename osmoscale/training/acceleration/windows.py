@@ -24,7 +24,9 @@ SKETCH = 32  # modes that stand for the usual solutions
 
 
 def window_steps(grid: TimeGrid) -> list[range]:
-    ends = np.ceil(grid.steps * np.array(STARTS) ** (1 / grid.grading)).astype(int)
+    """Graded steps crowd into the first window, so that one is cut again, by the same parts of the steps."""
+    in_time = np.array(STARTS) ** (1 / grid.grading)
+    ends = np.ceil(grid.steps * np.array([*(part for part in STARTS[1:] if part < in_time[0]), *in_time])).astype(int)
     starts = sorted({0, *(ends + 1).tolist(), grid.steps + 1})
     return [range(start, end) for start, end in pairwise(starts)]
 
@@ -110,8 +112,6 @@ class _Observer:
         self._rom = rom
         self._steps = first + evenly(steps.stop - first, STEPS)
         (self._span,) = rom.stepper.spans
-        # Samples do not hold the membrane's movement. Their displacement tells it, but for what its modes leave out.
-        self._restriction = np.linalg.pinv(rom.operators.extension, rcond=1e-8)
 
     def __call__(self, batch: tuple[Block, Trajectories]) -> dict[str, np.ndarray]:
         (block, solved), problem, grid = batch, self._rom.problem, self._rom.problem.grid
@@ -130,8 +130,7 @@ class _Observer:
         membrane, weights = self._span.boundary_velocity, grid.weights(steps + 1)
         guess = weights.extrapolated(psi, psi_last)
         on_membrane = membrane.coefficients(guess, weights.extrapolated(u, u_last), parameters.u_ext)
-        moved = self._restriction @ (psi - psi_last)[1:]
-        w = membrane(on_membrane, guess, moved, weights, parameters)
+        w = membrane(on_membrane, guess, weights.history(psi, psi_last), weights.tau, parameters)
         coefficients = membrane.points.by_form(on_membrane) | self._span.concentration.points.by_form(in_cell)
 
         of_u, of_psi = (norm[rows, steps] for norm in indicator.norms(self._rom.operators, solved))

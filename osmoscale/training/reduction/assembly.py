@@ -103,12 +103,15 @@ def _project(
         list(session.map(_extend, (OsmosisModel(problem), product, displacement), list(fields), batch=16))
     )
     shapes = 1 + len(problem.shapes)
+    velocities = modes["boundary_velocity"].reshape(-1, problem.mesh.boundary.points.size)
+    on_membrane = modes["displacement"][:, problem.mesh.boundary_nodes].reshape(-1, velocities.shape[1])
     return Operators(
         concentration_modes=modes["concentration"],
         displacement_modes=modes["displacement"],
         identity_products=np.vstack([identity, displacement]) @ (product @ identity),
         initial_displacement=extended[:shapes],
         extension=extended[shapes:].T,
+        restriction=velocities @ (products["boundary_velocity"] @ on_membrane.T),
         monomials=monomials,
         mass_row=mass_row,
         spaces={field: Space(significance[field], bases[field].singular_values) for field in FIELDS},
