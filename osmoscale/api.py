@@ -101,18 +101,18 @@ def train(
         _report(session)
         if missed := shortfall(read_summary(folder)):
             raise OsmoscaleError(f"{missed} The best ROM is kept in {folder / 'rom.npz'}.")
+    trained = ReducedModel(rom)
     if "ipykernel" in sys.modules:  # a script has the result to go on, and the command prints its own
-        print(aligned(closing_lines(folder)))
-    return ReducedModel(rom)
+        print(aligned(closing_lines(folder, trained)))
+    return trained
 
 
-def closing_lines(folder: Path) -> dict[str, str]:
+def closing_lines(folder: Path, rom: ReducedModel) -> dict[str, str]:
     """What a training ends with."""
     from osmoscale.report.whole_error import trust_lines
     from osmoscale.training.summary import read_summary
 
-    summary = read_summary(folder)
-    return summary_lines(summary, folder) | trust_lines(folder, summary["validation"])
+    return summary_lines(read_summary(folder), folder, trust_lines(folder), can_validate=bool(rom.parameter_names))
 
 
 def validate(

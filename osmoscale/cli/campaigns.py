@@ -43,10 +43,10 @@ def train(options: argparse.Namespace) -> None:
     cluster, out = Cluster.from_arguments(options), options.out
     if options.dry_run:
         return _dry_run(options, cluster)
-    api.train(
+    rom = api.train(
         options.campaign, out, cluster, overrides=options.set, skip_failed=options.skip_failed, store=options.store
     )
-    show(options, read_json(out / "summary.json"), api.closing_lines(out))
+    show(options, read_json(out / "summary.json"), api.closing_lines(out, rom))
 
 
 def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
@@ -116,7 +116,7 @@ def validate(options: argparse.Namespace) -> None:
     )
     emulator = read_json(options.folder / "summary.json").get("emulator")
     lines = verdict_lines(verdict) | emulator_lines(emulator, options.folder / "emulator.npz")
-    show(options, verdict, lines | trust_lines(options.folder, verdict))
+    show(options, verdict, lines | trust_lines(options.folder))
 
 
 def doctor(options: argparse.Namespace) -> None:

@@ -1,1 +1,1 @@
-"""The osmosis problem without a solver: meshes, shapes, parameters the time grid and the forms."""
+"""The osmosis problem without a solver: meshes, shapes, parameters, the time grid and the forms."""

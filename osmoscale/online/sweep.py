@@ -17,7 +17,7 @@ def output_times(grid: TimeGrid, times: list[float]) -> np.ndarray:
     """The times of a command's `--times`. Even Euler steps are given as they are, and others are interpolated."""
     for time in times:
         if not 0 <= time <= grid.end * (1 + 1e-9):
-            raise InputError(f"No step is at time {time:g}. Use times from 0 to {grid.end:g}.")
+            raise InputError(f"Time {time:g} lies outside the solve. Use times from 0 to {grid.end:g}.")
         if grid.is_even_euler and abs(grid.places(time) - grid.places(time).round()) > 1e-3:
             raise InputError(
                 f"No step is at time {time:g}. Use multiples of {grid.times[1]:.6g} from 0 to {grid.end:g}."

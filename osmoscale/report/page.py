@@ -26,8 +26,9 @@ from osmoscale.online.rom import ReducedModel
 from osmoscale.online.solution import Solution
 from osmoscale.report import figures
 from osmoscale.report.series import Series, reduced_series, stored_series
-from osmoscale.report.trust import judge
+from osmoscale.report.trust import judge_folder
 from osmoscale.report.whole_error import cells_of
+from osmoscale.training.discretization.whole_error import field_errors
 from osmoscale.training.summary import summary_of_files
 from osmoscale.training.validation.comparison import Comparison
 from osmoscale.training.validation.results import load_validation
@@ -56,11 +57,12 @@ def write_report(folder: Path, objects: Objects | None = None) -> Path:
             summary=summary,
             verdict=verdict,
             emulator=summary.get("emulator"),
-            trust=judge(rom, summary, verdict, len(failures)),
+            trust=judge_folder(folder, rom, validation, len(failures)),
             evolution=_evolution(objects, rom, comparison),
             singular_values=figures.singular_values(operators, rom.info["pod_tolerance"]),
             interpolation=figures.interpolation_decay(operators, rom.info["ei_tolerance"]),
             comparison=comparison,
+            field_errors=field_errors(rom.info.get("discretization")),
             grid=rom.problem.grid,
             figures=figures,
             failures=failures[:MAX_FAILURES],

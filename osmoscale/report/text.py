@@ -19,19 +19,27 @@ def aligned(lines: dict[str, str]) -> str:
     return "\n".join(rows).replace("\xa0", " ")
 
 
-def summary_lines(summary: dict[str, Any], folder: Path) -> dict[str, str]:
+def summary_lines(
+    summary: dict[str, Any], folder: Path, trust: dict[str, str], *, can_validate: bool
+) -> dict[str, str]:
+    """With the lines of `trust` before the last."""
+
     def listed(pairs: Any) -> str:
         return ", ".join(f"{name} {value}".replace("_", " ").replace(" ", "\xa0") for name, value in pairs)
 
     stages = ((STAGE_WORDS.get(stage, stage), duration(time)) for stage, time in summary["seconds"].items() if time)
+    unmeasured = "osmoscale validate does that" if can_validate else "all parameters are fixed, so none is unseen"
     return {
         "Trajectories": "{total}: {solved} solved, {reused} reused, {failed} failed".format(**summary["trajectories"]),
         "Dimensions": listed(summary["dimensions"].items()),
         "EI points": listed(summary["interpolation_points"].items()),
         "Time": listed(stages),
-        **(verdict_lines(summary["validation"]) if summary["validation"] else {"Errors": "not measured"}),
+        **(
+            verdict_lines(summary["validation"]) if summary["validation"] else {"Errors": f"not measured; {unmeasured}"}
+        ),
         "ROM": f"{folder / 'rom.npz'} ({size((folder / 'rom.npz').stat().st_size)})",
         **emulator_lines(summary.get("emulator"), folder / "emulator.npz"),
+        **trust,
         "Report": str(folder / "report.html"),
     }
 

@@ -1,13 +1,14 @@
 """Whether a ROM and its emulator can be trusted, each in a verdict that also says what to change."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from osmoscale.online.indicator import ERRORS
 from osmoscale.online.reduced import Rom
 from osmoscale.training.discretization.whole_error import WholeError, needless_accuracy, remedy, unknowns, whole_errors
 from osmoscale.training.stiffness import too_long_steps
-from osmoscale.training.summary import shortfall
-from osmoscale.training.validation.results import UNTRUSTWORTHY, doubts
+from osmoscale.training.summary import shortfall, summary_of_files
+from osmoscale.training.validation.results import UNTRUSTWORTHY, Validation, doubts
 
 FEW = 10  # unseen parameters
 
@@ -27,13 +28,26 @@ class Trust(NamedTuple):
     note: str | None
 
 
-def judge(rom: Rom, summary: dict[str, Any], verdict: dict[str, Any] | None, failures: int) -> Trust:
-    """`verdict` is the ROM's validation; the `summary` has the emulator's."""
+def judge_folder(folder: Path, rom: Rom, validation: Validation | None, failures: int) -> Trust:
+    if not validation:
+        return judge(rom, summary_of_files(folder), None, failures)
+    exceeded = rom.problem.space.exceeded(validation.inside.parameters)
+    return judge(rom, summary_of_files(folder), validation.verdict(), failures, exceeded)
+
+
+def judge(
+    rom: Rom, summary: dict[str, Any], verdict: dict[str, Any] | None, failures: int, exceeded: str = ""
+) -> Trust:
+    """`verdict` is the ROM's validation, which left the `exceeded` ranges. The `summary` has the emulator's."""
     verdicts = {"ROM": verdict}
     if summary.get("emulator"):
         verdicts["emulator"] = summary["emulator"]["validation"]
     discretization, zigzag = rom.info.get("discretization"), too_long_steps(rom.problem)
     shared = [*filter(None, [zigzag, shortfall(summary)]), *unknowns(discretization)]
+    if exceeded:
+        shared.append(f"The validation left the range of {exceeded}, where the solver's own error was not estimated.")
+    if (of_steps := _worst((discretization or {}).get("time") or {})) > UNTRUSTWORTHY:
+        shared.append(f"The steps alone put the fields u or Ψ off by about {_percent(of_steps)}.")
     if failures:
         shared.append(f"{failures} full-order solve(s) failed and were left out; the report lists them.")
 
@@ -62,7 +76,7 @@ def _fault(rom: Rom, name: str, verdict: dict[str, Any] | None, errors: list[Who
         outputs = [error.output for error in errors if error.total > UNTRUSTWORTHY]
         return (
             f"Do not trust the {' or the '.join(outputs)} of this {name}, which is off the equations by "
-            f"{'up to' if worst.is_complete else 'at least'} {_totals(errors)}. {_dominant(rom, worst)}"
+            f"about {_totals(errors)}{'' if worst.is_complete else ', in the parts that are known'}. {_dominant(rom, worst)}"
         )
     if not rom.problem.space.names:
         return f"This {name} only repeats its one trajectory and cannot be validated: give a parameter a range."
@@ -80,10 +94,12 @@ def _fault(rom: Rom, name: str, verdict: dict[str, Any] | None, errors: list[Who
 
 def _accuracy(rom: Rom, name: str, verdict: dict[str, Any], errors: list[WholeError], is_good: bool) -> str:
     worst = max(errors, key=lambda error: error.total)
+    if worst.is_unknown:
+        return f"The whole error of this {name} is not known."
     if not worst.is_complete:
-        return f"This {name} is off the equations by at least {_totals(errors)}, but a part of its error is not known."
+        return f"The whole error of this {name} is not known. The parts that are add up to {_totals(errors)}."
     if is_good:
-        ends = ", at the ends of its ranges too" if verdict["surface"] else ""
+        ends = ", at the ends of its ranges too" if verdict["surface"] else ", at the parameters of its validation"
         start = f"This {name} can be trusted to about {_totals(errors)}{ends}."
     elif verdict["count"] < FEW:
         start = (

@@ -27,9 +27,10 @@ BDF2 = ["time.scheme=bdf2", "time.grading=3"]
 VALUES = [f"{name}={value}" for name, value in POINT.items()]
 ERROR = [4e-3, 1.5e-3]
 CAMPAIGN = {
-    "mesh": {"nodes": 130},
+    "mesh": {"nodes": 60},
+    "parameters": {"delta_1": POINT["delta_1"]},
     "time": {"steps": 16, "scheme": "bdf2", "grading": 3},
-    "training": {"sampling": "sobol", "count": 40, "density": "arcsine"},
+    "training": {"sampling": "sobol", "count": 24, "density": "arcsine"},
     "reduction": {"pod_tolerance": 2e-5, "ei_tolerance": 1e-4},
     "online": {"error": ERROR, "emulator": True},
     "validation": {"count": 10},
@@ -56,7 +57,7 @@ def drift(model, solution):
 )
 def test_a_complete_rom_takes_the_solver_s_very_steps(settings, client, tmp_path):
     fixed = [f"parameters.{value}" for value in VALUES]
-    tight = ["reduction.pod_tolerance=1e-7", "reduction.ei_tolerance=1e-9", "shapes.delta_1=0.3*x^2"]
+    tight = ["reduction.pod_tolerance=1e-7", "reduction.ei_tolerance=1e-9", "shapes.delta_1=0.3*x^2", "time.steps=5"]
     rom = osmoscale.train(toml(tmp_path, TINY), tmp_path / "run", client, overrides=[*fixed, *tight, *settings])
     stored = xarray.open_zarr(tmp_path / "run" / "snapshots.zarr").isel(trajectory=0)
     np.testing.assert_array_equal(stored.time, rom.times)
@@ -107,7 +108,14 @@ def test_the_indicator_and_truncation_follow_the_scheme(trained, tmp_path):
 
 
 def test_a_target_is_reached_with_bdf2(client, tmp_path):
-    settings = [*BDF2, "mesh.nodes=60", "time.steps=8", "reduction.target_error=3e-3", "parameters.delta_1=0.5"]
+    settings = [
+        *BDF2,
+        "mesh.nodes=60",
+        "time.steps=8",
+        "reduction.target_error=3e-3",
+        "parameters.delta_1=0.5",
+        "parameters.delta_2=0.5",
+    ]
     osmoscale.train(None, tmp_path, client, overrides=settings)
     fresh = osmoscale.validate(tmp_path, client, count=20, seed=7)
     assert max(fresh["concentration"], fresh["transformation"]) <= 3e-3

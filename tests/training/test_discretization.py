@@ -87,6 +87,17 @@ def test_the_probes_find_the_paper_s_worst_corner(campaign):
     assert "The steps dominate" in (campaign / "report.html").read_text()
 
 
+@pytest.mark.parametrize("u_init", ["[0.2, 1]", "0"])
+def test_the_probes_find_the_fastest_corner_also_where_it_has_little_solute(session, u_init):
+    settings = ["mesh.nodes=61", "time.steps=20", "time.grading=3", f"parameters.u_init={u_init}"]
+    settings += ["parameters.u_ext=[0, 2]", "parameters.alpha=0.5", "parameters.delta_2=0", "parameters.delta_1=0"]
+    ours = at_corners(None, settings)
+    converged = at_corners(None, [*settings, "time.steps=60", *SCHEMES["bdf2"]]).at(ours.times)
+    assert_within(
+        2, estimate(session, None, settings)["time"], {"volume": np.abs(ours.volume / converged.volume - 1).max()}
+    )
+
+
 def test_the_plan_gives_what_training_finds(campaign, tmp_path, cli):
     status, out, _ = cli("plan", toml(tmp_path, SMALL), "--set", "online.error=1e-4")
     found = summary(campaign)["discretization"]
@@ -153,7 +164,11 @@ def test_the_verdict_judges_the_total_and_says_what_to_change(campaign):
     fine = given(solver_error())
     stiff = replace(fine, problem=replace(rom.problem, grid=TimeGrid(1000.0, 20)))
     cases = {
-        "can be trusted to about 0.03 % in the volume and 1.2 % in the variance. The reduction": (fine, good, 0),
+        "can be trusted to about 0.03 % in the volume and 1.2 % in the variance, at the param.*The reduction": (
+            fine,
+            good,
+            0,
+        ),
         "can be trusted .* 3.2 % in the variance, at the ends": (
             fine,
             good | {"surface": good | {"variance": 0.03}},
@@ -167,10 +182,11 @@ def test_the_verdict_judges_the_total_and_says_what_to_change(campaign):
             0,
         ),
         "Do not trust .*better, set time.grading": (given(solver_error(0.2), scheme="bdf2"), good, 0),
-        "Do not trust .* at least .*steps dominate": (given(solver_error(0.2)), None, 0),
+        "Do not trust .* parts that are known.*steps dominate": (given(solver_error(0.2)), None, 0),
         "Do not trust .*lower reduction.pod_tolerance": (fine, good | {"surface": good | {"variance": 0.2}}, 0),
-        "at least .* not known": (given(solver_error(mesh=None)), good, 0),
-        "at least 0.01 % .* not known": (given(None), good, 0),
+        "not known. The parts that are add up to 0.02 %": (given(solver_error(mesh=None)), good, 0),
+        "not known. The parts that are add up to 0.01 %": (given(None), good, 0),
+        "is not known.$": (given(None), good | {"volume": None, "variance": None}, 0),
         "off by up to 20 %: train with more points": (fine, good | {"concentration": 0.2}, 0),
         "only well inside": (fine, good | {"surface": good | {"diverged": 1}}, 0),
         "away from the solves that failed": (fine, good, 1),
@@ -181,6 +197,10 @@ def test_the_verdict_judges_the_total_and_says_what_to_change(campaign):
         (judgement,) = judge(model, found, verdict, failures).judgements
         assert re.search(words, judgement.sentence), judgement.sentence
         assert judgement.is_good == words.startswith("can")
+
+    outside = judge(fine, found, good, 0, exceeded="alpha [0.1, 1.0]")
+    assert not outside.judgements[0].is_good
+    assert "left the range of alpha" in outside.concerns[0]
 
     with_emulator = found | {"emulator": {"validation": good | {"surface": good | {"variance": 0.15}}}}
     of_rom, of_emulator = judge(fine, with_emulator, good, 0).judgements

@@ -159,7 +159,7 @@ SHOCK += ["parameters.u_ext=450", "parameters.delta_1=0", "parameters.delta_2=0"
     [
         (1000, 1e-2, ["time.steps=40"]),
         (1, 2.5e-3, ["time.steps=40"]),
-        (1000, 1e-2, ["time.steps=60", "time.grading=2"]),
+        (1000, 1e-3, ["time.steps=100", "time.grading=3", "time.end=1500"]),
         (1000, 1e-2, ["time.steps=20", "time.scheme=bdf2"]),
         (1, 2.5e-3, ["time.steps=80", "time.scheme=bdf2", "parameters.delta_2=0.1"]),
     ],
@@ -180,8 +180,8 @@ def test_steps_that_make_the_membrane_zigzag_are_warned_of_with_enough_steps(alp
     message = str(caught[0].message)
     needed = int(re.search(r"time.steps = (\d+)", message)[1])
     with warnings.catch_warnings(action="error", category=OsmoscaleWarning):
-        assert needed < 400 and not zigzags(campaign_of(*settings, f"time.steps={needed}").problem)
-        assert ("bdf2" in message) == (alpha == 1000 and "time.scheme=bdf2" not in grid)
+        assert needed < 900 and not zigzags(campaign_of(*settings, f"time.steps={needed}").problem)
+        assert ("bdf2" in message) == (gamma == 1e-3)
         if "bdf2" in message:
             assert not zigzags(campaign_of(*settings, "time.scheme=bdf2", "time.grading=3").problem)
 

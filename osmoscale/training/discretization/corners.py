@@ -11,6 +11,7 @@ import numpy as np
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.training.osmosis import OsmosisModel
 
+MAX_PROBES, MAX_ON_OTHER_MESH = 3, 2  # which makes about ten solves
 MAX_CORNERS = 128  # of more, a random choice is ranked
 WELL_MIXED = 0.3  # the Péclet number below which diffusion hardly changes the volume's error
 
@@ -23,22 +24,24 @@ class Probe(NamedTuple):
 
 
 def worst_corners(model: OsmosisModel, _: None = None) -> list[Probe]:
-    """One to three probes, the worst first."""
+    """The worst first."""
     problem, solver = model.problem, model.solver()
     space, corners = problem.space, _slowly_diffusing_corners(problem.space)
     speed, swelling = np.transpose([solver.initial_motion(corner) for corner in corners])
     alpha, _, _, _, u_init = space.complete(corners).T[:5]
 
-    # A fast membrane leaves a steep layer in u. Swelling and shrinking err differently, so both get a probe.
-    fastest = _first_largest(speed * np.abs(u_init))
+    # A fast membrane leaves a steep layer in u, the more so where there is much solute.
+    # Swelling and shrinking err differently, so both get a probe.
+    fastest = _first_largest(speed)
+    steepest = _first_largest(speed * np.abs(u_init)) if u_init.any() else fastest
     contrary = _first_largest(np.abs(swelling - swelling[fastest]))
-    probes = [Probe(corners[index].tolist(), True) for index in dict.fromkeys([fastest, contrary])]
+    chosen = [corners[index] for index in dict.fromkeys([steepest, fastest, contrary])]
 
     # That layer slows the membrane, so the volume may err more without it.
     if "alpha" in space.names and speed[fastest] * problem.length > WELL_MIXED * alpha[fastest]:
-        mixed = np.where(np.equal(space.names, "alpha"), space.box[:, 1], corners[fastest])
-        probes.append(Probe(mixed.tolist(), False))
-    return probes
+        chosen.append(np.where(np.equal(space.names, "alpha"), space.box[:, 1], corners[fastest]))
+    on_both = min(MAX_ON_OTHER_MESH, len({steepest, fastest, contrary}))
+    return [Probe(corner.tolist(), place < on_both) for place, corner in enumerate(chosen[:MAX_PROBES])]
 
 
 def _slowly_diffusing_corners(space: ParameterSpace) -> np.ndarray:

@@ -7,6 +7,7 @@ from osmoscale.training.stiffness import GRADING, USE_BDF2
 
 OUTPUTS = ("volume", "variance")
 SOLVER_PARTS = {"steps": "time", "mesh": "mesh"}  # with their keys under "discretization"
+ANEW = "in a new folder"  # since a folder keeps its steps and its mesh
 FAR_FINER = 30  # times
 ERROR_TO_POD = 100  # about what a ROM's error in u is, over its POD tolerance
 
@@ -23,6 +24,10 @@ class WholeError(NamedTuple):
     def total(self) -> float:
         """Of the parts that are known."""
         return sum(part or 0.0 for part in self.parts.values())
+
+    @property
+    def is_unknown(self) -> bool:
+        return all(part is None for part in self.parts.values())
 
     @property
     def is_complete(self) -> bool:
@@ -49,13 +54,21 @@ def whole_errors(discretization: dict[str, Any] | None, verdict: dict[str, Any] 
     return errors
 
 
+def field_errors(discretization: dict[str, Any] | None) -> list[str]:
+    """A sentence on what the steps leave in the fields, if that is known."""
+    time = (discretization or {}).get("time")
+    return (
+        ["The steps also leave {concentration:.1e} in u, and {transformation:.1e} in Ψ.".format(**time)] if time else []
+    )
+
+
 def unknowns(discretization: dict[str, Any] | None) -> list[str]:
     """A sentence for each reason why a part of the solver's error was not estimated."""
     if not discretization:
         return ["The solver's own error has not been estimated. Run the training command again."]
     reasons = discretization["reasons"]
     if "time" in reasons and reasons["time"] == reasons["mesh"]:
-        return [f"The solver's own error is not known, because {reasons['time']}."]
+        return [f"The solver's own error is not known, because {reasons['time']}. Try more time.steps."]
     names = {key: name for name, key in SOLVER_PARTS.items()}
     return [f"The error from the {names[key]} is not known, because {reason}." for key, reason in reasons.items()]
 
@@ -65,10 +78,11 @@ def remedy(part: str, configuration: Configuration) -> str:
     time, mesh = configuration["time"], configuration["mesh"]
     if part == "steps":
         if time.get("scheme", EULER) == EULER:
-            return f"set {USE_BDF2}"
-        return f"set time.grading = {GRADING}" if time["grading"] < 2 else "raise time.steps"
+            return f"set {USE_BDF2}, {ANEW}"
+        return f"set time.grading = {GRADING}, {ANEW}" if time["grading"] < 2 else f"raise time.steps, {ANEW}"
     if part == "mesh":
-        return "raise mesh.nodes" + (", or set mesh.degree = 2" if mesh["degree"] == 1 and "shape" in mesh else "")
+        degree = " or set mesh.degree = 2" if mesh["degree"] == 1 and "shape" in mesh else ""
+        return f"raise mesh.nodes{degree}, {ANEW}"
     key, _ = _asked(configuration)
     return f"lower {key}" + (", and add training points" if "tolerance" in key else "")
 
@@ -83,7 +97,7 @@ def needless_accuracy(discretization: dict[str, Any] | None, configuration: Conf
         return None
     return (
         f"{key} asks for an error of about {asked:.2g}, far finer than the solver, whose own is {error:.2g} in the "
-        f"{name}, from the {part}. Ask for less; or {remedy(part, configuration)}, in a new folder."
+        f"{name}, from the {part}. Ask for less; or {remedy(part, configuration)}."
     )
 
 
