@@ -14,11 +14,6 @@ import numpy as np
 from osmoscale.model.forms import FIELDS, Form
 
 
-def form_tolerances(pod_tolerance: float, ei_tolerance: float) -> dict[str, float]:
-    """A loose curvature load, which is explicit, lets solves diverge, and its points cost next to nothing."""
-    return {form: min(pod_tolerance, ei_tolerance) if form is Form.CURVATURE_LOAD else ei_tolerance for form in Form}
-
-
 def packed(matrices: np.ndarray) -> np.ndarray:
     """The upper triangles of symmetric matrices (M, K, K)."""
     return matrices[:, *np.triu_indices(matrices.shape[1])]

@@ -11,8 +11,9 @@ from osmoscale.errors import OsmoscaleWarning
 from osmoscale.model.forms import Form
 from osmoscale.model.problem import Problem
 from osmoscale.online import indicator
-from osmoscale.online.operators import Operators, form_tolerances
+from osmoscale.online.operators import Operators
 from osmoscale.online.stepping import Stepper, Trajectories
+from osmoscale.online.tolerances import form_tolerances
 
 BATCH = 128  # parameters stepped together, which bounds the working memory
 EI_TO_POD_RATIO = 30  # beyond which the interpolants waste what the modes could give
@@ -49,7 +50,7 @@ class Rom:
         return indicator.gaps(self.operators, solved, self._coarser.solve(table))
 
     def truncated(self, pod_tolerance: float, ei_tolerance: float) -> "Rom":
-        tolerances = form_tolerances(pod_tolerance, ei_tolerance)
+        tolerances = form_tolerances(pod_tolerance, ei_tolerance, self.problem.grid.scheme, self.info["trajectories"])
         info = self.info | {
             "pod_tolerance": pod_tolerance,
             "ei_tolerance": ei_tolerance,

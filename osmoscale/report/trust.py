@@ -74,9 +74,10 @@ def _fault(rom: Rom, name: str, verdict: dict[str, Any] | None, errors: list[Who
     fails_at_ends = surface and (surface["diverged"] or _worst(surface) > UNTRUSTWORTHY)
     if worst.total > UNTRUSTWORTHY:
         outputs = [error.output for error in errors if error.total > UNTRUSTWORTHY]
+        proviso = "" if worst.is_complete else ", in the parts that are known"
         return (
             f"Do not trust the {' or the '.join(outputs)} of this {name}, which is off the equations by "
-            f"about {_totals(errors)}{'' if worst.is_complete else ', in the parts that are known'}. {_dominant(rom, worst)}"
+            f"about {_totals(errors)}{proviso}. {_dominant(rom, worst)}"
         )
     if not rom.problem.space.names:
         return f"This {name} only repeats its one trajectory and cannot be validated: give a parameter a range."

@@ -107,6 +107,14 @@ def test_the_indicator_and_truncation_follow_the_scheme(trained, tmp_path):
     np.testing.assert_allclose(less.solve(**POINT).concentration(), rom.solve(**POINT).concentration(), atol=0.02)
 
 
+def test_few_trajectories_and_a_loose_ei_leave_a_resting_disk_at_rest(client, tmp_path):
+    settings = [*BDF2, "mesh.nodes=1000", "training.sampling=sobol", "training.count=6", "training.corners=false"]
+    settings += ["training.seed=4", "reduction.pod_tolerance=1e-4", "reduction.ei_tolerance=1e-3", "validation.count=0"]
+    rom = osmoscale.train(None, tmp_path, client, overrides=settings)
+    volume = rom.solve(alpha=0.1, beta=0.1, delta_1=0, delta_2=0).volume  # tension and osmosis balance
+    np.testing.assert_allclose(volume, volume[0], rtol=1e-3)
+
+
 def test_a_target_is_reached_with_bdf2(client, tmp_path):
     settings = [
         *BDF2,

@@ -14,8 +14,9 @@ from osmoscale.engine.pod import pod_of_fields
 from osmoscale.engine.storage.checks import digest
 from osmoscale.model.forms import FIELDS, Form
 from osmoscale.online import storage
-from osmoscale.online.operators import Operators, Space, form_tolerances
+from osmoscale.online.operators import Operators, Space
 from osmoscale.online.reduced import Rom
+from osmoscale.online.tolerances import form_tolerances
 from osmoscale.training.acceleration.samples import stored_rom
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.osmosis import OsmosisModel, inner_products
@@ -35,7 +36,7 @@ def reduce(
     with session.stage("pod"):
         products = inner_products(problem)
         bases = pod_of_fields(session, snapshots, products, pod_tolerance)
-    tolerances = form_tolerances(pod_tolerance, ei_tolerance)
+    tolerances = form_tolerances(pod_tolerance, ei_tolerance, problem.grid.scheme, len(snapshots))
     interpolants = interpolate(session, snapshots, coefficients.functions(), tolerances, may_have_changed=False)
     with session.stage("projection"):
         inputs = digest(

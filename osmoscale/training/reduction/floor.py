@@ -8,10 +8,10 @@ from osmoscale import engine
 from osmoscale.model.coefficients import determinant
 from osmoscale.model.forms import Form
 from osmoscale.online.operators import ReducedForm
+from osmoscale.online.tolerances import FEW
 from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
 
 SHARE = 0.6  # of the least J in training
-FEW = 64  # trajectories; more leave no room for such a squeeze, and reading them again would take long
 
 
 def with_floor(
@@ -21,7 +21,7 @@ def with_floor(
     form: ReducedForm,
     interpolant: engine.Interpolant,
 ) -> ReducedForm:
-    if len(snapshots) > FEW:
+    if len(snapshots) > FEW:  # more leave no room for such a squeeze, and reading them again would take long
         return form
     sites = np.unravel_index(interpolant.points, coefficients.shape(Form.DIFFUSION))[2]
     least = session.map(_least_jacobians, (snapshots, coefficients, sites), range(len(snapshots)), batch=FEW)
