@@ -155,15 +155,16 @@ def seven(folder: Path) -> None:
 def stability(folder: Path) -> None:
     """Few trajectories, no corners, and an EI that is 10 to 100 times looser than the POD."""
     warnings.simplefilter("ignore", osmoscale.OsmoscaleWarning)
-    count_divergences(folder / "bdf2", "time.scheme=bdf2", "time.grading=3")
-    count_divergences(folder / "euler")
+    count_divergences(folder / "euler", range(20))
+    for name, seeds in (("bdf2", range(20)), ("bdf2, further seeds", range(20, 40))):
+        count_divergences(folder / name, seeds, "time.scheme=bdf2", "time.grading=3")
 
 
-def count_divergences(folder: Path, *settings: str) -> None:
+def count_divergences(folder: Path, seeds: range, *settings: str) -> None:
     campaign, diverged = Campaign.from_config(read_config(None, ["mesh.nodes=1000", *settings])), 0
     box = campaign.problem.space.box
     with engine.Session(folder, engine.Cluster(workers=2)) as session:
-        for seed in range(20):
+        for seed in seeds:
             count, pod, ratio = 6 + 6 * (seed % 4), (1e-5, 1e-4)[seed // 4 % 2], (100, 100, 30, 100, 10)[seed % 5]
             table = engine.sample(box, "sobol", count, seed=seed, corners=False)
             snapshots = engine.run_solver(session, OsmosisModel(campaign.problem), table)
@@ -172,7 +173,7 @@ def count_divergences(folder: Path, *settings: str) -> None:
             failed = sum(session.map(lambda rom, part: rom.solve(part).diverged.sum(), rom, parts))
             print(f"seed {seed}: {count} trajectories, POD {pod:g}, EI {ratio * pod:g}: {failed} diverged", flush=True)
             diverged += failed
-    print(f"{folder.name}: {diverged} of {20 * 120} solves diverged, at the 16 corners and at random parameters")
+    print(f"{folder.name}: {diverged} of {len(seeds) * 120} solves diverged, at the 16 corners and at random parameters")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,6 @@ def form_tolerances(pod_tolerance: float, ei_tolerance: float, scheme: str, traj
     tight = min(pod_tolerance, ei_tolerance)
     tolerances[Form.CURVATURE_LOAD] = tight
     if scheme == BDF2 and trajectories <= FEW:
-        tolerances |= {form: tight for form in Form if form.on_membrane}
-        tolerances[Form.CURVATURE_LOAD] = min(tight, max(tight / TIGHTER, TIGHTEST))
+        tighter = min(tight, max(tight / TIGHTER, TIGHTEST))  # for the loads, whose points cost next to nothing
+        tolerances |= {form: tighter if form.is_load else tight for form in Form if form.on_membrane}
     return tolerances
