@@ -33,6 +33,7 @@ ONLINE = ("online.error=0.1", "online.emulator=true", "online.max_samples=256")
 STAGES = (
     "starting workers",
     "compilation",
+    "discretization",
     "snapshots",
     "pod",
     "interpolation",
