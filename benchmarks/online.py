@@ -145,7 +145,8 @@ def hundredth(folder: Path) -> None:
 def seven(folder: Path) -> None:
     """Three more parameters vary, on a coarse mesh."""
     settings = ["parameters.gamma=[0.05, 0.1]", "parameters.u_ext=[0, 0.5]", "parameters.u_init=[0.6, 1.2]"]
-    settings += ["mesh.nodes=300", "training.count=256", "online.error=[5e-3, 1e-3]"]
+    settings += ["mesh.nodes=300", "mesh.degree=1", "time.scheme=euler", "time.grading=1"]
+    settings += ["training.count=256", "online.error=[5e-3, 1e-3]"]
     for most in (1024, 4096):
         trained(f"at most {most} samples", folder, *settings, f"online.max_samples={most}", name="beyond_paper.toml")
         speed(folder / "emulator.npz", solver_of(folder))
