@@ -174,7 +174,9 @@ def count_divergences(folder: Path, seeds: range, *settings: str) -> None:
             failed = sum(session.map(lambda rom, part: rom.solve(part).diverged.sum(), rom, parts))
             print(f"seed {seed}: {count} trajectories, POD {pod:g}, EI {ratio * pod:g}: {failed} diverged", flush=True)
             diverged += failed
-    print(f"{folder.name}: {diverged} of {len(seeds) * 120} solves diverged, at the 16 corners and at random parameters")
+    print(
+        f"{folder.name}: {diverged} of {len(seeds) * 120} solves diverged, at the 16 corners and at random parameters"
+    )
 
 
 if __name__ == "__main__":

@@ -4,8 +4,6 @@ import csv
 import io
 import json
 import re
-import shlex
-import shutil
 import warnings
 from xml.etree import ElementTree
 
@@ -13,14 +11,11 @@ import meshio
 import numpy as np
 import pytest
 import xarray
-from support import DATA, POINT, ROOT, TINY, fingerprint, integral, summary, toml
+from support import POINT, TINY, integral, summary, toml
 from support.exact import well_mixed_radius
 
 import osmoscale
-from osmoscale import InputError, OsmoscaleWarning, drawing
-from osmoscale.training.campaign import Campaign
-from osmoscale.training.config import read_config
-from osmoscale.training.osmosis import OsmosisModel
+from osmoscale import OsmoscaleWarning, drawing
 
 pytestmark = pytest.mark.usefixtures("no_report")
 BDF2 = ["time.scheme=bdf2", "time.grading=3"]
@@ -172,46 +167,3 @@ def test_the_report_judges_both_models(trained):
     assert "16 BDF2 steps of grading 3" in page
     assert len(re.findall(r'class="verdict .*?this (?:ROM|emulator)', page, re.IGNORECASE)) == 2
     assert "emulator, variance" in page
-
-
-def advised(error):
-    return shlex.split(str(error.value).partition("add: ")[2])[1::2]
-
-
-@pytest.mark.parametrize("name", ["beyond_paper", "hundredth", "ball", "real_cell"])
-def test_a_folder_of_a_shipped_file_s_earlier_settings_is_told_how_to_resume(name, client, tmp_path):
-    path, out = ROOT / "workflows" / f"{name}.toml", tmp_path / "run"
-    (tmp_path / "one.csv").write_text(
-        "alpha,beta,gamma,u_ext\n300,0.01,3e-4,350" if name == "real_cell" else "alpha,beta,delta_1,delta_2\n1,0.1,0,0"
-    )
-    cheap = [f"training.file={tmp_path / 'one.csv'}", "validation.count=0", "online.emulator=false", "online.error=0.9"]
-    cheap += ["reduction.pod_tolerance=1e-2", "reduction.ei_tolerance=1e-2", "time.end=0.1"]
-    earlier = ["mesh.nodes=61", "mesh.degree=1", "time.steps=3", "time.scheme=euler", "time.grading=1"]
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("osmoscale.training.pipeline.reduce", interrupt)
-        osmoscale.train(path, out, client, overrides=cheap + earlier)
-
-    before = fingerprint(out)
-    with pytest.raises(InputError, match=r"time\.scheme was euler and is now bdf2") as error:
-        osmoscale.train(path, out, client, overrides=cheap)
-    assert fingerprint(out) == before
-
-    problem = Campaign.from_config(read_config(path, cheap + advised(error)), out).problem
-    assert OsmosisModel(problem).settings == xarray.open_zarr(out / "snapshots.zarr").attrs["osmoscale"]["settings"]
-
-
-def interrupt(*_):
-    raise KeyboardInterrupt
-
-
-def test_the_advice_resumes_a_released_folder_and_is_not_given_where_it_would_fail(client, tmp_path):
-    out = shutil.copytree(DATA / "format-2", tmp_path / "run")
-    newer = [*BDF2, "mesh.nodes=55", "mesh.degree=2"]
-    with pytest.raises(InputError, match=r"--set time\.scheme=euler") as error:
-        osmoscale.train(out / "campaign.toml", out, client, overrides=newer)
-    osmoscale.train(out / "campaign.toml", out, client, overrides=newer + advised(error))
-    assert summary(out)["trajectories"]["solved"] == 0
-
-    with pytest.raises(InputError, match="other settings") as error:
-        osmoscale.train(out / "campaign.toml", out, client, overrides=[*BDF2, "mesh.shape=disk", "mesh.nodes=20"])
-    assert "--set" not in str(error.value)

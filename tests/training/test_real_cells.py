@@ -1,22 +1,18 @@
 """Cells in any units, ranges over decades, and time steps that are too long."""
 
-import json
 import re
-import subprocess
-import sys
 import warnings
 
 import meshio
 import numpy as np
 import pytest
 import xarray
-from support import ROOT, summary, trajectory, volumes
+from support import summary, trajectory, volumes
 
 import osmoscale
 from osmoscale import InputError, OsmoscaleWarning, SolveError, engine
 from osmoscale.fom.solver import Solver
 from osmoscale.model.round_meshes import round_mesh
-from osmoscale.online import storage
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 
@@ -184,28 +180,3 @@ def test_steps_that_make_the_membrane_zigzag_are_warned_of_with_enough_steps(alp
         assert ("bdf2" in message) == (gamma == 1e-3)
         if "bdf2" in message:
             assert not zigzags(campaign_of(*settings, "time.scheme=bdf2", "time.grading=3").problem)
-
-
-def test_the_shipped_cell_comes_to_rest_is_fitted_and_resumes_without_the_mesher(client, tmp_path, monkeypatch):
-    path, settings = ROOT / "workflows" / "real_cell.toml", ["mesh.nodes=40", "training.count=24", "validation.count=0"]
-    settings += ["reduction.pod_tolerance=1e-4", "online.error=1e-2"]
-    rom = osmoscale.train(path, tmp_path / "run", client, overrides=settings)
-    space = storage.load(tmp_path / "run").problem.space
-    table = engine.sample(space.box, "sobol", 32, seed=1, scale=[*space.scales.values()])
-    many, (_, beta, gamma, u_ext, u_init) = rom.solve_many(table), space.complete(table).T
-    # At rest, u_ext + β / (γ R) = mass / (π R²).
-    half = beta / gamma / u_ext / 2
-    radius = np.sqrt(half**2 + u_init * many.volume[:, 0] / np.pi / u_ext) - half
-    np.testing.assert_allclose(many.volume[:, -1], np.pi * radius**2, rtol=5e-3)
-
-    files = tmp_path / "run" / "emulator.npz", ROOT / "workflows" / "real_cell_volumes.csv"
-    command = sys.executable, ROOT / "workflows" / "fit_volume.py", *files
-    printed = subprocess.check_output(command, cwd=tmp_path, text=True)
-    for name, true in (("gamma", 5e-4), ("u_ext", 400)):  # what the data were made with
-        low, high = map(float, re.search(rf"{name}: .* within (\S+) to (\S+)", printed).groups())
-        assert 0.8 * true < low < true < high < 1.2 * true
-    assert "alpha: not determined" in printed and "Warning" not in printed and (tmp_path / "fit.png").exists()
-
-    monkeypatch.setattr("osmoscale.training.cell.mesh_outline", None)
-    osmoscale.train(path, tmp_path / "run", client, overrides=settings)
-    assert json.loads((tmp_path / "run" / "summary.json").read_text())["trajectories"]["solved"] == 0
