@@ -47,7 +47,7 @@ def judge(
     if exceeded:
         shared.append(f"The validation left the range of {exceeded}, where the solver's own error was not estimated.")
     if (of_steps := _worst((discretization or {}).get("time") or {})) > UNTRUSTWORTHY:
-        shared.append(f"The steps alone put the fields u or Ψ off by about {_percent(of_steps)}.")
+        shared.append(f"The steps alone put u or the transformation off by about {_percent(of_steps)}.")
     if failures:
         shared.append(f"{failures} full-order solve(s) failed and were left out; the report lists them.")
 

@@ -170,3 +170,4 @@ def test_training_prints_a_line_a_stage_and_a_summary_in_80_columns(client, cli,
     assert stages[:2] == ["Probing the solver", "Full-order solves"] and len(stages) == len(set(stages)) == 6
     assert re.search(r"Whole error +relative +steps +mesh +reduction +total\n +ROM, volume( +\S+e-0\d){4}\n", out)
     assert "Verdict" in out
+    assert (out + err).isascii()  # MPI launchers may cut a character in two

@@ -56,10 +56,9 @@ def whole_errors(discretization: dict[str, Any] | None, verdict: dict[str, Any] 
 
 def field_errors(discretization: dict[str, Any] | None) -> list[str]:
     """A sentence on what the steps leave in the fields, if that is known."""
-    time = (discretization or {}).get("time")
-    return (
-        ["The steps also leave {concentration:.1e} in u, and {transformation:.1e} in Ψ.".format(**time)] if time else []
-    )
+    if not (time := (discretization or {}).get("time")):
+        return []
+    return ["The steps leave {concentration:.1e} in u, and {transformation:.1e} in the transformation.".format(**time)]
 
 
 def unknowns(discretization: dict[str, Any] | None) -> list[str]:
