@@ -13,6 +13,7 @@ from osmoscale.training.osmosis import OsmosisModel
 
 MAX_PROBES, MAX_ON_OTHER_MESH = 3, 2  # which makes about ten solves
 MAX_CORNERS = 128  # of more, a random choice is ranked
+UNSMOOTHED = 1.15  # the weight of the speed at the least beta
 WELL_MIXED = 0.3  # the Péclet number below which diffusion hardly changes the volume's error
 
 
@@ -28,12 +29,15 @@ def worst_corners(model: OsmosisModel, _: None = None) -> list[Probe]:
     problem, solver = model.problem, model.solver()
     space, corners = problem.space, _slowly_diffusing_corners(problem.space)
     speed, swelling = np.transpose([solver.initial_motion(corner) for corner in corners])
-    alpha, _, _, _, u_init = space.complete(corners).T[:5]
+    alpha, beta, _, _, u_init = space.complete(corners).T[:5]
+
+    # Tension smooths a membrane's features, so at about the same speed less of it errs more.
+    hardness = speed * np.where(beta == beta.min(), UNSMOOTHED, 1)
 
     # A fast membrane leaves a steep layer in u, the more so where there is much solute.
     # Swelling and shrinking err differently, so both get a probe.
-    fastest = _first_largest(speed)
-    steepest = _first_largest(speed * np.abs(u_init)) if u_init.any() else fastest
+    fastest = _first_largest(hardness)
+    steepest = _first_largest(hardness * np.abs(u_init)) if u_init.any() else fastest
     contrary = _first_largest(np.abs(swelling - swelling[fastest]))
     chosen = [corners[index] for index in dict.fromkeys([steepest, fastest, contrary])]
 
