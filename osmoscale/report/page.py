@@ -43,7 +43,8 @@ def write_report(folder: Path, objects: Objects | None = None) -> Path:
     validation, operators = load_validation(folder, rom), rom.operators
     comparison, verdict = (validation.inside, validation.verdict()) if validation else (None, None)
     failures = [{"store": "training", **failure} for failure in rom.info["skipped"]]
-    failures += _validation_failures(objects, comparison)
+    failures += _unseen_failures(objects, "validation", comparison)
+    failures += _unseen_failures(objects, "surface")
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("osmoscale.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
@@ -57,7 +58,7 @@ def write_report(folder: Path, objects: Objects | None = None) -> Path:
             summary=summary,
             verdict=verdict,
             emulator=summary.get("emulator"),
-            trust=judge_folder(folder, rom, validation, len(failures)),
+            trust=judge_folder(folder, rom, validation),
             evolution=_evolution(objects, rom, comparison),
             singular_values=figures.singular_values(operators, rom.info["pod_tolerance"]),
             interpolation=figures.interpolation_decay(operators, rom.info["ei_tolerance"]),
@@ -101,15 +102,15 @@ def _volumes(rom: Rom, series: Series) -> np.ndarray:
     return np.concatenate([rule.moments(series.concentration(step), series.displacement(step))[1] for step in steps])
 
 
-def _validation_failures(objects: Objects, comparison: Comparison | None) -> list[dict[str, Any]]:
+def _unseen_failures(objects: Objects, name: str, comparison: Comparison | None = None) -> list[dict[str, Any]]:
     failures = []
     with suppress(FormatError):
-        store, patience = Store.open(objects, "validation"), Patience(objects)
+        store, patience = Store.open(objects, name), Patience(objects)
         compared = set(comparison.rows.tolist() if comparison else ())
         for row in sorted(set(store.recorded_rows()) - compared):
             with suppress(DamageError):
                 if "cause" in (record := store.record(row, patience)):
-                    failures.append({"store": "validation", **failure_of(store, row, record)})
+                    failures.append({"store": name, **failure_of(store, row, record)})
     return failures
 
 

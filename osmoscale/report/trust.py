@@ -28,11 +28,12 @@ class Trust(NamedTuple):
     note: str | None
 
 
-def judge_folder(folder: Path, rom: Rom, validation: Validation | None, failures: int) -> Trust:
+def judge_folder(folder: Path, rom: Rom, validation: Validation | None) -> Trust:
+    failures = len(rom.info["skipped"])
     if not validation:
         return judge(rom, summary_of_files(folder), None, failures)
     exceeded = rom.problem.space.exceeded(validation.inside.parameters)
-    return judge(rom, summary_of_files(folder), validation.verdict(), failures, exceeded)
+    return judge(rom, summary_of_files(folder), validation.verdict(), failures + validation.failed, exceeded)
 
 
 def judge(

@@ -18,7 +18,7 @@ from osmoscale.training.validation.results import load_validation
 def trust_lines(folder: Path) -> dict[str, str]:
     """For the folder's own models."""
     rom = storage.load_stepping(folder)
-    trust = judge_folder(folder, rom, load_validation(folder, rom), len(rom.info["skipped"]))
+    trust = judge_folder(folder, rom, load_validation(folder, rom))
     rows = {f"{each.name}, {error.output}": error for each in trust.judgements for error in each.errors}
     return {
         "Whole error": "\n".join([*_table(rows), *field_errors(rom.info.get("discretization"))]),

@@ -13,6 +13,7 @@ from support.exact import radial_solution
 import osmoscale
 from osmoscale.model.time_grid import TimeGrid
 from osmoscale.online import storage
+from osmoscale.report.page import write_report
 from osmoscale.report.trust import judge
 from osmoscale.training.campaign import problem_of
 from osmoscale.training.config import read_config
@@ -87,6 +88,11 @@ def test_the_probes_find_the_paper_s_worst_corner(campaign):
     assert "The steps dominate" in (campaign / "report.html").read_text()
 
 
+def test_an_outline_is_probed_where_least_tension_smooths_its_features(session):
+    settings = ["mesh.nodes=150", "time.steps=8", "time.end=50", "parameters.alpha=30", "parameters.gamma=1e-3"]
+    assert estimate(session, "real_cell.toml", settings)["probes"][0] == {"beta": 0.002, "u_ext": 450}
+
+
 @pytest.mark.parametrize("u_init", ["[0.2, 1]", "0"])
 def test_the_probes_find_the_fastest_corner_also_where_it_has_little_solute(session, u_init):
     settings = ["mesh.nodes=61", "time.steps=20", "time.grading=3", f"parameters.u_init={u_init}"]
@@ -129,6 +135,19 @@ def test_what_cannot_be_estimated_is_null_with_the_reason(client, tmp_path, cli)
     assert found["time"]["volume"] > 0
     assert "The error from the mesh is not known, because mesh.file" in " ".join(out.split())
     assert "can be trusted" not in " ".join(out.split())
+
+
+@pytest.mark.filterwarnings("ignore:The time steps are too long")
+def test_the_printed_verdict_counts_a_validation_s_failed_solves_as_the_report_does(client, tmp_path, cli):
+    (tmp_path / "seen.csv").write_text("alpha,beta,u_ext,delta_1,delta_2\n1,0.1,0,1,1\n1,0.1,0.2,1,1\n")
+    (tmp_path / "unseen.csv").write_text("alpha,beta,u_ext,delta_1,delta_2\n1,0.1,0.1,1,1\n1,0.1,50,1,1\n")
+    settings = [f"training.file={tmp_path / 'seen.csv'}", "parameters.u_ext=[0, 50]"]
+    osmoscale.train(toml(tmp_path, TINY), tmp_path / "run", client, overrides=settings)
+    flags = ["--table", tmp_path / "unseen.csv", "--scheduler", client.scheduler.address]
+    _, out, _ = cli("validate", tmp_path / "run", *flags)
+    write_report(tmp_path / "run")
+    for text in (out, (tmp_path / "run" / "report.html").read_text()):
+        assert "1 full-order solve(s) failed and were left out" in " ".join(text.split())
 
 
 def test_a_probe_that_fails_is_named(session):

@@ -40,7 +40,7 @@ class WholeError(NamedTuple):
 
 def solver_errors(discretization: dict[str, Any] | None) -> list[WholeError]:
     """The parts that are known before anything is trained."""
-    estimates = {name: (discretization or {}).get(key) or {} for name, key in SOLVER_PARTS.items()}
+    estimates = _estimates(discretization)
     return [WholeError(output, {name: each.get(output) for name, each in estimates.items()}) for output in OUTPUTS]
 
 
@@ -88,7 +88,7 @@ def remedy(part: str, configuration: Configuration) -> str:
 
 def needless_accuracy(discretization: dict[str, Any] | None, configuration: Configuration) -> str | None:
     """The note, if the reduction is asked to be far finer than the solver."""
-    estimates = {name: (discretization or {}).get(key) or {} for name, key in SOLVER_PARTS.items()}
+    estimates = _estimates(discretization)
     errors = [(error, part, name) for part, each in estimates.items() for name, error in each.items()]
     key, asked = _asked(configuration)
     error, part, name = max(errors, default=(0.0, "", ""))
@@ -98,6 +98,11 @@ def needless_accuracy(discretization: dict[str, Any] | None, configuration: Conf
         f"{key} asks for an error of about {asked:.2g}, far finer than the solver, whose own is {error:.2g} in the "
         f"{name}, from the {part}. Ask for less; or {remedy(part, configuration)}."
     )
+
+
+def _estimates(discretization: dict[str, Any] | None) -> dict[str, dict[str, float]]:
+    """For each of the solver's parts, the errors that are known."""
+    return {name: (discretization or {}).get(key) or {} for name, key in SOLVER_PARTS.items()}
 
 
 def _asked(configuration: Configuration) -> tuple[str, float]:

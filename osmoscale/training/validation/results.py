@@ -24,6 +24,7 @@ class Validation(NamedTuple):
     surface: Comparison | None
     rom_seconds: float
     full_order_seconds: float
+    failed: int  # full-order solves, which were left out
 
     def verdict(self) -> dict[str, Any]:
         """For JSON."""
@@ -89,7 +90,7 @@ def save_validation(folder: Path, rom: Rom, validation: Validation) -> None:
         arrays |= {f"surface_{name}": array for name, array in validation.surface._asdict().items()}
     arrays |= {"rom_seconds": [validation.rom_seconds], "full_order_seconds": [validation.full_order_seconds]}
     with replacing(folder / "validation.npz") as file:
-        np.savez(file, format_version=FORMAT_VERSION, rom=rom.info["inputs"], **arrays)
+        np.savez(file, format_version=FORMAT_VERSION, rom=rom.info["inputs"], failed=validation.failed, **arrays)
 
 
 def load_validation(folder: Path, rom: Rom) -> Validation | None:
@@ -106,4 +107,5 @@ def load_validation(folder: Path, rom: Rom) -> Validation | None:
     surface = None
     if "surface_rows" in arrays:
         surface = Comparison._make(arrays[f"surface_{name}"] for name in Comparison._fields)
-    return Validation(inside, surface, *(float(np.median(arrays[f"{who}_seconds"])) for who in ("rom", "full_order")))
+    rom_seconds, full_order_seconds = (float(np.median(arrays[f"{who}_seconds"])) for who in ("rom", "full_order"))
+    return Validation(inside, surface, rom_seconds, full_order_seconds, int(arrays.get("failed", 0)))

@@ -23,6 +23,7 @@ class References(NamedTuple):
 
     inside: engine.Snapshots
     surface: list[engine.Snapshots]
+    failed: int
 
 
 class Unseen:
@@ -47,26 +48,29 @@ class Unseen:
                 self._session.say(f"Leaving out {len(inside) - len(unseen)} row(s) that are training parameters.")
             snapshots = self._ledger.fill(unseen, skip_failed=True)
             _warn_of_failures(len(snapshots.failures), "")
-            return References(snapshots, [] if surface is None else self._on_surface(surface))
+            on_surface, failed = ([], 0) if surface is None else self._on_surface(surface)
+            return References(snapshots, on_surface, failed + len(snapshots.failures))
 
-    def _on_surface(self, table: np.ndarray) -> list[engine.Snapshots]:
-        """With the corners that training has solved: a smaller model may be worst there."""
+    def _on_surface(self, table: np.ndarray) -> tuple[list[engine.Snapshots], int]:
+        """With the corners that training has solved, since a smaller model may be worst there; and how many failed."""
         known = self._training.parameters
         unseen, parts = new_rows(table, known), []
         if len(unseen):
             with suppress(SolveError):  # all failed
                 parts.append(Ledger(self._session, self._model, "surface").fill(unseen, skip_failed=True))
-            _warn_of_failures(len(unseen) - sum(map(len, parts)), " on the box's surface")
+        failed = len(unseen) - sum(map(len, parts))
+        _warn_of_failures(failed, " on the box's surface")
         parts.append(self._training.stored(corners_among(self._model.problem.space, known)))
-        return [part for part in parts if len(part)]
+        return [part for part in parts if len(part)], failed
 
 
 def measure(session: engine.Session, model: Model, references: References, *, conservative: bool = True) -> Validation:
     with session.stage("validation"), session.parcel(Subject(model, conservative)) as subject:
         inside = compare(session, subject, references.inside)
         surface = [compare(session, subject, snapshots) for snapshots in references.surface]
-        (seconds,) = session.map(both_seconds, subject, [inside.parameters[0]], "timing")
-    return Validation(inside, Comparison.joined(surface) if surface else None, *seconds)
+        ((rom_seconds, full_order_seconds),) = session.map(both_seconds, subject, [inside.parameters[0]], "timing")
+    on_surface = Comparison.joined(surface) if surface else None
+    return Validation(inside, on_surface, rom_seconds, full_order_seconds, references.failed)
 
 
 def _warn_of_failures(count: int, place: str) -> None:
