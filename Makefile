@@ -4,14 +4,17 @@ CONDA := $(firstword $(shell for name in micromamba mamba conda; do command -v $
 # The S3 server comes from conda-forge. Without it, the tests that need one are skipped with a note.
 S3 := $(if $(CONDA),.venv/seaweedfs/bin/weed)
 
-.PHONY: train test test-examples test-sites test-install lint
+.PHONY: train test test-long test-examples test-sites test-install lint
 
 train: .venv/.train
 	$(BIN)/python workflows/train_campaign.py workflows/paper.toml --out runs/paper --workers 2
 	$(BIN)/osmoscale solve runs/paper/rom.npz alpha=0.1 beta=0.1 delta_1=1 delta_2=1
 
 test: .venv/.dev $(S3)
-	$(BIN)/pytest -n 2 --dist loadfile -m "not install" --ignore tests/examples --ignore tests/sites
+	$(BIN)/pytest -n 2 --dist loadfile -m "not install and not long" --ignore tests/examples --ignore tests/sites
+
+test-long: .venv/.dev
+	$(BIN)/pytest -n 2 -m long
 
 test-examples: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadfile tests/examples

@@ -149,6 +149,7 @@ def test_an_emulator_refuses_what_only_a_rom_can_do(emulator):
             refused()
 
 
+@pytest.mark.long
 def test_neither_the_validation_nor_the_workers_steer(trained, tmp_path):
     out = shutil.copytree(trained, tmp_path / "run", ignore=shutil.ignore_patterns("*.npz", "online"))
     osmoscale.train(toml(tmp_path, ONLINE), out, Cluster(workers=1), overrides=["validation.seed=3"])
@@ -157,6 +158,7 @@ def test_neither_the_validation_nor_the_workers_steer(trained, tmp_path):
         np.testing.assert_allclose(again, first, atol=1e-9)
 
 
+@pytest.mark.long
 def test_windows_that_fit_only_their_own_samples_learn_from_more(trained, client, tmp_path, monkeypatch):
     def attempts(folder):
         return (folder / "log.txt").read_text().count("learning the windows: 6/6")

@@ -110,6 +110,7 @@ def test_few_trajectories_and_a_loose_ei_leave_a_resting_disk_at_rest(client, tm
     np.testing.assert_allclose(volume, volume[0], rtol=1e-3)
 
 
+@pytest.mark.long
 def test_a_target_is_reached_with_bdf2(client, tmp_path):
     settings = [
         *BDF2,

@@ -80,6 +80,7 @@ def test_units_and_position_do_not_matter(dimension, client, tmp_path):
         assert scaled_estimate == pytest.approx(estimate, rel=0.01) and rom.info["validation"]["mass_drift"] < 1e-11
 
 
+@pytest.mark.long
 def test_a_target_and_an_emulator_end_alike_in_metres_and_micrometres(client, tmp_path):
     found = []
     for name, length in (("um", 10.0), ("m", 1e-5)):

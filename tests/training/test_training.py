@@ -192,6 +192,7 @@ def test_the_plan_counts_what_more_workers_cannot_shorten():
     assert many["serial_seconds"] < many["seconds"] < 1.2 * many["serial_seconds"] < few["seconds"] / 50
 
 
+@pytest.mark.long
 def test_training_to_a_target_reaches_it_or_says_how_far_it_came(client, tmp_path, cli):
     path, out = (
         toml(tmp_path, "[mesh]\nnodes = 60\n[time]\nsteps = 8\n[reduction]\ntarget_error = 1e-3"),
