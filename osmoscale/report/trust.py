@@ -28,12 +28,13 @@ class Trust(NamedTuple):
     note: str | None
 
 
-def judge_folder(folder: Path, rom: Rom, validation: Validation | None) -> Trust:
-    failures = len(rom.info["skipped"])
+def judge_folder(folder: Path, rom: Rom, validation: Validation | None, in_stores: int = 0) -> Trust:
+    """The failed solves `in_stores` include those of earlier validations, and of files that have no count."""
+    failures = max(in_stores, len(rom.info["skipped"]) + (validation.failed if validation else 0))
     if not validation:
         return judge(rom, summary_of_files(folder), None, failures)
     exceeded = rom.problem.space.exceeded(validation.inside.parameters)
-    return judge(rom, summary_of_files(folder), validation.verdict(), failures + validation.failed, exceeded)
+    return judge(rom, summary_of_files(folder), validation.verdict(), failures, exceeded)
 
 
 def judge(

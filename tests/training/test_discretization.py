@@ -149,6 +149,11 @@ def test_the_printed_verdict_counts_a_validation_s_failed_solves_as_the_report_d
     for text in (out, (tmp_path / "run" / "report.html").read_text()):
         assert "1 full-order solve(s) failed and were left out" in " ".join(text.split())
 
+    with np.load(tmp_path / "run" / "validation.npz") as archive:
+        released = {name: array for name, array in archive.items() if name != "failed"}
+    np.savez(tmp_path / "run" / "validation.npz", **released)
+    assert "1 full-order solve(s) failed and were left out" in write_report(tmp_path / "run").read_text()
+
 
 def test_a_probe_that_fails_is_named(session):
     with np.errstate(all="ignore"):
