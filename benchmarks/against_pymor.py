@@ -18,7 +18,6 @@ from osmoscale import engine
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel, inner_products
-from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
 
 TOLERANCE = 1e-3
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from osmoscale import ReducedModel, engine
 from osmoscale.model.problem import Problem
+from osmoscale.model.quadrature import Quadrature
 from osmoscale.model.time_grid import BDF2, TimeGrid
 from osmoscale.training.osmosis import OsmosisModel, inner_products
 
@@ -38,7 +39,8 @@ def solved(problem: Problem, parameters: np.ndarray, grid: TimeGrid, every: int 
     states = [
         (state["concentration"], state["displacement"]) for state in islice(solver(parameters, grid), 0, None, every)
     ]
-    moments = np.hstack([solver.quadrature.moments(u[None], displacement[None]) for u, displacement in states])
+    rule = Quadrature(problem.mesh)
+    moments = np.hstack([rule.moments(u[None], displacement[None]) for u, displacement in states])
     u, displacement = map(np.array, zip(*states))
     return Solved(grid, u, displacement.reshape(len(u), -1), moments.T)
 

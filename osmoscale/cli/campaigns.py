@@ -22,7 +22,10 @@ def register(command: Command) -> None:
     add = parsers[train].add_argument
     add("--skip-failed", action="store_true", help="train on the rest if some solves fail")
     add("--dry-run", action="store_true", help="check the input, print the job script of --cluster, and stop")
-    parsers[plan].add_argument("--workers", type=int, metavar="N", help="default: this machine's cores")
+    add = parsers[plan].add_argument
+    add("--workers", type=int, metavar="N", help="default: this machine's cores")
+    add("--ranks-per-solve", type=int, default=1, metavar="N", help="each worker leads N MPI ranks")
+    add("--memory-limit", metavar="SIZE", help="of each worker; default: its share of this machine")
     add = parsers[validate].add_argument
     add("folder", type=Path, metavar="DIR")
     add("--count", type=int, default=100, help="random parameters, stored ones included (default: 100)")
@@ -62,7 +65,12 @@ def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
     objects = locate(options.out, options.store)
     footprint = campaign.footprint(objects)
     if cluster.slurm:
-        print(job_script(read_settings(Path(cluster.slurm)), Places.of(options.out.absolute(), objects)), end="")
+        print(
+            job_script(
+                read_settings(Path(cluster.slurm), cluster.ranks_per_solve), Places.of(options.out.absolute(), objects)
+            ),
+            end="",
+        )
     else:
         print(f"Valid, with {footprint.new_trajectories} trajectories to solve. Only --cluster has a job script.")
 
@@ -71,17 +79,16 @@ def plan(options: argparse.Namespace) -> None:
     """Say what a campaign will cost and how far its solver errs, from probe solves."""
     say("Probing the solver.")
     with needs("train"):
-        from osmoscale.engine.execution.clusters.launched import local_size
         from osmoscale.engine.storage.location import locate, objects_at
         from osmoscale.report.whole_error import solver_lines
-        from osmoscale.training import planning
         from osmoscale.training.campaign import Campaign
         from osmoscale.training.config import read_config
+        from osmoscale.training.planning import plan as planning
 
-    workers, _ = local_size(Cluster(workers=options.workers))
+    cluster = Cluster.from_arguments(options)
     campaign = Campaign.from_config(read_config(options.campaign, options.set), options.out)
     objects = locate(options.out, options.store) if options.out else options.store and objects_at(options.store)
-    cost = planning.plan(campaign, objects, workers)
+    cost = planning.plan(campaign, objects, cluster)
     room = ""
     if (free := cost["free_disk_bytes"]) is not None:
         room = f", with {size(free)} free{'' if cost['disk_bytes'] <= free else ': it does not fit'}"
@@ -92,11 +99,15 @@ def plan(options: argparse.Namespace) -> None:
         "Disk": f"about {size(cost['disk_bytes'])} more{room}",
         "Files": f"about {cost['files']:,} more",
         "Memory": f"give each worker {size(cost['worker_memory_bytes'])}; "
-        f"the solver took {size(cost['solver_memory_bytes'])}",
-        "Time": f"about {duration(cost['seconds'])} on {workers} worker(s), "
+        f"the solver took {size(cost['solver_memory_bytes'])}; the driver needs {size(cost['driver_memory_bytes'])}",
+        "Time": f"about {duration(cost['seconds'])} on {cost['workers']} worker(s), "
         f"at {cost['seconds_per_trajectory']:.3g} s a solve",
         "Serial": f"{duration(cost['serial_seconds'])} of that, however many workers there are",
     }
+    for stage, its in cost["stages"].items():
+        if its["seconds"]:
+            memory, disk = size(its["memory_bytes"]), size(its["disk_bytes"])
+            lines[f"  {stage}"] = f"{duration(its['seconds'])}, {memory} a worker, {disk} of disk"
     lines |= solver_lines(cost["discretization"], campaign.config.as_used())
     if campaign.config.online.error or campaign.config.online.emulator:
         lines["Online"] = "not counted: some hundred solves of the ROM, whose size is not known yet"
@@ -126,7 +137,11 @@ def doctor(options: argparse.Namespace) -> None:
         from osmoscale.engine.execution.doctor import examine
         from osmoscale.training.checks import check_worker, trial_solve
 
-    reports = examine(Cluster.from_arguments(options), options.out, options.store, check_worker, trial_solve)
+    cluster = Cluster.from_arguments(options)
+    reports = examine(cluster, options.out, options.store, check_worker, trial_solve)
     passed = "same osmoscale, real-valued DOLFINx, C compiler, access to the store"
     lines = {report["address"]: f"ok: {passed}" for report in reports}
-    show(options, reports, lines | {"Trial task": "compiled the forms and solved a small cell"})
+    lines["Trial task"] = "compiled the forms and solved a small cell"
+    if cluster.ranks_per_solve > 1:
+        lines["MPI launcher"] = f"ok: {cluster.ranks_per_solve} ranks took part in that solve"
+    show(options, reports, lines)

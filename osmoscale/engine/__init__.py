@@ -1,6 +1,7 @@
 """Snapshot campaigns for any model. These names are public; the modules are not."""
 
-from osmoscale.engine.ei.interpolation import Interpolant, ei_greedy
+from osmoscale.engine.ei.interpolant import Interpolant
+from osmoscale.engine.ei.interpolation import ei_greedy
 from osmoscale.engine.execution.clusters import Cluster
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import Model, check_model

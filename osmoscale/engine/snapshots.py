@@ -92,6 +92,8 @@ def run_solver(
         SolveError: Solves failed; with `skip_failed`, all did.
     """
     check_model(model)
+    if session.ranks_per_solve > 1:
+        raise InputError("Only osmoscale's own solver runs on several ranks. Leave out --ranks-per-solve.")
     columns = named_columns(parameters)
     if columns and hasattr(parameters, "columns") and not columns.keys() & set(model.parameter_names):
         message = f"No column is named after one of {list(model.parameter_names)}, so they are taken in this order."
@@ -103,11 +105,11 @@ def run_solver(
     return Ledger(session, model, name).fill(table, skip_failed=skip_failed)
 
 
-def store_for(objects: Objects, name: str, model: Model) -> Store:
+def store_for(objects: Objects, name: str, model: Model, precision: str | None = None) -> Store:
     """The store of that name if it is this model's, or the one to be made. Writes nothing."""
     fields: dict[str, Any] = {field: [[d, int(n)] for d, n in shape.items()] for field, shape in model.fields.items()}
     settings = json.loads(json.dumps(getattr(model, "settings", {})))
-    return Store.laid_out(objects, name, list(model.parameter_names), fields, settings, is_steady(model))
+    return Store.laid_out(objects, name, list(model.parameter_names), fields, settings, is_steady(model), precision)
 
 
 def require_space(objects: Objects, needed: float) -> None:
@@ -121,11 +123,11 @@ def require_space(objects: Objects, needed: float) -> None:
 class Ledger:
     """What a store holds. The workers read each record once, and check each trajectory once, however often it grows."""
 
-    def __init__(self, session: Session, model: Model, name: str = "snapshots") -> None:
+    def __init__(self, session: Session, model: Model, name: str = "snapshots", precision: str | None = None) -> None:
         self._session, self._model = session, model
         self._intact: set[int] = set()
         with session.stage("snapshots"):
-            self.store = store_for(session.objects, name, model)
+            self.store = store_for(session.objects, name, model, precision)
             self._records = self._read_records()
 
     @property

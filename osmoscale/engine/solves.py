@@ -12,10 +12,10 @@ import numpy as np
 from osmoscale.engine.execution.staleness import code_marks, outdated
 from osmoscale.engine.interface import Model, Solve, checked_states
 from osmoscale.engine.storage.checks import get_sealed, put_sealed
-from osmoscale.engine.storage.layout import Record
+from osmoscale.engine.storage.layout import Entry, Record
 from osmoscale.engine.storage.objects import Patience
 from osmoscale.engine.storage.store import Store
-from osmoscale.engine.storage.trajectory import Entry, Trajectory, write_chunks
+from osmoscale.engine.storage.trajectory import Trajectory, write_chunks
 from osmoscale.errors import DamageError, OsmoscaleError, SolveError
 
 FAILURES = SolveError, ArithmeticError, np.linalg.LinAlgError, subprocess.SubprocessError

@@ -17,6 +17,7 @@ from typing import Any
 
 import dolfinx
 import ufl
+from mpi4py import MPI
 
 from osmoscale.host.files import replacing
 
@@ -35,7 +36,7 @@ def compile_forms(*forms: Any) -> list[Any]:
                 for suffix in (".c", ".c.cached"):
                     (private / (library.name.partition(".")[0] + suffix)).touch()
         options = {"cache_dir": private, "cffi_extra_compile_args": ["-O2", "-g0", "-fno-math-errno"]}
-        compiled = [dolfinx.fem.form(form, jit_options=options) for form in forms]
+        compiled = [dolfinx.fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF) for form in forms]
         with suppress(OSError):  # a read-only home only costs time
             for library in private.glob("*.so"):
                 if not (shared / library.name).exists():
@@ -44,8 +45,9 @@ def compile_forms(*forms: Any) -> list[Any]:
     return compiled
 
 
-def compile_trial_form(measure: Any) -> None:
+def compile_trial_form() -> None:
     """Past every cache."""
+    measure = ufl.dx(domain=dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 1))
     with tempfile.TemporaryDirectory(prefix="osmoscale-forms-", ignore_cleanup_errors=True) as folder:
         dolfinx.fem.form(ufl.as_ufl(2.0) * measure, jit_options={"cache_dir": Path(folder)})
 

@@ -6,17 +6,42 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
-from mpi4py import MPI
+from dolfinx import fem, la, mesh
 
 from osmoscale.model.mesh import EDGES, Mesh
 from osmoscale.model.quadrature import CELL_TYPES, quadrature_degree
 
 
-class Domain:
-    """Scalar and vector Lagrange spaces on a mesh. `nodes[dof]` is the input node, `dofs` its inverse."""
+class Share:
+    """Some nodes, of which each rank owns a part. Every rank has the whole of each field, in the input's order.
 
-    def __init__(self, source: Mesh) -> None:
+    Attributes:
+        own: This rank's nodes.
+        all: Those of all ranks, in the order in which PETSc numbers them.
+    """
+
+    def __init__(self, ranks: Any, own: np.ndarray) -> None:
+        parts = ranks.allgather(own)
+        self.ranks, self.own, self.all = ranks, own, np.concatenate(parts)
+        self._counts = np.array([len(part) for part in parts])
+
+    def fill(self, field: np.ndarray, own_values: np.ndarray) -> np.ndarray:
+        """Put what each rank has for its own nodes into `field` (nodes, ...), and return that."""
+        gathered = np.empty((len(self.all), *field.shape[1:]))
+        self.ranks.Allgatherv(np.ascontiguousarray(own_values), (gathered, self._counts * field[0].size))
+        field[self.all] = gathered
+        return field
+
+
+class Domain:
+    """Scalar and vector Lagrange spaces on a mesh, which DOLFINx partitions among the `ranks`.
+
+    Attributes:
+        nodes: The input's node for each of this rank's degrees of freedom. Those that it owns come first.
+        cells: The input's cell for each of this rank's.
+    """
+
+    def __init__(self, source: Mesh, ranks: Any) -> None:
         cell, self.dimension = CELL_TYPES[source.corners], source.dimension
         order = list(range(source.corners))
         if source.degree == 2:
@@ -24,15 +49,18 @@ class Domain:
             order += [source.corners + EDGES[source.corners].index(tuple(edge)) for edge in edges]
         cells = np.ascontiguousarray(source.cells[:, order])
         vector = basix.ufl.element("Lagrange", cell, source.degree, shape=(self.dimension,))
-        self.mesh = mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(vector), source.points)
+        handed_in = slice(None if ranks.rank == 0 else 0)
+        self.mesh = mesh.create_mesh(ranks, cells[handed_in], ufl.Mesh(vector), source.points[handed_in])
         self.scalars = fem.functionspace(self.mesh, ("Lagrange", source.degree))
         self.vectors = fem.functionspace(self.mesh, vector)
-        self.cell_order = np.asarray(self.mesh.topology.original_cell_index)
-        self.nodes = np.empty(len(source.points), dtype=np.intp)
-        self.nodes[self.scalars.dofmap.list] = cells[self.cell_order]
-        self.dofs = np.argsort(self.nodes)
         if not np.array_equal(self.scalars.dofmap.list, self.vectors.dofmap.list):
             raise RuntimeError("This DOLFINx numbers scalar and vector spaces differently.")
+
+        self.cells = np.asarray(self.mesh.topology.original_cell_index)
+        dofs = self.scalars.dofmap.index_map
+        self.nodes = np.empty(dofs.size_local + dofs.num_ghosts, dtype=np.intp)
+        self.nodes[self.scalars.dofmap.list] = cells[self.cells]
+        self.share = Share(ranks, self.nodes[: dofs.size_local])
         self._geometry_nodes = np.asarray(self.mesh.geometry.input_global_indices, dtype=np.intp)
         self.dx = ufl.dx(domain=self.mesh, degree=quadrature_degree(source))
 
@@ -41,6 +69,13 @@ class Domain:
 
     def assign(self, function: Any, values: np.ndarray) -> None:
         function.x.array[:] = values.take(self.nodes, axis=0).ravel()
+
+    def assembled(self, load: Any) -> np.ndarray:
+        """A linear form, as (nodes,) or (nodes, d)."""
+        vector = fem.assemble_vector(load)
+        vector.scatter_reverse(la.InsertMode.add)
+        shape = (len(self.share.all), *load.function_spaces[0].element.value_shape)
+        return self.share.fill(np.empty(shape), vector.array[: vector.block_size * len(self.share.own)])
 
     def constant(self) -> Any:
         return fem.Constant(self.mesh, 0.0)

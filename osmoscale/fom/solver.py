@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import ufl
 from dolfinx import fem
+from mpi4py import MPI
 
 from osmoscale.errors import SolveError
+from osmoscale.fom import RANKS
 from osmoscale.fom.compilation import compile_forms
 from osmoscale.fom.domain import Domain
 from osmoscale.fom.extension import Extension
@@ -22,10 +24,13 @@ ROUND_OFF = 3e-13, 1e-7
 
 
 class BoundaryVelocity:
-    """The velocity w of the membrane, implicit in the curvature. All arrays are on the boundary's nodes."""
+    """The velocity w of the membrane, implicit in the curvature. All arrays are on the boundary's nodes.
+
+    The membrane is small beside the cell, so each rank solves for all of it.
+    """
 
     def __init__(self, surface: Mesh) -> None:
-        self.domain = domain = Domain(surface)
+        self.domain = domain = Domain(surface, MPI.COMM_SELF)
         self.beta, self.gamma, self.tau = domain.constant(), domain.constant(), domain.constant()
         self.excess = fem.Function(domain.scalars)
         self.lag = fem.Function(domain.vectors)
@@ -41,7 +46,7 @@ class BoundaryVelocity:
             self.beta * ufl.inner(ufl.grad(self.lag), ufl.grad(s)) * domain.dx,
             ufl.dot(normal, s) * domain.dx,
         )
-        self.solver = FormSolver("boundary velocity", matrix, "preonly", "lu")
+        self.solver = FormSolver("boundary velocity", matrix, domain.share, "preonly", "lu")
 
     def assemble(self, positions: np.ndarray, excess: np.ndarray, tau: float) -> np.ndarray:
         """Set up the matrix and return the load (nodes, d), at these `positions` and for `excess` = u - u_ext."""
@@ -49,11 +54,11 @@ class BoundaryVelocity:
         self.domain.move(positions)
         self.domain.assign(self.excess, excess)
         self.solver.assemble()
-        return self._vector(self._load)
+        return self.domain.assembled(self._load)
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """One scalar matrix serves all components."""
-        return np.column_stack([self.solver.solve(column) for column in load[self.domain.nodes].T])[self.domain.dofs]
+        return np.column_stack([self.solver.solve(column) for column in load[self.domain.share.own].T])
 
     def solve_with_lag(self, load: np.ndarray, positions: np.ndarray, lag: np.ndarray, mass: float) -> np.ndarray:
         """For BDF2, whose membrane ends at `positions` + `lag` + τ w. Curvature and mean concentration are taken there.
@@ -66,22 +71,19 @@ class BoundaryVelocity:
         stiffness = float(self.gamma.value) * mass / volume**2
         tau = float(self.tau.value)
 
-        explicit = self.solve(load - self._vector(self._lag_load))
+        explicit = self.solve(load - self.domain.assembled(self._lag_load))
         response = self.solve(gradient)
         swelling = np.vdot(gradient, lag + tau * explicit) / (1 + tau * stiffness * np.vdot(gradient, response))
         return explicit - stiffness * swelling * response
 
     def volume_and_gradient(self, positions: np.ndarray) -> tuple[float, np.ndarray]:
         """The cell's volume, and its derivative (nodes, d) by the `positions`, which must be the assembled ones."""
-        gradient = self._vector(self._volume_gradient)
+        gradient = self.domain.assembled(self._volume_gradient)
         return np.vdot(gradient, positions - positions.mean(axis=0)) / self.domain.dimension, gradient
-
-    def _vector(self, form: fem.Form) -> np.ndarray:
-        return fem.assemble_vector(form).array.reshape(-1, self.domain.dimension)[self.domain.dofs]
 
 
 class Concentration:
-    """The conservative update of the concentration. Loads are in DOLFINx's order of the nodes."""
+    """The conservative update of the concentration."""
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
@@ -94,12 +96,12 @@ class Concentration:
         )
         # An LU is cheap in two dimensions; in three its cost grows with the square of the nodes.
         preconditioner, patience = ("lu", 40) if domain.dimension == 2 else ("ilu", 100)
-        self.solver = FormSolver("concentration", self.form, "gmres", preconditioner, patience)
+        self.solver = FormSolver("concentration", self.form, domain.share, "gmres", preconditioner, patience)
 
     def load(self, u: np.ndarray) -> np.ndarray:
         """M u, with the mass matrix M of the mesh as it stands. Its sum is the mass."""
         self.domain.assign(self.known, u)
-        return fem.assemble_vector(self._load).array.copy()
+        return self.domain.assembled(self._load)
 
     def __call__(self, load: np.ndarray, positions: np.ndarray, velocity: np.ndarray, tau: float) -> np.ndarray:
         """The concentration at `positions`, where the mesh is left."""
@@ -107,19 +109,22 @@ class Concentration:
         self.domain.move(positions)
         self.domain.assign(self.velocity, velocity)
         self.solver.assemble()
-        return self.solver.solve(load)[self.domain.dofs]
+        return self.solver.solve(load[self.domain.share.own])
 
 
 class Solver:
-    """The full-order model. Build one per process and reuse it: PETSc objects are slow to die."""
+    """The full-order model. Build one per process and reuse it: PETSc objects are slow to die.
+
+    Several ranks share the assembly and the linear algebra in the cell. Each has all states, and must make all calls.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        domain = Domain(problem.mesh)
+        domain = Domain(problem.mesh, RANKS)
         self.extension = Extension(problem.mesh, domain)
         self.boundary_velocity = BoundaryVelocity(problem.mesh.boundary)
         self.concentration = Concentration(domain)
-        self.quadrature = Quadrature(problem.mesh)
+        self._own_cells = Quadrature.on_cells(problem.mesh, domain.cells)
         self.shapes = self.extend(problem.boundary_shapes())
 
     def extend(self, boundary_fields: np.ndarray) -> np.ndarray:
@@ -191,6 +196,7 @@ class Solver:
 
     def _positions(self, displacement: np.ndarray) -> np.ndarray:
         positions = self.problem.mesh.points + displacement
-        if not (smallest := self.quadrature.jacobian(positions).min()) > 0:
+        own = self._own_cells.jacobian(positions[self._own_cells.nodes]).min(initial=np.inf)
+        if not (smallest := np.min(RANKS.allgather(own))) > 0:
             raise SolveError(f"the mesh tangled (smallest Jacobian {smallest:.2g})")
         return positions

@@ -21,6 +21,7 @@ class Cluster:
         memory_limit: For each worker that is started here, as in "2GB".
         interface: The network for `allocation` and `mpi`, as in "ib0".
         dashboard: Serve Dask's dashboard on 127.0.0.1.
+        ranks_per_solve: The MPI ranks that each worker leads on its node, for the osmosis solver.
 
     Raises:
         InputError: These do not go together.
@@ -35,6 +36,7 @@ class Cluster:
     memory_limit: str | None = None
     interface: str | None = None
     dashboard: bool = False
+    ranks_per_solve: int = 1
 
     def __post_init__(self) -> None:
         elsewhere = [self.scheduler, self.scheduler_file, self.slurm]
@@ -48,6 +50,13 @@ class Cluster:
             raise InputError("--interface goes with --allocation or --mpi. For --cluster, set it in that file.")
         if self.dashboard and (self.scheduler or self.scheduler_file):
             raise InputError("--dashboard cannot change a running scheduler. Open the dashboard that it serves itself.")
+        if not isinstance(self.ranks_per_solve, int) or self.ranks_per_solve < 1:
+            raise InputError(f"--ranks-per-solve must be a whole number from 1, not {self.ranks_per_solve!r}.")
+        if self.ranks_per_solve > 1 and (self.scheduler or self.scheduler_file or self.mpi):
+            raise InputError(
+                "--ranks-per-solve needs a core for each rank, and these workers were started with no such reserve. "
+                "Use local workers, --cluster or --allocation."
+            )
 
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,6 +68,7 @@ class Cluster:
         add("--cluster", dest="slurm", metavar="SETTINGS.toml", help="submit workers as SLURM jobs")
         add("--allocation", action="store_true", help="start a worker per task of this SLURM allocation")
         add("--mpi", action="store_true", help="use the ranks of mpiexec (at least 3)")
+        add("--ranks-per-solve", type=int, default=1, metavar="N", help="each worker leads N MPI ranks")
         add("--memory-limit", metavar="SIZE", help="memory of each started worker, such as 2GB")
         add("--interface", metavar="NAME", help="network interface for --allocation and --mpi, such as ib0")
         add("--dashboard", action="store_true", help="serve Dask's dashboard on 127.0.0.1")

@@ -1,21 +1,38 @@
 """Process settings under which MPI and PETSc behave inside a worker."""
 
+import ctypes
 import os
+import signal
 import sys
 from collections.abc import Mapping
 
 LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "SLURM_STEP")
+RANKS_PER_SOLVE = "OSMOSCALE_RANKS_PER_SOLVE"  # set for the workers that lead several ranks
+LEADER = "OSMOSCALE_LEADER"  # set for those ranks: the socket of their worker
+PR_SET_PDEATHSIG = 1
+
+_prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
 
-def isolate_mpi() -> None:
-    """Make this process a lone MPI rank that opens no port. Call it before importing MPI or PETSc."""
+def isolate_mpi(*, alone: bool = True) -> None:
+    """Make this process an MPI rank that opens no port, and by default a lone one. Call it before importing MPI."""
     # PETSc's handlers would abort the worker when a socket closes.
     options = os.environ.get("PETSC_OPTIONS", "")
     if "-no_signal_handler" not in options:
         os.environ["PETSC_OPTIONS"] = f"{options} -no_signal_handler".strip()
     os.environ.setdefault("UCX_TLS", "self,sm")
-    if "mpi4py.MPI" not in sys.modules:
+    if alone and "mpi4py.MPI" not in sys.modules:
         forget_launcher()
+
+
+def ranks_per_solve() -> int:
+    return int(os.environ.get(RANKS_PER_SOLVE, 1))
+
+
+def die_with_parent() -> None:
+    """On Linux. It may be called between a fork and an exec."""
+    if _prctl:
+        _prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
 def is_first_rank() -> bool:

@@ -66,10 +66,14 @@ class Mesh:
     def equivalent_radius(self) -> float:
         return float((self.volumes().sum() / UNIT_VOLUMES[self.dimension]) ** (1 / self.dimension))
 
-    def diameters(self) -> np.ndarray:
+    def diameters(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The longest edge of each cell, h_T."""
-        ends = self.points[self.cells[:, EDGES[self.corners]]]
-        return np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).max(axis=1)
+        nodes, longest = self.cells[cells].T, np.zeros(())
+        for first, second in EDGES[self.corners]:
+            longest = np.maximum(
+                longest, np.linalg.norm(self.points[nodes[first]] - self.points[nodes[second]], axis=1)
+            )
+        return longest
 
     def quadratic(self) -> "Mesh":
         """This mesh with its edge midpoints appended, sorted by (lower vertex, higher vertex)."""

@@ -6,17 +6,20 @@ import sys
 from pathlib import Path
 
 from osmoscale.errors import OsmoscaleError
+from osmoscale.host.runtime import RANKS_PER_SOLVE
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m osmoscale.node", description=__doc__)
     parser.add_argument("scheduler")
     parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--ranks", type=int, default=1, help="that each worker leads")
     parser.add_argument("--memory", type=int, metavar="BYTES", help="of each; default: its share of the job")
     parser.add_argument("--interface", help="default: the one that leads to the scheduler")
     parser.add_argument("--keys", type=Path, metavar="FOLDER", help="default: from the environment")
     parser.add_argument("--name", help="of the workers, before their number")
-    options = parser.parse_args()
+    options = vars(parser.parse_args())
+    os.environ[RANKS_PER_SOLVE] = str(options.pop("ranks"))
 
     # Dask reads some of these while it is imported.
     for name in [name for name in os.environ if name.startswith("DASK_")]:
@@ -24,7 +27,7 @@ def main() -> None:
     from osmoscale.node.workers import serve
 
     try:
-        serve(**vars(options))
+        serve(**options)
     except OsmoscaleError as error:
         sys.exit(f"Error: {error}")
 

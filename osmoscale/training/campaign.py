@@ -3,17 +3,16 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from math import prod
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.sampling import MAX_TRAJECTORIES
-from osmoscale.engine.snapshots import store_for
-from osmoscale.engine.storage import metadata
-from osmoscale.engine.storage.objects import Objects
-from osmoscale.engine.storage.store import allocate, first_alike
+from osmoscale.engine.internal import MAX_TRAJECTORIES, RESOLUTION, allocate, first_alike, metadata, store_for
+from osmoscale.engine.storage.checkpoints import Objects
 from osmoscale.errors import DamageError, InputError, OsmoscaleWarning
 from osmoscale.model.problem import Problem
 from osmoscale.model.tables import read_table
@@ -21,21 +20,32 @@ from osmoscale.online.reduced import warn_if_unbalanced
 from osmoscale.training.cell import MeshedOutline, cell_of
 from osmoscale.training.config import PAPER_PARAMETERS, PAPER_SHAPES, Config
 from osmoscale.training.osmosis import OsmosisModel
-from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
+from osmoscale.training.reduction.rounding import least_tolerance
 from osmoscale.training.resuming import refuse_other_settings
 from osmoscale.training.stiffness import too_long_steps
 from osmoscale.training.validation.points import new_rows, surface_parameters
 
 FIRST_ROUND = 8  # trajectories, when the campaign picks its own
+TARGET_TO_POD = 200  # the first guess at its tolerance; on the paper's case errors are about 100 times that
 
 
 @dataclass(frozen=True)
 class Footprint:
     """What a campaign still has to write."""
 
-    new_trajectories: int
-    bytes: int
+    training_trajectories: int
+    validation_trajectories: int
+    trajectory_bytes: int
+    pod_bytes: int
     files: int
+
+    @property
+    def new_trajectories(self) -> int:
+        return self.training_trajectories + self.validation_trajectories
+
+    @property
+    def bytes(self) -> int:
+        return self.new_trajectories * self.trajectory_bytes + self.pod_bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +65,24 @@ class Campaign:
         warn_if_unbalanced(config.reduction.pod_tolerance, config.reduction.ei_tolerance)
         for doubt in filter(None, [*_wide_ranges(config), too_long_steps(problem)]):
             warnings.warn(doubt, OsmoscaleWarning, stacklevel=1)
-        return cls(config, problem, table, meshed, folder)
+        campaign = cls(config, problem, table, meshed, folder)
+        campaign._refuse_tolerances_below_rounding()
+        return campaign
+
+    @cached_property
+    def least_tolerance(self) -> float:
+        return least_tolerance(self.problem) if self.config.snapshots.precision == "single" else RESOLUTION
+
+    def _refuse_tolerances_below_rounding(self) -> None:
+        if self.config.snapshots.precision != "single":
+            return
+        for key, value in self.config.as_used()["reduction"].items():
+            least = self.least_tolerance * (TARGET_TO_POD if key == "target_error" else 1)
+            if value < least:
+                raise InputError(
+                    f"reduction.{key} is {value:g}, but on this mesh snapshots in single precision allow no less than "
+                    f'{1.05 * least:.2g}. Raise it, or set snapshots.precision = "double".'
+                )
 
     @property
     def validation_count(self) -> int:
@@ -73,7 +100,8 @@ class Campaign:
         """Reads no record and writes nothing. It refuses a store that was made with other settings."""
         model = OsmosisModel(self.problem)
         refuse_other_settings(objects, self.folder, model.settings, self.config.mesh)
-        store, unseen, surface = (store_for(objects, name, model) for name in ("snapshots", "validation", "surface"))
+        store = store_for(objects, "snapshots", model, self.config.snapshots.precision)
+        unseen, surface = (store_for(objects, name, model, store.precision) for name in ("validation", "surface"))
         finished = store.finished_rows()
         try:
             table = metadata.small_array(store, "parameters") if finished else self.table[:0]
@@ -83,11 +111,11 @@ class Campaign:
             training = max(0, len(self.table) - len(finished))
         new = training + max(0, self.validation_count - len(unseen.finished_rows()))
         new += max(0, self.surface_count - len(surface.finished_rows()))
-        # Checkpoints: a quarter of the snapshots for the POD tree, and 200 vectors per coefficient.
-        vectors = min(200, training * store.steps) * sum(SampledCoefficients(self.problem).sizes.values())
-        checkpoint_bytes = training * store.trajectory_bytes // 4 + 8 * vectors
+        # The POD's tree takes up to a quarter of the short fields, in double precision.
+        short = sum(prod(store.shape(field)) for field in store.fields if not store.has_pieces(field))
+        pod_bytes = 2 * short * training
         return Footprint(
-            new, new * store.trajectory_bytes + checkpoint_bytes, new * store.trajectory_files + training + 60
+            training, new - training, store.trajectory_bytes, pod_bytes, new * store.trajectory_files + training + 60
         )
 
 

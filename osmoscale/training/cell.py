@@ -7,7 +7,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.checkpoints import digest
 from osmoscale.errors import InputError, refuse_if_newer
 from osmoscale.host.files import replacing
 from osmoscale.host.progress import say

@@ -11,10 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
+from osmoscale.errors import OsmoscaleError
+from osmoscale.host.runtime import ranks_per_solve
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.model.problem import Problem
 from osmoscale.model.round_meshes import round_mesh
 from osmoscale.model.time_grid import TimeGrid
+from osmoscale.training.osmosis import new_solver
+from osmoscale.training.ranks import launcher
 
 
 @cache
@@ -30,6 +34,17 @@ def check_worker() -> str | None:
         return f'DOLFINx cannot be imported ({error}). Install it with pip install "osmoscale[train]".'
     if scalar != np.float64:
         return f"its DOLFINx and PETSc compute in {scalar}. Use a real-valued build in double precision."
+    return _ranks_problem() if ranks_per_solve() > 1 else None
+
+
+def _ranks_problem() -> str | None:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if cores < ranks_per_solve():
+        return f"it may use {cores} core(s), and its {ranks_per_solve()} ranks need one each. Ask for more cores."
+    try:
+        launcher()
+    except OsmoscaleError as error:
+        return str(error)
     return None
 
 
@@ -50,11 +65,10 @@ def _compiler_problem() -> str | None:
 
 
 def trial_solve(*_: None) -> None:
-    """Compile a form afresh, whatever is cached, and take a time step on a few cells."""
+    """Compile a form afresh, whatever is cached, and take a time step on a few cells, with all ranks."""
     from osmoscale.fom.compilation import compile_trial_form
-    from osmoscale.fom.solver import Solver
 
     space = ParameterSpace({"alpha": 1.0, "beta": 0.1, "gamma": 0.1, "u_ext": 0.0, "u_init": 1.0})
-    solver = Solver(Problem(round_mesh(2, 19), TimeGrid(0.01, 1), space, {}))
-    compile_trial_form(solver.concentration.domain.dx)
+    compile_trial_form()
+    solver = new_solver(Problem(round_mesh(2, 19 * ranks_per_solve()), TimeGrid(0.01, 1), space, {}))
     list(solver(np.empty(0)))

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from osmoscale.engine.sampling import DENSITIES, MAX_TRAJECTORIES, METHODS, SCALES
+from osmoscale.engine.internal import DENSITIES, MAX_TRAJECTORIES, METHODS, SCALES
 from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
 from osmoscale.host.settings import Section, lower_keys, read_toml, validated
 from osmoscale.model.formulas import Formula
@@ -145,6 +145,10 @@ class TrainingSection(Section):
         return self
 
 
+class SnapshotsSection(Section):
+    precision: Annotated[str, _one_of("double", "single")] = "double"
+
+
 class ReductionSection(Section):
     pod_tolerance: Tolerance = 1e-3
     ei_tolerance: Tolerance = 1e-3
@@ -168,6 +172,7 @@ class Config(Section):
     parameters: dict[str, Annotated[Any, BeforeValidator(_scaled_range)]] = Field(default_factory=dict)
     shapes: dict[str, str] = Field(default_factory=lambda: dict(PAPER_SHAPES))
     training: TrainingSection = TrainingSection()
+    snapshots: SnapshotsSection = SnapshotsSection()
     reduction: ReductionSection = ReductionSection()
     online: OnlineSection = OnlineSection()
     validation: ValidationSection = ValidationSection()

@@ -11,6 +11,7 @@ import numpy as np
 from osmoscale.errors import InputError, OsmoscaleError, OsmoscaleWarning, SolveError
 from osmoscale.model.parameters import PHYSICAL, ParameterSpace
 from osmoscale.model.problem import Problem
+from osmoscale.model.quadrature import Quadrature
 from osmoscale.online.stepping import Trajectories
 from osmoscale.training.checks import check_worker
 from osmoscale.training.stiffness import too_long_steps
@@ -46,10 +47,14 @@ class FullOrder:
             with suppress(SolveError):
                 for step, state in enumerate(self._solver(parameters)):
                     u[row, step], displacement[row, step] = state["concentration"], state["displacement"].ravel()
-                    moments = self._solver.quadrature.moments(u[row, step, None], state["displacement"][None])
+                    moments = self._rule.moments(u[row, step, None], state["displacement"][None])
                     outputs[:, row, step, None] = moments
         mass, volume, variance = outputs
         return Trajectories(u, displacement, mass, volume, variance, np.isnan(mass))
+
+    @cached_property
+    def _rule(self) -> Quadrature:
+        return Quadrature(self.problem.mesh)
 
     @cached_property
     def _solver(self) -> "Solver":

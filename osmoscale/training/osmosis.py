@@ -7,17 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.checkpoints import digest
+from osmoscale.host.runtime import ranks_per_solve
 from osmoscale.model.formulas import Formula
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature
 from osmoscale.model.time_grid import TimeGrid
+from osmoscale.training.ranks import LedSolver
 
 if TYPE_CHECKING:
     from osmoscale.fom.solver import Solver
 
-_solvers: dict[str, "Solver"] = {}
+_solvers: dict[str, "Solver | LedSolver"] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,16 +65,23 @@ class OsmosisModel:
             **{f"shapes.{name}": Formula(text).canonical for name, text in problem.shapes.items()},
         }
 
-    def solver(self) -> "Solver":
+    def solver(self) -> "Solver | LedSolver":
         """The same one for all calls in a process, as long as all that it is built from is the same to the last bit."""
-        from osmoscale.fom.solver import Solver
-
         problem, mesh = self.problem, self.problem.mesh
         key = digest(list(self.settings.items()), mesh.points, mesh.cells, problem.radius, problem.centre)
         if key not in _solvers:
             _solvers.clear()
-            _solvers[key] = Solver(problem)
+            _solvers[key] = new_solver(problem)
         return _solvers[key]
+
+
+def new_solver(problem: Problem) -> "Solver | LedSolver":
+    """In this process, or on the ranks that this worker leads."""
+    if (ranks := ranks_per_solve()) > 1:
+        return LedSolver(problem, ranks).ready()
+    from osmoscale.fom.solver import Solver
+
+    return Solver(problem)
 
 
 def mesh_label(mesh: Mesh, *, is_round: bool) -> str:

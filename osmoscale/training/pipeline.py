@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.snapshots import Ledger, require_space
-from osmoscale.engine.storage.location import Location, locate
+from osmoscale.engine.internal import Ledger, Location, locate, require_space
 from osmoscale.errors import InputError
 from osmoscale.model.tables import read_table
 from osmoscale.online import storage
@@ -50,7 +49,7 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> 
     for line in filter(None, [*unknowns(discretization), needless_accuracy(discretization, config.as_used())]):
         session.say(f"Note: {line}")
 
-    ledger = Ledger(session, model)
+    ledger = Ledger(session, model, precision=config.snapshots.precision)
     unseen = Unseen(session, model, ledger)
     if config.reduction.target_error:
         outcome = train_to_target(session, campaign, ledger, unseen, skip_failed=skip_failed)

@@ -5,9 +5,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from osmoscale.engine.storage import metadata
-from osmoscale.engine.storage.objects import Objects
-from osmoscale.engine.storage.store import Store, differences
+from osmoscale.engine.internal import Store, differences, metadata
+from osmoscale.engine.storage.checkpoints import Objects
 from osmoscale.errors import DamageError, FormatError, InputError
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.round_meshes import round_mesh

@@ -7,7 +7,7 @@ import numpy as np
 
 from osmoscale import engine
 from osmoscale.errors import InputError, OsmoscaleWarning
-from osmoscale.model.coefficients import determinant
+from osmoscale.model.quadrature import Quadrature
 from osmoscale.training.osmosis import OsmosisModel
 
 MAX_CORNERS = 1024  # beyond ten varying shapes, a random choice of corners
@@ -32,10 +32,10 @@ def _tangling_shapes(model: OsmosisModel, _: None) -> dict[str, float] | None:
     ends = np.array([np.broadcast_to(problem.space.ranges[name], 2) for name in problem.shapes]).reshape(-1, 2)
     fields = np.moveaxis(solver.shapes, 0, -1).copy()
     fields[..., 0] += problem.mesh.points
-    tangents = solver.quadrature.gradient(fields).swapaxes(1, 2)
+    rule = Quadrature(problem.mesh)
 
     def tangles(deltas: np.ndarray) -> bool:
-        return not determinant(tangents @ np.append(1, deltas)).min() > 0
+        return not rule.jacobian(fields @ np.append(1, deltas)).min() > 0
 
     if 2 ** np.count_nonzero(np.diff(ends)) <= MAX_CORNERS:
         corners = np.array(list(product(*map(np.unique, ends))))

@@ -7,7 +7,7 @@ import pytest
 from support import Waves, fingerprint
 
 from osmoscale import InputError, OsmoscaleWarning, engine
-from osmoscale.engine.ei import interpolation
+from osmoscale.engine.ei import check, interpolation, state
 from osmoscale.engine.storage import store
 from osmoscale.host.runtime import isolate_mpi
 
@@ -72,10 +72,11 @@ def test_one_point_per_sweep_picks_the_points_of_pymor(session):
 
 @pytest.mark.parametrize("cramped", [False, True])
 def test_the_reported_errors_are_those_of_all_snapshots(session, cramped, monkeypatch):
-    monkeypatch.setattr(interpolation, "SMALL", 0)  # single precision, as for a large mesh
-    if cramped:  # a pool of 8, and 4 steps at a time
+    if cramped:  # a first sketch that misses most, and 4 steps at a time
         monkeypatch.setattr(store, "SLAB_BYTES", 8 * 200 * 7)
-        monkeypatch.setattr(engine.Session, "memory", 12 * 8 * 200 * 4)
+        monkeypatch.setattr(check, "BATCH", 4)
+        monkeypatch.setattr(state, "FIRST_SNAPSHOTS", 3)
+        monkeypatch.setattr(state, "FIRST_POINTS", 5)
     functions = {"f": cube, "g": lambda states: (states["u"] - states.previous("u")) * states.parameters[0]}
     found = engine.ei_greedy(session, engine.run_solver(session, MODEL, TABLE[:30]), functions, 1e-4)
     u = ALL[:900].reshape(30, 30, 200)
@@ -95,9 +96,7 @@ def test_each_function_may_have_a_tolerance_of_its_own(session):
         engine.ei_greedy(session, snapshots, functions, {"f": 1e-2})
 
 
-def test_an_exact_interpolant_leaves_no_flood_of_doubts(session, monkeypatch):
-    monkeypatch.setattr(interpolation, "SMALL", 0)
-    monkeypatch.setattr(interpolation.sweeps, "settle", lambda *_: 1 / 0)
+def test_a_function_of_rank_one_gets_one_point(session):
     functions = {"f": lambda states: np.outer(states["u"].mean(axis=1), np.sin(np.arange(50)))}
     found = engine.ei_greedy(session, engine.run_solver(session, MODEL, TABLE[:9]), functions, 1e-3)["f"]
     assert len(found.points) == 1 and found.errors[-1] < 1e-6
@@ -120,7 +119,7 @@ def test_checkpoints_are_reused_only_for_the_same_inputs_and_only_if_whole(sessi
     before = fingerprint(checkpoints)
     reduce(TABLE[:12])
     assert fingerprint(checkpoints) == before
-    matrices = [path for path in before if path.name != "state.json"]
+    matrices = [path for path in before if path.is_file()]
     assert len(matrices) == 4
     for path in matrices:
         path.write_bytes(b"\1" + path.read_bytes()[1:-8])
@@ -141,14 +140,14 @@ def test_a_change_of_a_function_that_no_probe_sees_still_gives_its_interpolant(
 
         return engine.ei_greedy(session, snapshots, {"f": spiked}, 1e-4)["f"]
 
-    def save_unless_done(state, *place):
-        if state.done:
+    def saved_unless_done(state):
+        if state.is_done:
             raise InterruptedError
-        save(state, *place)
+        return saved(state)
 
-    snapshots, save = engine.run_solver(session, MODEL, TABLE[:9]), interpolation.State.save
+    snapshots, saved = engine.run_solver(session, MODEL, TABLE[:9]), interpolation.State.saved
     with monkeypatch.context() as patch, suppress(InterruptedError):
-        patch.setattr(interpolation.State, "save", save_unless_done if interrupted else save)
+        patch.setattr(interpolation.State, "saved", saved_unless_done if interrupted else saved)
         greedy(heights[0])
     found, data = greedy(heights[1]), ALL[: 9 * 30].copy()
     data[5 * 30 + 7, 150] += heights[1]
@@ -157,12 +156,48 @@ def test_a_change_of_a_function_that_no_probe_sees_still_gives_its_interpolant(
     assert errors[-1] <= 1e-4
 
 
+@pytest.mark.parametrize("most", [None, 3])
+def test_a_spike_that_no_sample_sees_is_interpolated(session, most):
+    def spiked(states):
+        at = np.outer(states.steps == 23, np.arange(9000) == 7777) * (states.parameters[0] == TABLE[6, 0])
+        return np.tile(states["u"], 45) + 0.01 * at
+
+    snapshots = engine.run_solver(session, MODEL, TABLE[:9])
+    found = engine.ei_greedy(session, snapshots, {"f": spiked}, 1e-3, points_per_sweep=most)["f"]
+    data = np.tile(ALL[: 9 * 30], 45)
+    data[6 * 30 + 23, 7777] += 0.01
+    assert interpolation_errors(found, data, len(found.points)) <= 1e-3
+    assert most is None or len(found.points) <= most * (found.sweeps - 1)
+
+
+def test_round_off_decides_no_tie_between_mirrored_points(session):
+    def mirrored(seed):
+        wobble = 1 + 1e-13 * np.random.default_rng(seed).standard_normal(3200)
+        return lambda states: np.tile(states["u"] ** 3, 16) * wobble
+
+    snapshots = engine.run_solver(session, MODEL, TABLE[:20])
+    found = engine.ei_greedy(session, snapshots, {"a": mirrored(1), "b": mirrored(2)}, 1e-4)
+    np.testing.assert_array_equal(found["a"].points, found["b"].points)
+
+
+def test_the_basis_is_that_of_the_function_and_the_data_as_the_greedy_saw_them(session):
+    data, power = ALL[4 * 30 : 9 * 30].reshape(5, 30, 200).copy(), [3]
+    found = engine.ei_greedy(session, engine.open_snapshots({"u": data}), {"f": lambda s: s["u"] ** power[0]}, 1e-4)
+    power[0] = 2
+    assert interpolation_errors(found["f"], data.reshape(150, 200) ** 3, len(found["f"].points)) <= 1e-4
+    np.testing.assert_allclose(found["f"].vectors(2, 5), found["f"].basis[2:5], atol=1e-12)
+    data *= 1.01
+    with pytest.raises(InputError, match="other values"):
+        found["f"].vectors(0, 5)
+
+
 @pytest.mark.parametrize(
     ("function", "words"),
     [
         (lambda s: s["v"], "no field 'v'"),
         (lambda s: s["u"][0], "one row per step"),
         (lambda s: s["u"] + np.inf, "not finite"),
+        (lambda s: s["u"] + np.random.default_rng().random(), "other values"),
         (lambda s: np.ma.log(s["u"] - 0.1), "not finite"),
     ],
 )

@@ -49,3 +49,9 @@ def test_a_stored_shrunk_rom_gives_what_it_gave_and_is_saved_with_packed_windows
 
 def test_a_stored_steady_store_is_read():
     assert engine.open_snapshots(DATA / "steady-2.zarr").read(1, "u").tolist() == [2, 4, 6]
+
+
+def test_a_stored_store_in_pieces_and_single_precision_is_read():
+    expected = np.float32(2) / np.arange(1, 11, dtype=np.float32) + np.arange(3, dtype=np.float32)[:, None]
+    np.testing.assert_array_equal(engine.open_snapshots(DATA / "pieces-3.zarr").read(1, "u"), expected)
+    np.testing.assert_array_equal(xarray.open_zarr(DATA / "pieces-3.zarr").u[1], expected)

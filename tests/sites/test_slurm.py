@@ -8,10 +8,14 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import ROOT, SLOW, TINY, finish, records, require, start, summary, toml, wait_for
 from support.s3 import BUCKET, running_s3
 from support.slurm import obstacle, queue, running_slurm
+
+import osmoscale
+from osmoscale import engine
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +31,7 @@ def folder(tmp_path):
     return tmp_path / "my runs"
 
 
-def submit(folder, slurm, campaign, settings):
+def submit(folder, slurm, campaign, settings, *flags):
     (folder / "slurm.toml").write_text(f'interface = "lo"\n{settings}')
     return start(
         toml(folder, campaign),
@@ -35,6 +39,7 @@ def submit(folder, slurm, campaign, settings):
         folder / "a run",
         "--cluster",
         folder / "slurm.toml",
+        *flags,
         env=slurm,
         start_new_session=True,
     )
@@ -134,6 +139,24 @@ def test_workers_in_a_job_with_mem_and_no_exports_take_their_share_and_compile(f
     subprocess.run(["sbatch", *options, "--wrap", line], env=slurm, cwd=folder, check=True)
     wait_for(lambda: not queue(slurm))
     assert "share 600 steps []" in (folder / "out").read_text()
+
+
+@pytest.mark.parametrize("kind", ["cluster", "allocation"])
+def test_workers_in_jobs_lead_two_ranks_and_give_one_rank_s_trajectories(kind, folder, slurm):
+    out, flags = folder / "a run", ["--ranks-per-solve", "2"]
+    if kind == "cluster":
+        finish(submit(folder, slurm, TINY, "cores = 2", *flags))
+    else:
+        size = ["--nodes=1", "--ntasks-per-node=1", "--cpus-per-task=2"]
+        command = ["sbatch", *size, ROOT / "cluster" / "train.sbatch", toml(folder, TINY), "--out", out, *flags]
+        subprocess.run(command, env=slurm | {"PYTHON": sys.executable}, cwd=folder, check=True)
+        wait_for(lambda: not queue(slurm), timeout=240)
+    assert (summary(out)["workers"], summary(out)["ranks_per_solve"]) == (1, 2)
+
+    stored = engine.open_snapshots(out)
+    alone = osmoscale.full_order_model(toml(folder, TINY)).solve_many(stored.parameters[-1:])
+    difference = np.abs(stored.read(15, "concentration") - alone.concentration()[0]).max()
+    assert 0 < difference < 1e-9  # another order of the sums shows that the mesh was partitioned
 
 
 def test_jobs_that_die_or_are_rejected_stop_the_run_with_the_reason(folder, slurm):

@@ -8,13 +8,26 @@ from osmoscale.fom.solver import Solver
 from osmoscale.model.forms import Form
 from osmoscale.model.round_meshes import round_mesh
 from osmoscale.training.osmosis import inner_products
-from osmoscale.training.reduction.projection import Projection, tensor_of
-from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
+from osmoscale.training.reduction.projection import tensor_of
+from osmoscale.training.reduction.sampled_coefficients import families
 
 
-class OneState(dict):
-    steps = np.array([1])
-    __hash__ = object.__hash__
+class OneStep:
+    """A trajectory with the given states."""
+
+    def __init__(self, parameters, **fields):
+        self.parameters, self._fields = parameters, fields
+
+    def read(self, field, steps, places):
+        return np.array(self._fields[field])[steps][:, places]
+
+
+def coefficient(family, form, trajectory):
+    """At step 1, flattened."""
+    part = family.part(np.arange(family.sites))
+    inputs = part.read(trajectory, np.array([1])).T
+    tiles = [part.values(inputs, tile, [form])[0] for tile in range(-(-family.sites // family.tile))]
+    return np.concatenate(tiles, axis=1).reshape(1, -1)
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -25,16 +38,16 @@ def test_coefficients_reproduce_the_assembled_forms(dimension, degree):
     alpha, beta, gamma, u_ext, _ = parameters = [0.7, 0.3, 0.4, 0.2, 1.0]
     displacement = 0.2 * np.sin(mesh.points @ rng.normal(size=(dimension, dimension)))
     velocity, u = rng.normal(size=mesh.points.shape), rng.normal(size=len(mesh.points))
-    states = OneState(displacement=displacement[None], concentration=u[None])
-    states.parameters, states.previous = parameters, lambda _: (displacement - 0.1 * velocity)[None]
+    trajectory = OneStep(parameters, displacement=[displacement - 0.1 * velocity, displacement], concentration=[u, u])
 
-    coefficients = SampledCoefficients(case)
     scalars, vectors = rng.normal(size=(len(u), 1, 4)), rng.normal(size=(len(boundary), dimension, 4))
     scalars[..., 0] = 1
-    modes = {"concentration": scalars, "boundary_velocity": vectors, "displacement": velocity[..., None]}
+    modes = {"concentration": scalars, "boundary_velocity": vectors}
     a = {}
     for form in Form:
-        a[form] = tensor_of(Projection(coefficients, modes, 2**14), form, coefficients.evaluate(form, states))[0]
+        family = families(case)[form.on_membrane]
+        rule = family.quadrature(np.arange(family.sites))
+        a[form] = tensor_of(form, rule, modes[form.space], coefficient(family, form, trajectory))[0]
 
     solver = Solver(case)
     inside, membrane = solver.concentration, solver.boundary_velocity

@@ -9,8 +9,11 @@ import osmoscale
 from osmoscale import InputError, OsmoscaleError, SolveError
 from osmoscale.engine import Cluster
 from osmoscale.online import storage
-from osmoscale.training import planning
+from osmoscale.training.campaign import Campaign, Footprint
+from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import inner_products
+from osmoscale.training.planning.costs import Costs
+from osmoscale.training.planning.probe import Measured
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -186,10 +189,24 @@ def test_the_plan_foresees_the_store(campaign, tmp_path, cli):
     assert plan["seconds"] > 15 * plan["seconds_per_trajectory"] > 0
 
 
+def test_the_plan_reuses_a_folder_s_probes_and_warns_of_too_little_memory(campaign, tmp_path, cli, monkeypatch):
+    monkeypatch.setattr("osmoscale.training.discretization.estimate._probe", None)
+    before = fingerprint(campaign)
+    status, out, err = cli("plan", toml(tmp_path, SMALL), "--out", campaign, "--memory-limit", "100MB", "--json")
+    assert status == 0
+    assert "will not fit" in err
+    assert json.loads(out)["discretization"] == summary(campaign)["discretization"]
+    assert fingerprint(campaign) == before
+
+
 def test_the_plan_counts_what_more_workers_cannot_shorten():
-    few, many = (planning._times(0.4, 10_000, 10_000, workers) for workers in (2, 4096))
-    assert many["serial_seconds"] == few["serial_seconds"] > 10_000 * planning.DRIVER_SECONDS
-    assert many["serial_seconds"] < many["seconds"] < 1.2 * many["serial_seconds"] < few["seconds"] / 50
+    campaign = Campaign.from_config(read_config(None, ["training.points=10"]))
+    footprint, measured = Footprint(10_000, 0, 10**7, 0, 0), Measured(1.0, 0.4, 0.01, 1.0, 0)
+    few, many = (Costs(campaign, footprint, measured, 0, 4.0, 0, workers, 2**31).stages() for workers in (2, 4096))
+    serial = sum(cost.serial for cost in many.values())
+    assert serial == sum(cost.serial for cost in few.values())
+    assert serial < sum(cost.seconds for cost in many.values()) < 1.3 * serial
+    assert 2000 < few["snapshots"].seconds < 2100
 
 
 @pytest.mark.long

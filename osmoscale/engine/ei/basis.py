@@ -1,53 +1,87 @@
-"""An interpolation basis in storage.
+"""An interpolation basis on some sites, computed from the picked snapshots. It is never needed on all at once."""
 
-It is triangular: its mth vector is 1 at the mth point, 0 at the earlier ones, and at most 1 in size.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from math import ceil
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from osmoscale.engine.storage.checkpoints import WideMatrix
+from osmoscale.engine.ei.functions import Family, Part, read_inputs
+from osmoscale.engine.ei.greedy import Picks
+from osmoscale.engine.storage.trajectory import Selection
+from osmoscale.errors import InputError
+
+MOST_TILES = 256  # of a block; larger ones would gain little, and leave workers without one
+DRIVER_BYTES = 2**29  # for a block of a basis that a user asks for
+REPEATABLE = 1e-5  # of its largest value: how far a function may differ between two calls, as in single precision
+
+
+class ChangedError(InputError):
+    """A function, or its snapshots, is not what a greedy saw."""
+
+
+def blocks_of(family: Family, site_bytes: float, room: float, stride: int = 1) -> list[range]:
+    """The family's sites, or every `stride`th, in equal blocks of whole tiles, which take at most `room` bytes."""
+    sites = range(0, family.sites, stride)
+    tiles = ceil(len(sites) / family.tile)
+    most = max(1, min(MOST_TILES, int(room / site_bytes / family.tile)))
+    each = family.tile * ceil(tiles / ceil(tiles / most))
+    return [sites[start : start + each] for start in range(0, len(sites), each)]
+
+
+def tiles_of(family: Family, sites: range) -> Iterator[range]:
+    return (sites[start : start + family.tile] for start in range(0, len(sites), family.tile))
+
+
+def basis_tiles(
+    selection: Selection, family: Family, sites: range, part: Part, picks: Mapping[str, Picks], start: int = 0
+) -> dict[str, list[np.ndarray]]:
+    """For each name, its basis on each tile of the `part` at `sites`: (M - `start`, width × the tile's sites)."""
+    inputs = read_inputs(selection, [(part, each.snapshots) for each in picks.values()])
+    tiles: dict[str, list[np.ndarray]] = {name: [] for name in picks}
+    for (name, each), own in zip(picks.items(), inputs):
+        combinations = solve_triangular(each.weights, np.eye(each.size), lower=True)[start:]
+        site, entry = np.divmod(each.points, family.widths[name])
+        for number, tile in enumerate(tiles_of(family, sites)):
+            values = part.values(own, number, [name])[0].reshape(-1, each.size)
+            place, rest = np.divmod(site - tile.start, tile.step)
+            inside = (rest == 0) & (place >= 0) & (place < len(tile))
+            places = entry[inside] * len(tile) + place[inside]
+            change = np.abs(values[places] - each.matrix[inside] @ each.weights.T).max(initial=0)
+            if not change <= REPEATABLE * each.scale:
+                raise ChangedError(
+                    f"The function {name!r} gives other values for a snapshot than it gave before. "
+                    "Its values must depend on that step alone, and the snapshots must stay as they are."
+                )
+            vectors = combinations @ values.T
+            vectors[:, places] = each.matrix[inside, start:].T  # without round-off
+            tiles[name].append(vectors)
+    return tiles
 
 
 @dataclass(frozen=True, eq=False)
-class StoredBasis:
-    """`vectors` has a row for each of the `points`."""
+class Basis:
+    """That of the function `name`, as what it takes to compute it."""
 
-    vectors: WideMatrix
-    points: np.ndarray
+    selection: Selection
+    family: Family
+    name: str
+    picks: Picks
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.vectors, self.points)
+    def on(self, sites: range, wanted: range) -> np.ndarray:
+        """Some of the vectors: (wanted, width, sites)."""
+        shape = len(wanted), self.family.widths[self.name], -1
+        if not wanted:
+            return np.empty((*shape[:2], len(sites)))
+        part, picks = self.family.part(np.arange(sites.start, sites.stop)), {self.name: self.picks.first(wanted.stop)}
+        tiles = basis_tiles(self.selection, self.family, sites, part, picks, wanted.start)[self.name]
+        return np.concatenate([tile.reshape(shape) for tile in tiles], axis=2)
 
-    @property
-    def size(self) -> int:
-        return self.vectors.columns
-
-    @cached_property
-    def matrix(self) -> np.ndarray:
-        """`matrix[i, m]` is vector m at point i. It takes a read of the whole basis, and so checks it."""
-        matrix = np.empty((len(self.points), len(self.points)))
-        for columns, block in self.vectors.blocks():
-            inside = (columns.start <= self.points) & (self.points < columns.stop)
-            matrix[inside] = block[:, self.points[inside] - columns.start].T
-        return matrix
-
-    def weights(self, values: np.ndarray) -> np.ndarray:
-        """The coordinates (n, M) of the interpolants of `values` (n, size)."""
-        at_points = values[:, self.points].T
-        return solve_triangular(self.matrix, at_points, lower=True, unit_diagonal=True, check_finite=False).T
-
-    def extended(self, key: str, vectors: list[np.ndarray], points: list[int]) -> "StoredBasis":
-        """Store this basis with further `vectors` as a new object."""
-
-        def blocks() -> Iterator[np.ndarray]:
-            for columns, old in self.vectors.blocks():
-                yield np.vstack([old, *(new[:, columns] for new in vectors)])
-
-        all_points = np.array([*self.points, *points], dtype=np.intp)
-        return StoredBasis(WideMatrix.put(self.vectors.objects, key, len(all_points), self.size, blocks()), all_points)
+    def everywhere(self, wanted: range) -> np.ndarray:
+        """(wanted, sites × width)."""
+        width = self.family.widths[self.name]
+        vectors = np.empty((len(wanted), self.family.sites, width))
+        for sites in blocks_of(self.family, 24 * width * max(1, wanted.stop), DRIVER_BYTES):
+            vectors[:, sites.start : sites.stop] = self.on(sites, wanted).swapaxes(1, 2)
+        return vectors.reshape(len(wanted), self.family.sites * width)

@@ -1,65 +1,80 @@
-"""The greedy of empirical interpolation (Barrault, Maday, Nguyen and Patera, 2004), in the sup norm, on a pool."""
+"""The greedy of empirical interpolation (Barrault, Maday, Nguyen and Patera, 2004), in the sup norm."""
+
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
-from osmoscale.engine.ei.basis import StoredBasis
-from osmoscale.engine.ei.residuals import GEMM, IAMAX
+# A symmetric mesh makes ties, which round-off would settle differently on each kind of processor.
+# Earlier rows and columns win them instead, by a head start of at most this much.
+HEAD_START = 1e-5
 
-PICKS = 12  # between two exact updates of the pool
 
+class Picks(NamedTuple):
+    """The picked snapshots' values are `weights` @ basis. Both matrices are lower triangular.
 
-def residuals(basis: StoredBasis, parts: list[np.ndarray], unit: float, dtype: type) -> np.ndarray:
-    """What `basis` leaves of the rows of all `parts`, in multiples of `unit`.
-
-    A sweep lowers them a hundredfold at most, and the next one measures afresh, so single precision serves.
+    Attributes:
+        snapshots, points: (M,).
+        weights: (M, M). The mth diagonal entry is the error for which the mth point was picked.
+        matrix: (M, M); `matrix[i, m]` is the mth basis vector at the ith point.
     """
-    weights = np.vstack([basis.weights(part) for part in parts])
-    left: np.ndarray = np.empty((len(weights), basis.size), dtype)
-    for columns, block in basis.vectors.blocks():
-        difference = np.concatenate([part[:, columns] for part in parts]) - weights @ block
-        left[:, columns] = difference / unit
-    left[:, basis.points] = 0  # exactly, so that round-off cannot pick a point twice
-    return left
+
+    snapshots: np.ndarray
+    points: np.ndarray
+    weights: np.ndarray
+    matrix: np.ndarray
+
+    @classmethod
+    def none(cls) -> "Picks":
+        return cls(np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty((0, 0)), np.empty((0, 0)))
+
+    @property
+    def size(self) -> int:
+        return len(self.points)
+
+    @property
+    def scale(self) -> float:
+        """The largest value that the greedy has seen."""
+        return float(np.abs(self.weights[:, :1]).max(initial=0))
+
+    def first(self, size: int) -> "Picks":
+        return Picks(self.snapshots[:size], self.points[:size], self.weights[:size, :size], self.matrix[:size, :size])
 
 
-def extend(pool: np.ndarray, target: float, limit: int) -> tuple[list[np.ndarray], list[int]]:
-    """New vectors and points, at most `limit`, that bring the residuals in `pool` within `target`. Overwrites `pool`.
+def greedy(
+    values: np.ndarray, snapshots: np.ndarray, points: np.ndarray, kept: Picks, tolerance: float, limit: int
+) -> Picks:
+    """The `kept` picks and more, until `values` (snapshots, points) are within `tolerance` of their largest.
 
-    The textbook greedy passes over the pool once per point. This one updates it after every few,
-    and between updates ranks the rows by their values where some row last had its peak. The first
-    pick after an update is the textbook's.
+    `snapshots` and `points` number the rows and columns, ascending. It ends at `limit` picks anyway.
     """
-    gemm, iamax = GEMM[pool.dtype.type], IAMAX[pool.dtype.type]
-    blocks: list[np.ndarray] = []
-    points: list[int] = []
-    while len(points) < limit:
-        watched_columns = np.unique([iamax(row) for row in pool])
-        watched = pool[:, watched_columns]
-        picks = min(PICKS, limit - len(points))
-        vectors, weights = np.zeros((picks, pool.shape[1]), pool.dtype), np.zeros((len(pool), picks), pool.dtype)
-        count, floor = 0, max(target, 0.3 * float(np.abs(watched).max()))
-        while count < picks:
-            row, error = _first_peak(np.abs(watched).max(axis=1))
-            if error <= floor:
+    given = list(zip(np.searchsorted(snapshots, kept.snapshots), np.searchsorted(points, kept.points)))
+    row_bias = np.linspace(1, 1 - HEAD_START, len(snapshots))
+    column_bias = np.linspace(1, 1 - HEAD_START, len(points))
+    residual = values * row_bias[:, None]
+    residual *= column_bias
+    target = tolerance * np.abs(residual).max(initial=0)
+
+    rows, columns, weights, vectors = list[int](), list[int](), [], []
+    while len(rows) < min(limit, *values.shape):
+        if given and abs(residual[given[0]]) > target / 2:  # or the function is no longer the one that they were for
+            row, column = given.pop(0)
+        else:
+            given = []
+            row, column = divmod(int(blas.idamax(residual.ravel())), len(points))
+            if abs(residual[row, column]) <= target:
                 break
-            residual = pool[row] - weights[row, :count] @ vectors[:count]
-            residual[points] = 0
-            point, _ = _first_peak(np.abs(residual))
-            vectors[count] = (residual / residual[point]).clip(-1, 1)
-            weights[:, count] = pool[:, point] - weights[:, :count] @ vectors[:count, point]
-            watched -= np.outer(weights[:, count], vectors[count, watched_columns])
-            points.append(point)
-            count += 1
-        if count == 0:
-            break
-        blocks.append(vectors[:count])
-        gemm(-1.0, blocks[-1].T, weights[:, :count].T, 1.0, pool.T, overwrite_c=True)
-        pool[:, points] = 0
-    return blocks, points
+        weights.append(residual[:, column].copy())
+        vectors.append(residual[row] / residual[row, column])
+        blas.dger(-1.0, vectors[-1], weights[-1], a=residual.T, overwrite_a=True)
+        residual[row] = 0  # exactly, so that round-off cannot pick either again
+        residual[:, column] = 0
+        rows.append(row)
+        columns.append(column)
+    if not rows:
+        return Picks.none()
 
-
-def _first_peak(values: np.ndarray) -> tuple[int, float]:
-    """The largest value's place and size. Symmetric meshes make near-ties, which go to the first."""
-    peak = float(values.max())
-    closeness = 1e-9 if values.dtype == np.float64 else 1e-4
-    return int(np.argmax(values >= (1 - closeness) * peak)), peak
+    at_rows = np.array(weights)[:, rows].T / row_bias[rows, None] / column_bias[columns]
+    at_columns = np.array(vectors)[:, columns].T / column_bias[columns, None] * column_bias[columns]
+    np.fill_diagonal(at_columns, 1)
+    return Picks(snapshots[rows], points[columns], at_rows, at_columns)

@@ -1,70 +1,38 @@
-"""The driver's side of the EI greedy: sweep, extend the basis on the worst snapshots, and repeat."""
+"""The driver's side of the EI: run the greedy on a sketch, check it everywhere, add the worst places, and repeat."""
 
 import inspect
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import nullcontext, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
-from osmoscale.engine.ei import extension, sweeps
-from osmoscale.engine.ei.basis import StoredBasis
-from osmoscale.engine.ei.offers import Doubts, Offer
-from osmoscale.engine.ei.residuals import Gauge
-from osmoscale.engine.ei.state import State, resume
+from osmoscale.engine.ei.basis import Basis, ChangedError
+from osmoscale.engine.ei.check import Finding, check
+from osmoscale.engine.ei.functions import Family, Function, Source, WholeFunction, evaluate
+from osmoscale.engine.ei.interpolant import Interpolant
+from osmoscale.engine.ei.peaks import landmarks
+from osmoscale.engine.ei.sketch import pick
+from osmoscale.engine.ei.state import SOME_SITES, SOME_SNAPSHOTS, State
 from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import is_plain_name
 from osmoscale.engine.snapshots import Snapshots, selection_of
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.checks import digest
-from osmoscale.engine.storage.trajectory import Entry, Selection
+from osmoscale.engine.storage.trajectory import Selection, States
 from osmoscale.errors import InputError, OsmoscaleWarning
-from osmoscale.host.spacing import evenly
 
-MAX_POOL = 400
-MAX_POOL_TRAJECTORIES = 160
-PART_BYTES = 2**26  # of the pools, for one task to prepare; more if a basis is larger, since each task reads it
-SAMPLE = 32
-SMALL = 2048  # a function's size, below which single precision saves nothing
-MAX_BLOCK = 128  # snapshots; enough for efficient matrix products
-
-
-@dataclass(frozen=True, eq=False)
-class Interpolant:
-    """f ≈ basis.T @ solve(matrix, f[points]), with a lower triangular `matrix`; so is any leading part.
-
-    Attributes:
-        points: (M,), indices into a step's flattened values.
-        matrix: (M, M), the basis at the points.
-        sizes, errors: `errors[i]` is the largest sup-norm error of the first `sizes[i]` points over all training
-            snapshots, relative to their largest sup norm. The last entry is the whole interpolant's.
-        sweeps: The passes over the snapshots that it took.
-    """
-
-    _stored: StoredBasis
-    points: np.ndarray
-    matrix: np.ndarray
-    sizes: np.ndarray
-    errors: np.ndarray
-    sweeps: int
-
-    @property
-    def basis(self) -> np.ndarray:
-        """(M, size), read from a checkpoint that lasts until the next greedy under this name."""
-        return self.vectors(0, len(self.points))
-
-    def vectors(self, start: int, stop: int) -> np.ndarray:
-        """`basis[start:stop]`, without holding the rest."""
-        return self._stored.vectors.read(slice(*slice(start, stop).indices(len(self.points))))
+SAMPLED_SHARE = 0.1  # of each trajectory's steps, in a check of some snapshots
+LEAST_SAMPLED = 48  # snapshots
+STRIDE = 11  # in a check of some sites. No cell has a multiple of so many
 
 
 def ei_greedy(
     session: Session,
     snapshots: Snapshots,
-    functions: Mapping[str, sweeps.Function],
+    functions: Mapping[str, Function],
     tolerance: float | Mapping[str, float],
     *,
     points_per_sweep: int | None = None,
@@ -72,7 +40,7 @@ def ei_greedy(
     """An empirical interpolant of each function, within `tolerance` on every stored time step.
 
     Args:
-        session: Whose workers compute, and whose store keeps the bases.
+        session: Whose workers compute, and whose store keeps the checkpoints.
         snapshots: From `run_solver` or `open_snapshots`.
         functions: By name. Each takes `States` and returns a row per step, which depends on that step alone.
         tolerance: In the sup norm, relative to the function's largest value. One number, or one for each name.
@@ -84,19 +52,6 @@ def ei_greedy(
     Raises:
         InputError: A function returns the wrong shape, or values that are not finite.
     """
-    return interpolate(session, snapshots, functions, tolerance, points_per_sweep, may_have_changed=True)
-
-
-def interpolate(
-    session: Session,
-    snapshots: Snapshots,
-    functions: Mapping[str, sweeps.Function],
-    tolerance: float | Mapping[str, float],
-    points_per_sweep: int | None = None,
-    *,
-    may_have_changed: bool,
-) -> dict[str, Interpolant]:
-    """`ei_greedy`. Finished checkpoints are measured again if the functions `may_have_changed` unseen."""
     if not isinstance(functions, Mapping) or not all(is_plain_name(n) and callable(f) for n, f in functions.items()):
         raise InputError("functions must map names (letters, digits and _) to functions, as in {'f': f}.")
     tolerances = tolerance if isinstance(tolerance, Mapping) else dict.fromkeys(functions, tolerance)
@@ -104,185 +59,156 @@ def interpolate(
         raise InputError(f"Give one tolerance, or one for each of: {', '.join(functions)}.")
     if not all(0 < each < 1 for each in tolerances.values()) or (points_per_sweep is not None and points_per_sweep < 1):
         raise InputError("The EI tolerance must lie between 0 and 1, and points_per_sweep must be positive.")
-    with (
-        session.stage("interpolation"),
-        selection_of(snapshots).for_workers(session.objects) as selection,
-        session.parcel(sweeps.Source(selection.store, functions)) as source,
-    ):
-        greedy = _Greedy(session, selection, source, tolerances, points_per_sweep)
-        greedy.start(functions)
-        if may_have_changed:
-            greedy.recheck()
-        for number in count(1):
-            if not (unfinished := [name for name, state in greedy.states.items() if not state.done]):
-                break
-            # The full sweeps wait for all that still scout, so that they share one read of the store.
-            greedy.advance([name for name in unfinished if greedy.states[name].scouting] or unfinished, number)
-        bases = [greedy.basis(name) for name in functions]
-        matrices = list(session.map(_matrix_of, None, bases, batch=len(bases)))
-    return {
-        name: _result(name, greedy.states[name], basis, matrix, tolerances[name])
-        for name, basis, matrix in zip(functions, bases, matrices)
-    }
+
+    with session.stage("interpolation"), selection_of(snapshots).for_workers(session.objects) as selection:
+        indices = [0, len(snapshots) // 2, len(snapshots) - 1]
+        probes = list(session.map(_probe, (selection, functions), indices))
+        families = [WholeFunction(name, function, probes[0][name][0]) for name, function in functions.items()]
+        marks = {name: digest(_source(each), [probe[name] for probe in probes]) for name, each in functions.items()}
+        states = _run(session, selection, families, tolerances, marks, points_per_sweep, may_have_changed=True)
+    return _results(selection_of(snapshots), [family.frozen() for family in families], states)
+
+
+def interpolate(
+    session: Session, snapshots: Snapshots, families: Sequence[Family], tolerances: Mapping[str, float], mark: str
+) -> dict[str, Interpolant]:
+    """`ei_greedy` for functions that can be evaluated in parts. They are the same as long as their `mark` is."""
+    selection, marks = selection_of(snapshots), dict.fromkeys(tolerances, mark)
+    with session.stage("interpolation"):
+        states = _run(session, selection, families, tolerances, marks, None, may_have_changed=False)
+    return _results(selection, families, states)
+
+
+def _run(
+    session: Session,
+    selection: Selection,
+    families: Sequence[Family],
+    tolerances: Mapping[str, float],
+    marks: Mapping[str, str],
+    points_per_sweep: int | None,
+    *,
+    may_have_changed: bool,
+) -> dict[str, State]:
+    """The finished states. Saved ones are measured again if the functions `may_have_changed` unseen."""
+    inputs = digest(checkpoints.VERSION, selection.digests, points_per_sweep)
+    sample, fresh = _sample(selection, 0, share=1), {}
+    for family in families:
+        for name, width in family.widths.items():
+            key = digest(inputs, tolerances[name], marks[name])
+            fresh[name] = State.first(key, tolerances[name], points_per_sweep, sample, width * family.sites)
+
+    source = Source(selection, families, session.objects)
+    with session.parcel(source) as parcel:
+        greedy = _Greedy(session, source, parcel)
+        try:
+            states = {name: greedy.saved(name, state.key) or state for name, state in fresh.items()}
+            if may_have_changed:
+                states |= {name: fresh[name] for name in greedy.outdated(states)}
+            while unfinished := {name: state for name, state in states.items() if not state.is_done}:
+                # Those that are ahead wait for the others, so that their checks share one read of the store.
+                scope = min(state.scope for state in unfinished.values())
+                greedy.advance({name: state for name, state in unfinished.items() if state.scope == scope})
+        finally:
+            greedy.drop_scratch()
+    return states
 
 
 @dataclass
 class _Greedy:
-    """The greedies of several functions, resumed from their checkpoints."""
+    """The steps that the greedies of several functions take together."""
 
     session: Session
-    selection: Selection
-    source: Parcel
-    tolerances: Mapping[str, float]
-    points_per_sweep: int | None
+    source: Source
+    parcel: Parcel
+    rounds: int = 0
 
-    def start(self, functions: Mapping[str, sweeps.Function]) -> None:
-        entries = self.selection.entries
-        probes = list(
-            self.session.map(sweeps.probe, self.source, [entries[0], entries[len(entries) // 2], entries[-1]])
-        )
-        inputs = digest(checkpoints.VERSION, self.selection.digests, self.points_per_sweep)
-        self._fresh = {}
-        for name, function in functions.items():
-            key = digest(inputs, self.tolerances[name], _source(function), [probe[name] for probe in probes])
-            self._fresh[name] = State(key, probes[0][name][0], scouting=self.points_per_sweep is None)
-        jobs = [(self._prefix(name), state) for name, state in self._fresh.items()]
-        self.states = dict(zip(functions, self.session.map(resume, self.session.objects, jobs, batch=8), strict=True))
+    def saved(self, name: str, key: str) -> State | None:
+        content = checkpoints.find(self.source.objects, f"{self._prefix}/{name}/state")
+        return State.restored(content) if content.get("key") == key else None
 
-    def recheck(self) -> None:
+    def outdated(self, states: Mapping[str, State]) -> list[str]:
         """Trust no saved errors: a constant that a function closes over may change where no probe looks."""
-        for state in self.states.values():
-            if not state.done:  # its last sweep is yet to come
-                state.measured = []
-        if finished := [name for name, state in self.states.items() if state.done]:
-            _, errors = self._measured(self._sweep(finished), self.selection.entries, "checking the saved EI")
-            self.states |= {
-                name: self._fresh[name] for name in finished if not self.states[name].agrees_with(errors[name])
-            }
+        finished = {name: state for name, state in states.items() if state.is_done}
+        if not finished:
+            return []
+        try:
+            findings = self._check(finished, "checking the saved EI")
+        except ChangedError:
+            return list(finished)
+        return [name for name, state in finished.items() if not state.agrees_with(findings[name])]
 
-    def basis(self, name: str) -> StoredBasis:
-        return self.states[name].basis(self.session.objects, self._prefix(name))
+    def advance(self, states: Mapping[str, State]) -> None:
+        """Pick, check, and save."""
+        self.rounds += 1
+        if sketches := {name: state.sketch for name, state in states.items() if len(state.points)}:
+            for name, picks in pick(self.session, self.parcel, sketches, self._scratch).items():
+                states[name].picks = picks
 
-    def advance(self, names: list[str], number: int) -> None:
-        """Sweep, extend the bases that are not good enough, and save."""
-        sweep, entries = self._sweep(names), self._entries(names)
-        label = f"EI sweep {number} ({', '.join(names) if len(names) < len(self.states) else 'all'})"
-        offers, errors = self._measured(sweep, entries, label)
+        findings = self._check(states, f"EI check {self.rounds}")
+        for name, state in states.items():
+            state.note(findings[name], self.source.selection.store.steps)
+            checkpoints.save(self.source.objects, f"{self._prefix}/{name}/state", state.saved())
+            checkpoints.prune(self.source.objects, f"{self._prefix}/{name}", ["state"])  # of earlier versions
+        self.drop_scratch()
 
-        targets = {name: self.states[name].note(errors[name], self.tolerances[name]) for name in names}
-        wanted = [(name, offers[name], target) for name, target in targets.items() if target is not None]
-        for name, basis in self._extended(sweep, entries, wanted, f"{label}, new points"):
-            state = self.states[name]
-            if len(basis.points) == len(state.points):  # only round-off is left
-                state.done, state.scouting = not sweep.scouting, False
-            state.adopt(basis)
-        for name in names:
-            self.states[name].save(self.session.objects, self._prefix(name))
+    def drop_scratch(self) -> None:
+        checkpoints.prune(self.source.objects, self._scratch, ())
 
-    def _prefix(self, name: str) -> str:
-        return f"checkpoints/{self.selection.name}/interpolation/{name}"
+    def _check(self, states: Mapping[str, State], label: str) -> dict[str, Finding]:
+        """The `states` have the same scope."""
+        selection, state = self.source.selection, next(iter(states.values()))
+        snapshots = np.arange(len(selection.entries) * selection.store.steps)
+        if state.scope == SOME_SNAPSHOTS:
+            snapshots = _sample(selection, 1 + state.sweeps, SAMPLED_SHARE)
+        stride = STRIDE if state.scope == SOME_SITES else 1
+        trials = {name: state.trial for name, state in states.items()}
+        return check(self.session, self.source, self.parcel, trials, snapshots, stride, self._scratch, label)
 
-    def _sweep(self, names: list[str]) -> sweeps.Sweep:
-        gauges, room = {}, self.session.memory / 6
-        for name in sorted(names, key=lambda name: self.states[name].size):
-            state, head = self.states[name], self._head(name)
-            needed = 4 * state.size * (len(state.points) + head)
-            gauges[name] = Gauge(self.basis(name), state.levels(), head, resident=needed <= room)
-            room -= needed if needed <= room else 0
-        largest = max(state.size for state in self.states.values())
-        block = min(2 * self.selection.store.slab, MAX_BLOCK, _rows_in(self.session.memory / 12, largest))
-        return sweeps.Sweep(self.source, gauges, block, self.states[names[0]].scouting)
+    @property
+    def _prefix(self) -> str:
+        return f"checkpoints/{self.source.selection.name}/interpolation"
 
-    def _head(self, name: str) -> int:
-        """How many vectors need double precision, for the margin to stay a small part of the tolerance."""
-        state, tolerance = self.states[name], self.tolerances[name]
-        if self.points_per_sweep or state.size < SMALL or tolerance < 3e-6 or not 1e-15 < state.scale < 1e15:
-            return len(state.points)
-        return 0 if state.scouting or tolerance > 3e-4 else min(8, len(state.points))
-
-    def _entries(self, names: list[str]) -> list[Entry]:
-        """All; but far from the tolerance, a sample shows what is missing. Sets often begin with their corners."""
-        entries = self.selection.entries
-        if not all(self.states[name].is_far_from(self.tolerances[name]) for name in names):
-            return entries
-        spread = evenly(len(entries), max(SAMPLE, len(entries) // SAMPLE))
-        return [entries[index] for index in np.union1d(np.arange(min(SAMPLE // 2, len(entries))), spread)]
-
-    def _groups(self, sweep: sweeps.Sweep, entries: list[Entry]) -> list[list[Entry]]:
-        """A scout takes few steps of a trajectory, so several go together. The groups do not depend on the workers."""
-        marks = sweeps.landmarks(self.selection.store.steps)
-        each = max(1, min(4, sweep.block // len(marks))) if sweep.scouting else 1
-        return [entries[start : start + each] for start in range(0, len(entries), each)]
-
-    def _measured(
-        self, sweep: sweeps.Sweep, entries: list[Entry], label: str
-    ) -> tuple[dict[str, Offer], dict[str, np.ndarray]]:
-        """Each function's offer, and its largest error at each level."""
-        parts = list(self.session.map_parts(sweeps.measure, sweep, self._groups(sweep, entries), label))
-        offers = {name: Offer.merged([part[name] for part in parts]) for name in sweep.gauges}
-        return offers, self._settled(sweep, {name: offer.doubts for name, offer in offers.items()})
-
-    def _settled(self, sweep: sweeps.Sweep, doubts: dict[str, Doubts]) -> dict[str, np.ndarray]:
-        """The largest errors. Snapshots that may have them, for all that single precision tells, are measured again."""
-        errors = {name: each.floors for name, each in doubts.items()}
-        jobs = [
-            (name, self._picks(each.places[start : start + sweep.block]))
-            for name, each in doubts.items()
-            for start in range(0, len(each.places), sweep.block)
-        ]
-        for (name, _), exact in zip(jobs, self.session.map(sweeps.settle, sweep, jobs, batch=len(jobs)), strict=True):
-            errors[name] = np.maximum(errors[name], exact)
-        return errors
-
-    def _extended(
-        self, sweep: sweeps.Sweep, entries: list[Entry], wanted: list[tuple[str, Offer, float]], label: str
-    ) -> Iterator[tuple[str, StoredBasis]]:
-        """A longer basis for each name, offer and target."""
-        sizes, memory = {name: self.states[name].size for name, _, _ in wanted}, self.session.memory
-        pools, jobs = {}, {}
-        for name, offer, target in sorted(wanted, key=lambda each: -sizes[each[0]]):
-            room = min(MAX_POOL, max(4, _rows_in(memory / 6, sizes[name])))
-            pools[name] = offer.pool(target, room, MAX_POOL_TRAJECTORIES)
-            jobs[name] = extension.Extension(
-                len(pools[name]), target, self.points_per_sweep or room, self._prefix(name)
-            )
-        largest = max((8 * size * len(self.states[name].points) for name, size in sizes.items()), default=0)
-        parts = extension.parts_of(pools, sizes, entries, min(memory / 12, max(PART_BYTES, largest / 2)))
-        with self.session.bar(label, len(parts) + len(jobs)) if jobs else nullcontext() as bar:
-            stored = list(self.session.map(extension.prepare, (sweep, jobs), parts, bar))
-            items = [
-                (job, self.basis(name), [keys[name] for keys in stored if name in keys]) for name, job in jobs.items()
-            ]
-            bases = list(self.session.map(extension.extend, None, items, bar))
-        return zip(jobs, bases, strict=True)
-
-    def _picks(self, places: np.ndarray) -> sweeps.Picks:
-        index, steps = places.T
-        return [(self.selection.entries[each], steps[index == each]) for each in np.unique(index)]
+    @property
+    def _scratch(self) -> str:
+        return f"checkpoints/{self.source.selection.name}/scratch"
 
 
-def _matrix_of(_: None, basis: StoredBasis) -> np.ndarray:
-    return basis.matrix
+def _sample(selection: Selection, seed: int, share: float) -> np.ndarray:
+    """About a `share` of every trajectory's steps, and at most one from each landmark to the next."""
+    trajectories, steps = len(selection.entries), selection.store.steps
+    random, marks = np.random.default_rng(seed), landmarks(steps)
+    stretches = random.integers(marks, [*marks[1:], steps], size=(trajectories, len(marks)))
+    each = round(max(1, share * steps, LEAST_SAMPLED / trajectories))
+    chosen = random.permuted(stretches, axis=1)[:, :each]
+    return np.sort((chosen + steps * np.arange(trajectories)[:, None]).ravel())
 
 
-def _rows_in(memory: float, size: int) -> int:
-    return max(1, int(memory / (8 * size)))
+def _probe(context: tuple[Selection, Mapping[str, Function]], index: int) -> dict[str, tuple[int, str]]:
+    """Each function's size, and a digest of some of its values by which a changed function shows."""
+    selection, functions = context
+    steps = selection.store.steps
+    states = States(selection.trajectory(index), np.unique([0, steps // 2, steps - 1]))
+    values = ((name, evaluate(name, function, states)) for name, function in functions.items())
+    return {name: (block.shape[1], digest(block)) for name, block in values}
 
 
-def _source(function: sweeps.Function) -> str:
+def _source(function: Function) -> str:
     function = getattr(function, "func", function)
     with suppress(OSError, TypeError):
         return inspect.getsource(function if inspect.isroutine(function) else type(function))
     return ""
 
 
-def _result(name: str, state: State, basis: StoredBasis, matrix: np.ndarray, tolerance: float) -> Interpolant:
-    sizes, errors = (np.array(column) for column in zip(*state.measured))
-    errors = errors / (state.scale or 1)
-    if errors[-1] > tolerance:
-        message = f"The EI of {name} stopped at round-off, with error {errors[-1]:.1e}. Use a larger tolerance."
-        warnings.warn(message, OsmoscaleWarning, stacklevel=4)
-    # A shorter basis may have proved good enough.
-    levels = 1 + int(np.argmax(errors <= max(tolerance, errors[-1])))
-    size = sizes[levels - 1]
-    return Interpolant(basis, basis.points[:size], matrix[:size, :size], sizes[:levels], errors[:levels], state.sweeps)
+def _results(selection: Selection, families: Sequence[Family], states: Mapping[str, State]) -> dict[str, Interpolant]:
+    results = {}
+    for family in families:
+        for name in family.widths:
+            state = states[name]
+            errors = np.array(state.errors) / (state.errors[0] or 1)
+            if errors[-1] > state.tolerance:
+                message = f"The EI of {name} stopped at round-off, with error {errors[-1]:.1e}. Use a larger tolerance."
+                warnings.warn(message, OsmoscaleWarning, stacklevel=3)
+            basis = Basis(selection, family, name, state.picks)
+            points, matrix = state.picks.points.copy(), state.picks.matrix.copy()
+            results[name] = Interpolant(basis, points, matrix, np.array(state.sizes), errors, state.sweeps)
+    return results

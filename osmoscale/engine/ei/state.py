@@ -1,85 +1,124 @@
-"""How far one function's greedy has come, and what it does next."""
+"""How far one function's greedy has come, and what it does next. It is saved after each check."""
 
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields
 from itertools import takewhile
+from typing import Any, Self
 
 import numpy as np
 
-from osmoscale.engine.ei.basis import StoredBasis
-from osmoscale.engine.storage.checkpoints import WideMatrix
-from osmoscale.engine.storage.checks import get_sealed, put_sealed
-from osmoscale.engine.storage.objects import Objects, find, prune
-from osmoscale.errors import DamageError
+from osmoscale.engine.ei.check import Finding, Trial
+from osmoscale.engine.ei.greedy import Picks
+from osmoscale.engine.ei.peaks import in_worst_snapshots
+from osmoscale.engine.ei.sketch import Sketch
+
+# What a check looks at, in the order in which a greedy passes through them. Only the last proves anything.
+SOME_SNAPSHOTS, SOME_SITES, EVERYTHING = range(3)
 
 ROUND_OFF = 1e-13
-OVERSHOOT = 0.9  # of the tolerance, for the pool, so that its neighbours end up within tolerance too
-UNSCOUTED = 0.85  # of the tolerance, for the steps that scouts see: the others may be worse, and a failed proof is dear
-SCOUT_ABOVE = 2  # times the tolerance; closer than this, the next sweep may well be the proof
+FIRST_SNAPSHOTS, FIRST_POINTS = 300, 1000
+# Of the tolerance. Errors off the sketch are larger than on it, by a factor that only a check tells. So the greedy
+# goes on to the last of these, a check measures the interpolant at each, and the shortest that passes is kept.
+AIMS = 0.9, 0.65
+NEAR = 5  # times the tolerance. Picks that miss by more were misled by their sketch; the others are kept and extended
 
 
 @dataclass
 class State:
-    """`measured` pairs sizes with absolute errors. `file` and `checksums` are those of the stored basis."""
+    """The sketch is `snapshots` by `points`, and the next check has this `scope`.
+
+    When the greedy is done, `errors` are the absolute ones of the first `sizes` of its `picks`.
+    """
 
     key: str
-    size: int
-    scouting: bool
-    file: str = ""
-    checksums: list[int] = field(default_factory=list)
-    points: list[int] = field(default_factory=list)
-    measured: list[tuple[int, float]] = field(default_factory=list)
-    scale: float = 0.0
+    tolerance: float
+    points_per_sweep: int | None
+    scope: int
+    snapshots: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+    points: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+    picks: Picks = field(default_factory=Picks.none)
     sweeps: int = 0
-    done: bool = False
+    failed_size: int | None = None  # of the last picks that failed a check of everything
+    sizes: list[int] = field(default_factory=list)
+    errors: list[float] = field(default_factory=list)
 
-    def levels(self) -> list[int]:
-        """The sizes to measure: some shorter bases, and the whole one.
+    @classmethod
+    def first(cls, key: str, tolerance: float, points_per_sweep: int | None, sample: np.ndarray, size: int) -> Self:
+        """With a random sketch; or, for a greedy that follows its checks point by point, with none."""
+        if points_per_sweep:
+            return cls(key, tolerance, points_per_sweep, EVERYTHING)
+        random = np.random.default_rng(0)
+        snapshots = random.choice(sample, min(len(sample), FIRST_SNAPSHOTS), replace=False)
+        points = random.choice(size, min(size, FIRST_POINTS), replace=False)
+        return cls(key, tolerance, None, SOME_SNAPSHOTS, np.sort(snapshots), np.sort(points))
 
-        A second full sweep measures them again, since without those stops its margins would hide the errors.
-        """
-        if self.done:
-            return [size for size, _ in self.measured]
-        shorter = [] if self.scouting else takewhile(lambda size: size < len(self.points), _ladder())
-        return [*shorter, len(self.points)]
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> Self:
+        picks = Picks(*(saved.pop(f"picks.{name}") for name in Picks._fields))
+        return cls(picks=picks, **saved)
 
-    def is_far_from(self, tolerance: float) -> bool:
-        """Whether the next extension will stop well short of it."""
-        return self.scouting and 0.1 ** (self.sweeps + 2) > 5 * tolerance
+    def saved(self) -> dict[str, Any]:
+        content = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "picks"}
+        return content | {f"picks.{name}": value for name, value in zip(Picks._fields, self.picks)}
 
-    def note(self, errors: np.ndarray, tolerance: float) -> float | None:
-        """Take in the errors at `levels()`. Returns the error to which the pool is to be brought, if there is work."""
-        worst, found = float(errors[-1]), dict(zip(self.levels(), errors.tolist()))
+    @property
+    def is_done(self) -> bool:
+        return bool(self.sizes)
+
+    @property
+    def sketch(self) -> Sketch:
+        limit = self.picks.size + (self.points_per_sweep or len(self.points))
+        return Sketch(self.snapshots, self.points, self.picks, self._aims[-1], limit)
+
+    @property
+    def trial(self) -> Trial:
+        """Of the present picks. A check of everything measures some shorter interpolants too."""
+        sizes = {self.picks.size}
+        if self.scope == EVERYTHING:
+            sizes |= {*takewhile(lambda size: size < self.picks.size, _ladder())}
+            for aim in self._aims:
+                needed = np.flatnonzero(np.abs(self.picks.weights.diagonal()) > aim * self.picks.scale)
+                sizes.add(1 + int(needed.max(initial=-1)))
+        return Trial(self.picks, self.sizes or sorted(sizes), floor=self._aims[-1] * self.picks.scale)
+
+    def note(self, finding: Finding, steps: int) -> None:
+        """Take in what a check of the `trial` found: finish, or add its peaks to the sketch."""
         self.sweeps += 1
-        self.scale = found.get(0, self.scale)
-        allowed = max(tolerance, ROUND_OFF) * self.scale
-        if self.scouting:
-            self.scouting = worst > SCOUT_ABOVE * allowed
-            allowed *= UNSCOUTED
-        else:
-            self.measured = sorted({**dict(self.measured), **found}.items())
-            self.done = worst <= allowed
-        # A pool speaks for the whole set only so far below the error at which it was chosen. Going a
-        # decade a sweep catches what it missed early, and keeps the shorter bases good for truncation.
-        decade = min(worst / 3, OVERSHOOT * self.scale * 0.1 ** (self.sweeps + 1))
-        return None if worst <= allowed else max(OVERSHOOT * allowed, worst / 100, decade)
+        if self.scope == EVERYTHING:
+            is_within = finding.errors <= self._reachable * finding.errors[0]
+            if is_within.any() or self.picks.size == self.failed_size:  # then only round-off is left
+                self._finish(finding.errors, levels=1 + int(np.argmax([*is_within[:-1], True])))
+                return
+            self.failed_size = self.picks.size
 
-    def agrees_with(self, errors: np.ndarray) -> bool:
-        """Whether a finished greedy has found these errors at its `levels()`."""
-        return np.allclose(errors, [error for _, error in self.measured], rtol=1e-6, atol=ROUND_OFF * self.scale)
+        before = len(self.snapshots) + len(self.points)
+        self.snapshots = np.union1d(self.snapshots, in_worst_snapshots(finding.peaks, steps)["snapshot"])
+        self.points = np.union1d(self.points, finding.peaks["point"])
+        has_grown = len(self.snapshots) + len(self.points) > before
+        if self.scope != SOME_SNAPSHOTS:
+            self.scope = EVERYTHING
+        elif has_grown and finding.errors[-1] > NEAR * self._reachable * self.picks.scale:
+            self.picks = Picks.none()
+        else:  # where samples kept bringing news, the snapshots that none had will too
+            self.scope = SOME_SITES if self.sweeps > 2 else EVERYTHING
 
-    def basis(self, objects: Objects, prefix: str) -> StoredBasis:
-        vectors = WideMatrix(objects, f"{prefix}/{self.file}", len(self.points), self.size, self.checksums)
-        return StoredBasis(vectors, np.array(self.points, dtype=np.intp))
+    def agrees_with(self, finding: Finding) -> bool:
+        """Whether a finished greedy has found these errors."""
+        return np.allclose(finding.errors, self.errors, rtol=1e-6, atol=ROUND_OFF * self.errors[0])
 
-    def adopt(self, basis: StoredBasis) -> None:
-        self.file, self.checksums = basis.vectors.key.rpartition("/")[2], basis.vectors.checksums
-        self.points = basis.points.tolist()
+    def _finish(self, errors: np.ndarray, levels: int) -> None:
+        self.sizes = self.trial.sizes[:levels]
+        self.errors = errors[:levels].tolist()
+        self.picks = self.picks.first(self.sizes[-1])
 
-    def save(self, objects: Objects, prefix: str) -> None:
-        put_sealed(objects, f"{prefix}/state.json", asdict(self))
-        prune(objects, prefix, {"state.json", self.file})
+    @property
+    def _reachable(self) -> float:
+        return max(self.tolerance, ROUND_OFF)
+
+    @property
+    def _aims(self) -> list[float]:
+        """For the greedy, relative to the largest value."""
+        return [self._reachable] if self.points_per_sweep else [aim * self._reachable for aim in AIMS]
 
 
 def _ladder() -> Iterator[int]:
@@ -89,14 +128,3 @@ def _ladder() -> Iterator[int]:
     while True:
         yield size
         size = round(1.4 * size)
-
-
-def resume(objects: Objects, job: tuple[str, State]) -> State:
-    """The saved state under a prefix, if it has the fresh one's key and its basis is whole."""
-    prefix, fresh = job
-    saved = find(objects, f"{prefix}/state.json", get_sealed)
-    if saved.get("key") == fresh.key:
-        with suppress(DamageError):
-            _ = (state := State(**saved)).basis(objects, prefix).matrix
-            return state
-    return fresh

@@ -87,6 +87,10 @@ class Session:
         return self._workers.count
 
     @property
+    def ranks_per_solve(self) -> int:
+        return self._cluster.ranks_per_solve if isinstance(self._cluster, Cluster) else 1
+
+    @property
     def memory(self) -> int:
         """The bytes that one task may use."""
         return self._workers.memory

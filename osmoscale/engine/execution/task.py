@@ -95,10 +95,10 @@ def for_each(job: tuple[Callable[[Any, Any], Any], Any], items: Sequence[Any]) -
     return [function(context, item) for item in items]
 
 
-def peak_memory() -> int:
-    """This process's largest resident size so far, in bytes."""
+def peak_memory(process: int | str = "self") -> int:
+    """A process's largest resident size so far, in bytes."""
     with suppress(OSError, IndexError):  # on Linux, ru_maxrss starts from the parent's
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+        return 1024 * int(Path(f"/proc/{process}/status").read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any
+from math import ceil, prod
 
 import numpy as np
 
 from osmoscale.engine.opened.arrays import Array, Index
-from osmoscale.engine.storage.checkpoints import get_noted, put_noted
-from osmoscale.engine.storage.layout import Layout, Record, slab_within
+from osmoscale.engine.storage.chunks import ChunkFormat
+from osmoscale.engine.storage.layout import Entry, Layout, longest_axis, piece_length, runs, slab_within
 from osmoscale.engine.storage.objects import Objects, Patience, prune
 from osmoscale.engine.storage.store import SLAB_BYTES
 from osmoscale.engine.storage.trajectory import Selection
@@ -41,12 +41,22 @@ class Arrays(Layout):
         first = row - row % self.group
         return (slice(first, first + self.group), slice(slab * self.slab, (slab + 1) * self.slab))[: 2 - self.steady]
 
-    def read_slab(self, field: str, row: int, index: int, record: Record, patience: Patience | None) -> np.ndarray:
+    def has_pieces(self, field: str) -> bool:
+        return piece_length(self.shape(field)) is not None
+
+    def read_slab(
+        self, field: str, entry: Entry, index: int, patience: Patience | None, places: np.ndarray | None = None
+    ) -> np.ndarray:
+        row = entry[0]
         wanted = self.index(row, index)
-        if self.group == 1 or self._blocks.get(field, [None])[0] != wanted:
-            self._blocks.pop(field, None)
-            self._blocks[field] = wanted, self._read(field, wanted)
-        values = self._blocks[field][1][row % self.group]
+        if places is not None:
+            block = self._read_places(field, wanted, places)
+        else:
+            if self.group == 1 or self._blocks.get(field, [None])[0] != wanted:
+                self._blocks.pop(field, None)
+                self._blocks[field] = wanted, self._read(field, wanted)
+            block = self._blocks[field][1]
+        values = block[row % self.group]
         values = values[None] if self.steady else values
         if not np.isfinite(values).all():
             step = index * self.slab + np.argwhere(~np.isfinite(values))[0, 0]
@@ -55,6 +65,22 @@ class Arrays(Layout):
                 "or the places that are masked."
             )
         return values
+
+    def _read_places(self, name: str, index: Index, places: np.ndarray) -> np.ndarray:
+        """By slices, which all kinds of arrays take. They follow the array's own chunks, which are read whole."""
+        array = self.arrays[name]
+        axis = longest_axis(self.shape(name)) + 1 - self.steady
+        piece = piece_length((1, *self.shape(name)[1:])) or 1
+        chunk = array.chunks[axis] if array.chunks else 1
+        piece = chunk * ceil(piece / chunk)
+        leading = index + (slice(None),) * (axis - len(index))
+
+        parts = []
+        for run in runs(np.unique(places // piece), most=64):
+            inside = places[slice(*np.searchsorted(places, [run.start * piece, run.stop * piece]))]
+            part = self._read(name, (*leading, slice(int(inside[0]), int(inside[-1]) + 1)))
+            parts.append(part if len(inside) == part.shape[axis] else part.take(inside - inside[0], axis=axis))
+        return np.concatenate(parts, axis=axis)
 
     def _read(self, name: str, index: Index) -> np.ndarray:
         try:
@@ -83,14 +109,15 @@ class ArraySelection(Selection):
         row_bytes = layout.steps * layout.step_bytes
         chunk = max(array.chunks[0] if array.chunks else 1 for array in layout.arrays.values())
         group = min(chunk * max(1, LEAST_BYTES // (chunk * row_bytes)), MOST_BYTES // row_bytes)
-        layout = Arrays(dict(layout.arrays), layout.steady, max(1, group) if layout.slab == layout.steps else 1)
+        is_short = layout.slab == layout.steps and not any(map(layout.has_pieces, layout.arrays))
+        layout = Arrays(dict(layout.arrays), layout.steady, max(1, group) if is_short else 1)
         try:
             for name, array in layout.arrays.items():
                 if array.chunks is None:
-                    copy = _Copy(objects, f"{prefix}/{uuid.uuid4().hex}")
+                    copy = _Copy(objects, f"{prefix}/{uuid.uuid4().hex}", leading=2 - layout.steady)
                     for row, slab in product(range(0, len(self.entries), layout.group), range(layout.slabs(name))):
                         index = layout.index(row, slab)
-                        put_noted(objects, copy.key(index), array.read(index), durable=False)
+                        copy.put(index, array.read(index))
                     layout.arrays[name] = array._replace(data=copy)
             yield replace(self, store=layout)
         finally:
@@ -99,11 +126,28 @@ class ArraySelection(Selection):
 
 @dataclass(frozen=True)
 class _Copy:
+    """An array in the store, in chunks along its `leading` axes: the trajectory, and time unless it is steady."""
+
     objects: Objects
     prefix: str
+    leading: int
+    _chunks: dict[str, tuple[tuple[int, ...], int]] = field(default_factory=dict)  # each one's shape and checksum
 
-    def key(self, index: Index) -> str:
-        return "-".join([self.prefix, *(str(part.start) for part in index)])
+    def put(self, index: Index, values: np.ndarray) -> None:
+        key, chunk = self._key(index), self._format(values.shape)
+        self._chunks[key] = values.shape, chunk.put(self.objects, key, values.reshape(chunk.shape), durable=False)
 
-    def __getitem__(self, index: Index) -> Any:
-        return Patience(self.objects)(get_noted, self.objects, self.key(index))[0]
+    def __getitem__(self, index: Index) -> np.ndarray:
+        """A chunk; or, with a last slice along the longest axis, a part of it."""
+        key = self._key(index)
+        shape, checksum = self._chunks[key]
+        places = np.arange(index[-1].start, index[-1].stop) if len(index) > self.leading else None
+        values = Patience(self.objects)(self._format(shape).get, self.objects, key, checksum, places)
+        return values.reshape(*shape[: self.leading], *values.shape[1:])
+
+    def _key(self, index: Index) -> str:
+        return "-".join([self.prefix, *(str(part.start) for part in index[: self.leading])])
+
+    def _format(self, shape: tuple[int, ...]) -> ChunkFormat:
+        snapshots = (prod(shape[: self.leading]), *shape[self.leading :])
+        return ChunkFormat(snapshots, piece=piece_length(snapshots))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale.engine.storage.checks import get_checked
+from osmoscale.engine.storage.chunks import BLOSC, DTYPES
 from osmoscale.engine.storage.objects import MissingError, Patience, find
 from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError
@@ -56,12 +57,12 @@ def small_array(store: Store, name: str, patience: Patience | None = None) -> np
 
 def _encoded(store: Store, table: np.ndarray, arrays: dict[str, Any]) -> dict[str, Any]:
     import zarr
-    from zarr.codecs import Crc32cCodec
+    from zarr.codecs import BloscCodec, Crc32cCodec
 
     objects: dict[str, Any] = {}
     group = zarr.create_group(zarr.storage.MemoryStore(objects), attributes={"osmoscale": store.header})
 
-    def create(name: str, dimensions: Any, shape: Any, chunks: Any, dtype: Any) -> Any:
+    def create(name: str, dimensions: Any, shape: Any, chunks: Any, dtype: Any, **encoding: Any) -> Any:
         return group.create_array(
             name,
             shape=shape,
@@ -69,15 +70,20 @@ def _encoded(store: Store, table: np.ndarray, arrays: dict[str, Any]) -> dict[st
             dtype=dtype,
             fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
             dimension_names=dimensions,
-            compressors=Crc32cCodec(),
             chunk_key_encoding={"name": "default", "separator": "."},
             config={"write_empty_chunks": True},
+            **{"compressors": Crc32cCodec(), **encoding},
         )
 
-    for field, shape in store.fields.items():
-        dimensions = ["trajectory", *(name for name, _ in shape)]
-        chunks = (1, *store.chunk_shape(field)[store.steady :])
-        create(field, dimensions, (len(table), *(size for _, size in shape)), chunks, "<f8")
+    for field, sizes in store.fields.items():
+        chunk, encoding = store.chunk_format(field), dict[str, Any]()
+        if chunk.precision == "single":
+            encoding["compressors"] = BloscCodec(typesize=4, shuffle="shuffle", **BLOSC), Crc32cCodec()
+        if chunk.piece:
+            encoding["shards"] = {"shape": (1, *chunk.shard_shape[store.steady :]), "index_location": "start"}
+        dimensions = ["trajectory", *(name for name, _ in sizes)]
+        shape = (len(table), *(size for _, size in sizes))
+        create(field, dimensions, shape, (1, *chunk.piece_shape[store.steady :]), DTYPES[chunk.precision], **encoding)
     names = np.array(store.parameter_names, dtype=np.dtypes.StringDType())
     small = {**arrays, "parameter": (["parameter"], names), "parameters": (["trajectory", "parameter"], table)}
     for name, (dimensions, values) in small.items():

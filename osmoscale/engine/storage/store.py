@@ -4,6 +4,7 @@ Each trajectory has a record in `records/`, written after its chunks and holding
 The records are the truth; the metadata and the small arrays are rebuilt when they differ.
 """
 
+import dataclasses
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -12,19 +13,21 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from osmoscale.engine.storage.checks import digest, get_checked, get_sealed
-from osmoscale.engine.storage.layout import Layout, Record, slab_within
+from osmoscale.engine.storage.checks import digest, get_sealed
+from osmoscale.engine.storage.chunks import ChunkFormat
+from osmoscale.engine.storage.layout import Entry, Layout, Record, piece_length, slab_within
 from osmoscale.engine.storage.objects import Objects, Patience, find
 from osmoscale.errors import DamageError, FormatError, InputError, refuse_if_newer
 
-FORMAT_VERSION = 2  # which only a steady store needs
+FORMAT_VERSION = 3  # a store has the lowest that it can: 2 if steady, 3 with pieces or in single precision
 SLAB_BYTES = 2**24
+SINGLE_GAIN = 2.4  # by which single precision with compression shrinks smooth fields, at least
 OTHER_SETTINGS = "Undo the change, or use another output folder."
 
 
 @dataclass(frozen=True)
 class Store(Layout):
-    """A chunk holds one slab of one trajectory."""
+    """A chunk holds one slab of one trajectory. `pieces` has their length for each field whose chunks are shards."""
 
     objects: Objects
     name: str
@@ -33,6 +36,8 @@ class Store(Layout):
     settings: dict[str, Any]
     slab: int
     steady: bool = False
+    precision: str = "double"
+    pieces: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def open(cls, objects: Objects, name: str) -> Self:
@@ -47,17 +52,22 @@ class Store(Layout):
         fields: dict[str, list[list[Any]]],
         settings: dict[str, Any],
         steady: bool = False,
+        precision: str | None = None,
     ) -> Self:
-        """The store of that name if it has this layout, or the one to be made. Writes nothing."""
-        new = cls(objects, name, parameter_names, fields, settings, 1, steady)
+        """The store of that name if it has this layout, or the one to be made. Writes nothing.
+
+        Without a `precision`, any will do.
+        """
+        new = cls(objects, name, parameter_names, fields, settings, 1, steady, precision or "double")
         if not (root := find(objects, f"{name}.zarr/zarr.json")):
-            return replace(new, slab=slab_within(SLAB_BYTES, new.steps, new.step_bytes))
+            return new._chunked()
         found = cls._described(objects, name, root)
         if changes := (
             differences(found.settings, settings)
             or differences({"parameters": found.parameter_names}, {"parameters": parameter_names})
             or differences(found.fields, fields)
             or differences({"steady": found.steady}, {"steady": steady})
+            or differences({"precision": found.precision}, {"precision": precision or found.precision})
         ):
             raise InputError(f"{found.url} was made with other settings: {'; '.join(changes)}. {OTHER_SETTINGS}")
         return found
@@ -73,10 +83,17 @@ class Store(Layout):
         refuse_if_newer(url, header.pop("format_version"), FORMAT_VERSION)
         return cls(objects, name, **header)
 
+    def _chunked(self) -> Self:
+        store = replace(self, slab=slab_within(SLAB_BYTES, self.steps, self.step_bytes))
+        lengths = {field: piece_length(store.chunk_shape(field)) for field in self.fields}
+        return replace(store, pieces={field: length for field, length in lengths.items() if length})
+
     @property
     def header(self) -> dict[str, Any]:
         layout = {"parameter_names": self.parameter_names, "fields": self.fields, "settings": self.settings}
-        version = {"steady": True, "format_version": 2} if self.steady else {"format_version": 1}
+        version: dict[str, Any] = {"steady": True, "format_version": 2} if self.steady else {"format_version": 1}
+        if self.pieces or self.precision != "double":
+            version |= {"precision": self.precision, "pieces": self.pieces, "format_version": 3}
         return {**layout, "slab": self.slab, **version}
 
     @property
@@ -91,6 +108,12 @@ class Store(Layout):
         steps, *rest = self.shape(field)
         return (min(self.slab, steps), *rest)
 
+    def chunk_format(self, field: str) -> ChunkFormat:
+        return ChunkFormat(self.chunk_shape(field), self.precision, self.pieces.get(field))
+
+    def has_pieces(self, field: str) -> bool:
+        return field in self.pieces
+
     def key(self, name: str) -> str:
         return f"{self.name}.zarr/{name}"
 
@@ -98,19 +121,17 @@ class Store(Layout):
         indices = [slab, *[0] * len(self.fields[field])][:-1]
         return self.key(".".join(map(str, [f"{field}/c", row, *indices])))
 
-    def read_slab(self, field: str, row: int, index: int, record: Record, patience: Patience | None) -> np.ndarray:
+    def read_slab(
+        self, field: str, entry: Entry, index: int, patience: Patience | None, places: np.ndarray | None = None
+    ) -> np.ndarray:
         """Checked against the trajectory's record."""
+        row, record = entry
         if "checksums" not in record or record["model"] != self.identity:
             raise DamageError(f"{self.objects.describe(self.record_key(row))} does not record a finished trajectory")
-        key = self.chunk_key(field, row, index)
-
-        def read() -> np.ndarray:
-            content, checksum = get_checked(self.objects, key)
-            if checksum != record["checksums"][field][index]:
-                raise DamageError(f"{self.objects.describe(key)} holds other data than was recorded")
-            return content.view("<f8").reshape(self.chunk_shape(field))
-
-        return (patience or Patience(self.objects))(read)[: self.shape(field)[0] - index * self.slab]
+        key, checksum = self.chunk_key(field, row, index), record["checksums"][field][index]
+        patience = patience or Patience(self.objects)
+        values = patience(self.chunk_format(field).get, self.objects, key, checksum, places)
+        return values[: self.shape(field)[0] - index * self.slab]
 
     def record_key(self, row: int) -> str:
         return self.key(f"records/{row}.json")
@@ -121,8 +142,9 @@ class Store(Layout):
 
     @property
     def trajectory_bytes(self) -> int:
+        """About."""
         chunks = sum(8 * self.slabs(field) * prod(self.chunk_shape(field)) for field in self.fields)
-        return chunks + 4096 * self.trajectory_files
+        return int(chunks / (1 if self.precision == "double" else SINGLE_GAIN)) + 4096 * self.trajectory_files
 
     def recorded_rows(self) -> list[int]:
         """The rows with a record, of a finished or of a failed trajectory, from one listing."""

@@ -1,8 +1,4 @@
-"""Writing and reading one trajectory of a store, a slab of time steps at a time.
-
-Chunks are plain float64 with a CRC-32C, as the store's Zarr metadata says. They are handled here
-because Zarr itself neither syncs a chunk nor can tell a missing or misplaced one from a good one.
-"""
+"""Writing and reading one trajectory of a store, a slab of time steps at a time."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,13 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from osmoscale.engine.storage.checks import digest, put_checked
-from osmoscale.engine.storage.layout import Layout, Record
+from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.layout import Entry, Layout, Record, longest_axis
 from osmoscale.engine.storage.objects import Objects, Patience
 from osmoscale.engine.storage.store import Store
 from osmoscale.errors import InputError, suggestion
-
-Entry = tuple[int, Record]  # a row with its record: tasks are given this, and read no record themselves
 
 
 def write_chunks(store: Store, row: int, states: Iterable[Mapping[str, np.ndarray]]) -> dict[str, list[int]]:
@@ -32,7 +26,8 @@ def write_chunks(store: Store, row: int, states: Iterable[Mapping[str, np.ndarra
             counts[field] += 1
             if place + 1 == len(buffer) or counts[field] == store.shape(field)[0]:
                 buffer[place + 1 :] = np.nan
-                checksums[field].append(put_checked(store.objects, store.chunk_key(field, row, slab), buffer))
+                key = store.chunk_key(field, row, slab)
+                checksums[field].append(store.chunk_format(field).put(store.objects, key, buffer))
     return checksums
 
 
@@ -49,7 +44,7 @@ class Trajectory:
         if index not in recent:
             if len(recent) == 2:
                 del recent[next(iter(recent))]
-            recent[index] = self.store.read_slab(field, self.row, index, self._record, self._patience)
+            recent[index] = self.store.read_slab(field, (self.row, self._record), index, self._patience)
         return recent[index]
 
     def check(self) -> None:
@@ -63,15 +58,31 @@ class Trajectory:
         for start in range(0, steps, slab):
             yield States(self, np.arange(start, min(start + slab, steps)))
 
-    def read(self, field: str, steps: np.ndarray | None = None) -> np.ndarray:
-        """(steps, ...). Steps beyond either end give the value at that end."""
+    def read(self, field: str, steps: np.ndarray | None = None, places: np.ndarray | None = None) -> np.ndarray:
+        """(steps, ...). Steps beyond either end give the value at that end.
+
+        With ascending `places`, it has only those along the field's longest axis.
+        """
         if field not in self.store.fields:
             raise InputError(f"The store has no field {field!r}. {suggestion(field, self.store.fields)}")
-        count, *shape = self.store.shape(field)
-        steps = np.arange(count) if steps is None else np.clip(steps, 0, count - 1)
-        values = np.empty((len(steps), *shape))
-        for place, step in enumerate(steps.tolist()):
-            values[place] = self.slab(field, step // self.store.slab)[step % self.store.slab]
+        shape = list(self.store.shape(field))
+        steps = np.arange(shape[0]) if steps is None else np.clip(steps, 0, shape[0] - 1)
+        if places is not None:
+            axis = longest_axis(self.store.shape(field))
+            length, shape[axis] = shape[axis], len(places)
+            places = places if shape[axis] < length else None
+
+        values = np.empty((len(steps), *shape[1:]))
+        slabs, within = np.divmod(steps, self.store.slab)
+        is_cut_here = places is not None and not self.store.has_pieces(field)
+        for index in np.unique(slabs).tolist():
+            if places is None or is_cut_here:
+                slab = self.slab(field, index)
+            else:
+                slab = self.store.read_slab(field, (self.row, self._record), index, self._patience, places)
+            for place in np.flatnonzero(slabs == index):
+                step = slab[within[place]]
+                values[place] = step.take(places, axis=axis - 1) if is_cut_here else step
         return values
 
 

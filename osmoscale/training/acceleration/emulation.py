@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.internal import Parcel
 from osmoscale.online import indicator
 from osmoscale.online.emulator import PARTS, Emulator
 from osmoscale.online.polynomials import Polynomial

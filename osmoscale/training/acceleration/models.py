@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.checkpoints import digest
 from osmoscale.errors import OsmoscaleWarning
 from osmoscale.host.spacing import evenly
 from osmoscale.online import storage

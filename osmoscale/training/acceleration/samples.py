@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.execution.parcel import Parcel
-from osmoscale.engine.sampling import on_surface
-from osmoscale.engine.storage.checkpoints import get_noted, put_noted
-from osmoscale.engine.storage.checks import digest
-from osmoscale.engine.storage.objects import Objects, Patience, prune
+from osmoscale.engine.internal import Parcel, on_surface
+from osmoscale.engine.storage import checkpoints
+from osmoscale.engine.storage.checkpoints import Objects, digest, prune
 from osmoscale.errors import DamageError
 from osmoscale.model.problem import Problem
 from osmoscale.online import storage
@@ -50,10 +48,8 @@ class Source:
         return replace(_read_rom(self.objects, self.key), problem=self.problem)
 
     def read(self, block: Block) -> Trajectories:
-        matrix, note = Patience(self.objects)(get_noted, self.objects, block.key)
-        outputs, u, displacement = np.split(matrix, [3, 3 + note["concentration"]], axis=2)
-        mass, volume, variance = np.moveaxis(outputs, 2, 0)
-        return Trajectories(u, displacement, mass, volume, variance, np.isnan(mass))
+        saved = checkpoints.load(self.objects, block.key)
+        return Trajectories(*(saved[name] for name in Trajectories._fields))
 
 
 class Samples:
@@ -111,7 +107,7 @@ def samples_of(session: engine.Session, rom: Rom) -> Iterator[Samples]:
     objects, name = session.objects, rom.info["inputs"]
     prune(objects, PREFIX, [each for each in objects.list(PREFIX) if each.startswith(name)])
     if not stored_rom(objects, name):
-        put_noted(objects, f"{PREFIX}/{name}", np.frombuffer(storage.to_bytes(rom), dtype=np.uint8))
+        checkpoints.save(objects, f"{PREFIX}/{name}", {"file": np.frombuffer(storage.to_bytes(rom), dtype=np.uint8)})
     source = Source(objects, f"{PREFIX}/{name}", rom.problem)
     with session.parcel(source) as parcel:
         yield Samples(session, rom, source, parcel)
@@ -126,7 +122,7 @@ def stored_rom(objects: Objects, inputs: str) -> Rom | None:
 
 
 def _read_rom(objects: Objects, key: str) -> Rom:
-    return storage.from_bytes(Patience(objects)(get_noted, objects, key)[0])
+    return storage.from_bytes(checkpoints.load(objects, key)["file"])
 
 
 def _solve(parcel: Parcel, job: tuple[Block, bool]) -> int:
@@ -136,6 +132,5 @@ def _solve(parcel: Parcel, job: tuple[Block, bool]) -> int:
         if is_listed:
             return int(source.read(block).diverged.sum())
     solved = source.rom.solve(block.table)
-    matrix = np.dstack([solved.mass, solved.volume, solved.variance, solved.concentration, solved.displacement])
-    put_noted(source.objects, block.key, matrix, concentration=solved.concentration.shape[2])
+    checkpoints.save(source.objects, block.key, solved._asdict())
     return int(solved.diverged.sum())

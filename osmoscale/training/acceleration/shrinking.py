@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.internal import Parcel
 from osmoscale.model.forms import Form
 from osmoscale.online import indicator
 from osmoscale.online.operators import Operators, Sizes

@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.pod import RESOLUTION
-from osmoscale.engine.snapshots import Ledger
-from osmoscale.engine.storage.checks import digest, get_sealed, put_sealed
-from osmoscale.engine.storage.objects import Patience, find
+from osmoscale.engine.internal import Ledger, Patience
+from osmoscale.engine.storage import checkpoints
 from osmoscale.errors import DamageError, InputError
 from osmoscale.online import storage
 from osmoscale.online.reduced import Rom
 from osmoscale.training.adaptive.candidates import worst_candidates
-from osmoscale.training.campaign import Campaign
+from osmoscale.training.campaign import TARGET_TO_POD, Campaign
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.assembly import reduce
 from osmoscale.training.summary import ROUND_ERRORS
@@ -28,7 +26,6 @@ ROUNDS, BEST = "checkpoints/adaptive/rounds.json", "checkpoints/adaptive/best.np
 MIN_BATCH = 4
 MIN_CHECK = 30  # unseen parameters behind the claim that the target is met
 MARGIN = 0.8  # of the target: for the ROM at its own training parameters
-TARGET_TO_POD = 200  # the first guess at the tolerance; on the paper's case errors are about 100 times it
 EI_TO_POD = 3
 UNSTABLE = 1000  # times the POD tolerance: a training error that no lack of modes explains
 
@@ -71,10 +68,11 @@ class _Rounds:
         self.ledger, self.unseen, config = ledger, unseen, campaign.config
         self.target, self.budget = config.reduction.target_error or 0.0, config.training.max_trajectories
         settings, space = OsmosisModel(campaign.problem).settings, config.space
-        key = digest(
+        key = checkpoints.digest(
             VERSION, settings, space.ranges, campaign.table, self.target, config.training.seed, *space.logarithmic
         )
-        saved, tolerance = find(session.objects, ROUNDS, get_sealed), max(RESOLUTION, self.target / TARGET_TO_POD)
+        saved = checkpoints.find(session.objects, ROUNDS)
+        tolerance = max(campaign.least_tolerance, self.target / TARGET_TO_POD)
         if saved.get("key") == key and len(saved["points"]) <= self.budget:
             self.state = _State(**saved)
         else:
@@ -90,7 +88,7 @@ class _Rounds:
             self.session.say(f"Round {len(state.history)}: {_describe(state.history[-1])}")
             if result:
                 break
-            put_sealed(self.session.objects, ROUNDS, asdict(state))
+            checkpoints.save(self.session.objects, ROUNDS, asdict(state))
         snapshots = replace(self.snapshots, solved=self.solved, reused=len(self.snapshots) - self.solved)
         account = {"target_error": self.target, "reached": entry["lacks"] is None, "rounds": state.history}
         return Outcome(result, snapshots, self.checked_at, account)
@@ -147,8 +145,8 @@ class _Rounds:
         state = self.state
         if error > UNSTABLE * state.pod_tolerance and state.ei_tolerance > state.pod_tolerance / 10:
             state.ei_tolerance /= 3
-        elif state.pod_tolerance > RESOLUTION:
-            state.pod_tolerance = max(RESOLUTION, state.pod_tolerance / 2)
+        elif state.pod_tolerance > self.campaign.least_tolerance:
+            state.pod_tolerance = max(self.campaign.least_tolerance, state.pod_tolerance / 2)
             state.ei_tolerance = min(state.ei_tolerance, EI_TO_POD * state.pod_tolerance)
         else:
             return False

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.storage.checks import digest, get_sealed, put_sealed
-from osmoscale.engine.storage.objects import find
+from osmoscale.engine.storage import checkpoints
 from osmoscale.model.problem import Problem
 from osmoscale.online.indicator import ERRORS
 from osmoscale.training.config import MeshSection
@@ -18,7 +17,6 @@ from osmoscale.training.validation.comparison import variance_scale
 
 VERSION = 1  # of the checkpoint
 CHECKPOINT = "checkpoints/discretization/probes.json"
-SOLVES = 10  # that an estimate costs, at most and about
 
 Found = dict[str, Any]  # by one job
 
@@ -54,8 +52,8 @@ class _Checkpoint:
     def __init__(self, session: engine.Session, problem: Problem) -> None:
         self._session, self._problem = session, problem
         model = OsmosisModel(problem)
-        key = digest(VERSION, list(model.settings.items()), problem.space.box)
-        self._content = find(session.objects, CHECKPOINT, get_sealed)
+        key = checkpoints.digest(VERSION, list(model.settings.items()), problem.space.box)
+        self._content = checkpoints.find(session.objects, CHECKPOINT)
         if self._content.get("key") != key:
             (chosen,) = session.map(worst_corners, model, [None])
             self._content = {"key": key, "probes": chosen, "mesh_factor": None, "time": {}, "mesh": {}}
@@ -85,7 +83,7 @@ class _Checkpoint:
         results = self._session.map(_probe, {"time": self._problem, "mesh": other}, items, "probes", costly=True)
         for (part, index), found in zip(jobs, results, strict=True):
             self._content[part][str(index)] = found
-            put_sealed(self._session.objects, CHECKPOINT, self._content)
+            checkpoints.save(self._session.objects, CHECKPOINT, self._content)
 
     def _missing(self, part: str) -> list[int]:
         wanted = (index for index, probe in enumerate(self.probes) if part == "time" or probe.on_other_mesh)

@@ -21,7 +21,8 @@ Fields = dict[str, np.ndarray]
 def on_this_mesh(problem: Problem, parameters: list[float]) -> dict[str, Any]:
     """The `moments`, those with half the step as `halved`, and the largest `changes` of the fields by that."""
     solver, steps = OsmosisModel(problem).solver(), _compared_steps(problem.grid)
-    product = solver.quadrature.h1_product(problem.length)
+    rule = Quadrature(problem.mesh)
+    product = rule.h1_product(problem.length)
     finer = replace(problem.grid, steps=2 * problem.grid.steps)
 
     def relative(change: np.ndarray, whole: np.ndarray) -> float:
@@ -32,8 +33,8 @@ def on_this_mesh(problem: Problem, parameters: list[float]) -> dict[str, Any]:
     try:
         coarse_states = list(_at(steps, solver(np.array(parameters))))
         for coarse, fine in zip(coarse_states, _at(2 * steps, solver(np.array(parameters), finer))):
-            moments.append(_moments(solver.quadrature, coarse))
-            halved.append(_moments(solver.quadrature, fine))
+            moments.append(_moments(rule, coarse))
+            halved.append(_moments(rule, fine))
             of_u = relative(coarse["concentration"] - fine["concentration"], fine["concentration"])
             psi = problem.centred_points + fine["displacement"]
             changes.append([of_u, relative(coarse["displacement"] - fine["displacement"], psi)])
@@ -44,10 +45,10 @@ def on_this_mesh(problem: Problem, parameters: list[float]) -> dict[str, Any]:
 
 def on_other_mesh(problem: Problem, parameters: list[float]) -> dict[str, Any]:
     """The `moments` alone."""
-    solver = OsmosisModel(problem).solver()
+    solver, rule = OsmosisModel(problem).solver(), Quadrature(problem.mesh)
     states = _at(_compared_steps(problem.grid), solver(np.array(parameters)))
     try:
-        return {"moments": [_moments(solver.quadrature, state) for state in states]}
+        return {"moments": [_moments(rule, state) for state in states]}
     except SolveError as error:
         return {"failure": str(error)}
 

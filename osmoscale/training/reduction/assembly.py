@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.ei.interpolation import interpolate
-from osmoscale.engine.pod import pod_of_fields
-from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.internal import Parcel, basis_of, interpolate, pod_of_fields
+from osmoscale.engine.storage.checkpoints import digest
 from osmoscale.model.forms import FIELDS, Form
 from osmoscale.online import storage
 from osmoscale.online.operators import Operators, Space
@@ -23,7 +22,8 @@ from osmoscale.training.osmosis import OsmosisModel, inner_products
 from osmoscale.training.reduction.floor import with_floor
 from osmoscale.training.reduction.mass_row import exact_mass_row
 from osmoscale.training.reduction.projection import Projection, project_forms
-from osmoscale.training.reduction.sampled_coefficients import SampledCoefficients
+from osmoscale.training.reduction.rounding import least_form_tolerances, least_tolerance
+from osmoscale.training.reduction.sampled_coefficients import Coefficients, families
 from osmoscale.version import VERSION
 
 PACKAGES = ("numpy", "scipy", "distributed", "zarr", "dolfinx-solver-real", "fenics-dolfinx", "fenics-ffcx")
@@ -32,12 +32,17 @@ PACKAGES = ("numpy", "scipy", "distributed", "zarr", "dolfinx-solver-real", "fen
 def reduce(
     session: engine.Session, campaign: Campaign, snapshots: engine.Snapshots, pod_tolerance: float, ei_tolerance: float
 ) -> Rom:
-    problem, coefficients = campaign.problem, SampledCoefficients(campaign.problem)
+    problem, are_rounded = campaign.problem, campaign.config.snapshots.precision == "single"
+    coefficients = families(problem, are_rounded=are_rounded)
     with session.stage("pod"):
         products = inner_products(problem)
-        bases = pod_of_fields(session, snapshots, products, pod_tolerance)
-    tolerances = form_tolerances(pod_tolerance, ei_tolerance, problem.grid.scheme, len(snapshots))
-    interpolants = interpolate(session, snapshots, coefficients.functions(), tolerances, may_have_changed=False)
+        noise = least_tolerance(problem) / 8 if are_rounded else 0.0
+        bases = pod_of_fields(session, snapshots, products, pod_tolerance, noise)
+    with session.stage("interpolation"):
+        tolerances = form_tolerances(pod_tolerance, ei_tolerance, problem.grid.scheme, len(snapshots))
+        if are_rounded:
+            tolerances = _above_rounding(session, snapshots, coefficients, tolerances, ei_tolerance)
+        interpolants = interpolate(session, snapshots, coefficients, tolerances, digest(VERSION, problem.mesh.cells))
     with session.stage("projection"):
         inputs = digest(
             VERSION,
@@ -66,6 +71,19 @@ def reduce(
     return Rom(problem, operators, info)
 
 
+def _above_rounding(
+    session: engine.Session,
+    snapshots: engine.Snapshots,
+    coefficients: list[Coefficients],
+    tolerances: dict[str, float],
+    asked: float,
+) -> dict[str, float]:
+    floors = least_form_tolerances(session, snapshots, coefficients)
+    if limited := [f"{name} to {floor:g}" for name, floor in sorted(floors.items()) if floor > asked]:
+        session.say(f"Note: single precision limits the EI of {', '.join(limited)}.")
+    return {name: max(tolerance, floors[name]) for name, tolerance in tolerances.items()}
+
+
 def _saved_operators(session: engine.Session, inputs: str) -> Operators | None:
     large = storage.saved(session.folder / "rom.npz", inputs) or stored_rom(session.objects, inputs)
     return large.operators if large else None
@@ -74,13 +92,13 @@ def _saved_operators(session: engine.Session, inputs: str) -> Operators | None:
 def _project(
     session: engine.Session,
     snapshots: engine.Snapshots,
-    coefficients: SampledCoefficients,
+    coefficients: list[Coefficients],
     products: dict[str, Any],
     bases: dict[str, engine.Basis],
     interpolants: dict[str, engine.Interpolant],
     tolerance: float,
 ) -> Operators:
-    problem = coefficients.problem
+    problem = coefficients[0].problem
     modes = {field: basis.modes for field, basis in bases.items()}
     # A mode that the POD kept on its error bound alone belongs to this tolerance too.
     significance = {
@@ -91,27 +109,28 @@ def _project(
     significance["concentration"] = np.append(1.0, significance["concentration"])[kept]
 
     by_node = {field: np.ascontiguousarray(np.moveaxis(np.atleast_3d(m), 0, -1)) for field, m in modes.items()}
-    projection = Projection(coefficients, by_node, session.memory // 40)
-    forms = project_forms(session, projection, interpolants)
+    ei_bases = {name: basis_of(interpolant) for name, interpolant in interpolants.items()}
+    projection = Projection(coefficients, by_node, ei_bases, session.memory // 8)
+    with session.parcel(projection) as parcel:
+        forms = project_forms(session, projection, parcel, interpolants)
+        monomials, mass_row = exact_mass_row(session, projection, parcel)
     diffusion = forms[Form.DIFFUSION], interpolants[Form.DIFFUSION]
-    forms[Form.DIFFUSION] = with_floor(session, snapshots, coefficients, *diffusion)
-    monomials, mass_row = exact_mass_row(session, projection)
+    forms[Form.DIFFUSION] = with_floor(session, snapshots, coefficients[0], *diffusion)
 
     identity = problem.centred_points.ravel()
     product, displacement = products["displacement"], modes["displacement"].reshape(-1, identity.size)
-    fields = np.concatenate([problem.boundary_shapes(), modes["boundary_velocity"]])
-    extended = np.array(
-        list(session.map(_extend, (OsmosisModel(problem), product, displacement), list(fields), batch=16))
-    )
-    shapes = 1 + len(problem.shapes)
+    weighted = (product @ displacement.T).T
+    with session.parcel((OsmosisModel(problem), weighted)) as parcel:
+        fields = [None, *modes["boundary_velocity"]]
+        shapes, *extended = session.map(_extended, parcel, fields, "extending the modes", batch=16, costly=True)
     velocities = modes["boundary_velocity"].reshape(-1, problem.mesh.boundary.points.size)
     on_membrane = modes["displacement"][:, problem.mesh.boundary_nodes].reshape(-1, velocities.shape[1])
     return Operators(
         concentration_modes=modes["concentration"],
         displacement_modes=modes["displacement"],
         identity_products=np.vstack([identity, displacement]) @ (product @ identity),
-        initial_displacement=extended[:shapes],
-        extension=extended[shapes:].T,
+        initial_displacement=shapes,
+        extension=np.vstack([shapes[:0], *extended]).T,
         restriction=velocities @ (products["boundary_velocity"] @ on_membrane.T),
         monomials=monomials,
         mass_row=mass_row,
@@ -134,10 +153,12 @@ def _constant_first(modes: np.ndarray, product: Any) -> tuple[np.ndarray, list[i
     return basis[: len(kept)], kept
 
 
-def _extend(context: tuple[OsmosisModel, Any, np.ndarray], boundary_field: np.ndarray) -> np.ndarray:
-    """The coordinates of a boundary field's extension in the displacement modes."""
-    model, product, modes = context
-    return modes @ (product @ model.solver().extend(boundary_field[None]).ravel())
+def _extended(parcel: Parcel, boundary_field: np.ndarray | None) -> np.ndarray:
+    """The coordinates in the displacement modes of a boundary field's extension; or of the shapes', which are known."""
+    model, weighted_modes = parcel.content
+    solver = model.solver()
+    fields = solver.shapes if boundary_field is None else solver.extend(boundary_field[None])
+    return fields.reshape(len(fields), -1) @ weighted_modes.T
 
 
 def _versions() -> dict[str, str]:

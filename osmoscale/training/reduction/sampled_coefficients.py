@@ -1,124 +1,162 @@
-"""The forms' coefficients on stored trajectories, at all quadrature points."""
+"""The forms' coefficients on stored trajectories, at some sites of the mesh: two families of functions for the EI."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
-from math import prod
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
-from osmoscale.engine import States
+from osmoscale.engine.internal import Trajectory
 from osmoscale.model.coefficients import Surface, Volume
 from osmoscale.model.forms import Form
+from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import Problem
-from osmoscale.model.quadrature import Quadrature
+from osmoscale.model.quadrature import Quadrature, operator
 
-BLOCK_SITES = 1024  # in one pass, so that the temporaries stay in the cache
-
-# The coefficients of the same steps share their deformations, for as long as those steps are in use.
-_deformations: WeakKeyDictionary[States, dict[bool, list[Any]]] = WeakKeyDictionary()
+TILE = 256  # sites
 
 
-class _Block(NamedTuple):
-    """Maps from a flattened nodal field to some sites. They make each component contiguous."""
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """Those on the membrane, or those in the cell. At a site, one has the entries (components, points per site).
 
-    sites: slice
-    tangents: sparse.csr_array  # to (directions, d, sites)
-    values: sparse.csr_array  # to (components, points per site, sites): w in the cell, u on the boundary
+    They are as the solver meets them: in the cell those of the step that led to a state, and on the membrane
+    those of the next step.
 
+    If the states `are_rounded`, the velocity in a very short step is mostly their rounding. So transport then counts in
+    proportion to its step's length, as it does in the solver's matrix; which changes no interpolant's span.
+    """
 
-class SampledCoefficients:
-    """A coefficient is flattened from `shape(form)`: (components, points per site, sites)."""
+    problem: Problem
+    on_membrane: bool
+    are_rounded: bool = False
+    tile = TILE
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-
-    def __getstate__(self) -> dict[str, Problem]:
-        return {"problem": self.problem}  # workers rebuild the rest faster than it travels
-
-    @cached_property
-    def _quadratures(self) -> tuple[Quadrature, Quadrature]:
-        return Quadrature(self.problem.mesh), Quadrature(self.problem.mesh.boundary)
-
-    @cached_property
-    def _blocks(self) -> tuple[list[_Block], list[_Block]]:
-        inside, boundary = self._quadratures
-        return _blocks(inside, self.problem.mesh.dimension), _blocks(boundary, 1)
-
-    def quadrature(self, form: Form) -> Quadrature:
-        return self._quadratures[form.on_membrane]
-
-    def shape(self, form: Form) -> tuple[int, int, int]:
-        rule = self.quadrature(form)
-        # Within a cell of degree 1, only a factor varies.
-        return form.components(self.problem.mesh.dimension), rule.points_per_site if form.factor else 1, rule.sites
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Workers rebuild the rest faster than it travels."""
+        return type(self), (self.problem, self.on_membrane, self.are_rounded)
 
     @property
-    def sizes(self) -> dict[Form, int]:
-        return {form: prod(self.shape(form)) for form in Form}
+    def forms(self) -> list[Form]:
+        return [form for form in Form if form.on_membrane == self.on_membrane]
 
-    def functions(self) -> dict[str, Callable[[States], np.ndarray]]:
-        return {str(form): partial(self.evaluate, form) for form in Form}
+    @cached_property
+    def widths(self) -> dict[str, int]:
+        return {form: form.components(self.problem.mesh.dimension) * self.points_per_site(form) for form in self.forms}
 
-    def evaluate(self, form: Form, states: States) -> np.ndarray:
-        """(steps, size), as the solver meets them.
+    @property
+    def sites(self) -> int:
+        return self._whole_rule.sites
 
-        In the cell they are those of the step that led to each state, and on the membrane those of the next step.
-        """
-        values = np.empty((*self.shape(form), len(states.steps)))
-        factor = _steps_last(self._factor(form, states)) if form.factor else None
-        for block, at in zip(self._blocks[form.on_membrane], self._deformed(states, form.on_membrane)):
-            part = values[:, :, block.sites]
-            shape = part.shape[1:] if form.on_membrane else part.shape
-            arguments = [] if factor is None else [(block.values @ factor).reshape(shape)]
-            for index, component in enumerate(getattr(at, form.name.lower())(*arguments)):
-                part[index] = component
-        return values.reshape(-1, len(states.steps)).T
+    def points_per_site(self, form: Form) -> int:
+        """Within a cell of degree 1, only a factor varies."""
+        return self._whole_rule.points_per_site if form.factor else 1
 
-    def _factor(self, form: Form, states: States) -> np.ndarray:
-        """u - u_ext on the membrane, or the velocity of the mesh, which is zero at step 0: (steps, entries)."""
-        space, grid = self.problem.space, self.problem.grid
-        if form is Form.OSMOTIC_LOAD:
-            u_ext = {**space.fixed, **dict(zip(space.names, states.parameters))}["u_ext"]
-            return self._extrapolated(states, "concentration") - u_ext
-        last = _rows(states.previous("displacement"))
-        before = _rows(states.previous("displacement", 2)) if grid.order == 2 else last
-        return grid.weights(states.steps[:, None]).derivative(_rows(states["displacement"]), last, before)
+    def quadrature(self, sites: np.ndarray) -> Quadrature:
+        return Quadrature(self._mesh, sites)
 
-    def _extrapolated(self, states: States, field: str) -> np.ndarray:
-        """On the membrane, for the next step: (steps, entries)."""
-        grid, nodes = self.problem.grid, self.problem.mesh.boundary_nodes
-        last = _rows(states[field][:, nodes])
-        before = _rows(states.previous(field)[:, nodes]) if grid.order == 2 else last
-        return grid.weights(states.steps[:, None] + 1).extrapolated(last, before)
+    def cell_nodes(self, rule: Quadrature) -> np.ndarray:
+        """The nodes of one of these rules, as the cell numbers them."""
+        return self.problem.mesh.boundary_nodes[rule.nodes] if self.on_membrane else rule.nodes
 
-    def _deformed(self, states: States, on_membrane: bool) -> list[Any]:
-        shared = _deformations.setdefault(states, {})
-        if on_membrane not in shared:
-            mesh = self.problem.mesh.boundary if on_membrane else self.problem.mesh
-            moved = self._extrapolated(states, "displacement") if on_membrane else _rows(states["displacement"])
-            positions = _steps_last(moved + mesh.points.ravel())
-            kind = Surface if on_membrane else Volume
-            shape = (mesh.dimension - on_membrane, mesh.dimension, -1, len(states.steps))
-            shared[on_membrane] = [kind((b.tangents @ positions).reshape(shape)) for b in self._blocks[on_membrane]]
-        return shared[on_membrane]
+    def part(self, sites: np.ndarray) -> "_Part":
+        return _Part(self, self.quadrature(sites))
+
+    @cached_property
+    def _whole_rule(self) -> Quadrature:
+        return Quadrature(self.problem.mesh.boundary if self.on_membrane else self.problem.mesh)
+
+    @cached_property
+    def _mesh(self) -> Mesh:
+        return _in_compact_order(self._whole_rule.mesh)
 
 
-def _rows(field: np.ndarray) -> np.ndarray:
-    return field.reshape(len(field), -1)
+def families(problem: Problem, *, are_rounded: bool = False) -> list[Coefficients]:
+    """That in the cell, then that on the membrane; so `form.on_membrane` is an index."""
+    return [Coefficients(problem, on_membrane, are_rounded) for on_membrane in (False, True)]
 
 
-def _steps_last(field: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(field.T)
+class _Part:
+    """Its inputs are the nodes' positions, and then the factor: u - u_ext on the membrane, or the mesh's velocity."""
+
+    def __init__(self, family: Coefficients, rule: Quadrature) -> None:
+        self._problem, self._on_membrane, self._rule = family.problem, family.on_membrane, rule
+        self._are_rounded = family.are_rounded
+        self._nodes = family.cell_nodes(rule)
+        self._points = family.problem.mesh.points[self._nodes].ravel()
+        self._operators: dict[int, tuple[sparse.csr_array, sparse.csr_array]] = {}
+
+    def read(self, trajectory: Trajectory, steps: np.ndarray) -> np.ndarray:
+        grid, space = self._problem.grid, self._problem.space
+        if self._on_membrane:
+            weights = grid.weights(steps[:, None] + 1)
+            u_ext = {**space.fixed, **dict(zip(space.names, trajectory.parameters))}["u_ext"]
+            displacements = self._states(trajectory, "displacement", steps, grid.order)
+            concentrations = self._states(trajectory, "concentration", steps, grid.order)
+            displacement = weights.extrapolated(displacements[0], displacements[-1])
+            factor = weights.extrapolated(concentrations[0], concentrations[-1]) - u_ext
+        else:
+            displacement, *earlier = self._states(trajectory, "displacement", steps, grid.order + 1)
+            weights = grid.weights(steps[:, None])
+            if self._are_rounded:
+                weights = weights._replace(tau=grid.weights(grid.steps).tau)
+            factor = weights.derivative(displacement, earlier[0], earlier[-1])
+        return np.hstack([displacement + self._points, factor])
+
+    def values(self, inputs: np.ndarray, tile: int, names: Sequence[str]) -> list[np.ndarray]:
+        rule, snapshots = self._rule, inputs.shape[1]
+        to_tangents, to_factor = self._operators_of(tile)
+        tangents = (to_tangents @ inputs).reshape(rule.rank, rule.mesh.dimension, -1, snapshots)
+        deformation = Surface(tangents) if self._on_membrane else Volume(tangents)
+        sites = tangents.shape[2]
+
+        values = []
+        for form in map(Form, names):
+            coefficient = getattr(deformation, form.name.lower())
+            if form.factor:
+                factor = (to_factor @ inputs).reshape(-1, rule.points_per_site, sites, snapshots)
+                components = coefficient(factor[0] if self._on_membrane else factor)
+            else:
+                components = coefficient()
+            values.append(np.array(components).reshape(-1, sites, snapshots))
+        return values
+
+    def _states(self, trajectory: Trajectory, field: str, steps: np.ndarray, count: int) -> list[np.ndarray]:
+        """The field at `steps`, one step earlier, and so on: `count` arrays (steps, entries)."""
+        wanted = steps - np.arange(count)[:, None]
+        distinct, places = np.unique(wanted, return_inverse=True)
+        values = trajectory.read(field, distinct, self._nodes).reshape(len(distinct), -1)
+        if len(distinct) == len(steps) + count - 1 and (np.diff(steps) == 1).all():  # views will do
+            return [values[first : first + len(steps)] for first in reversed(range(count))]
+        return [values[each] for each in places.reshape(wanted.shape)]
+
+    def _operators_of(self, tile: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """From the inputs to the tangents (rank, d, sites), and to the factor (components, points per site, sites)."""
+        if tile not in self._operators:
+            rule, sites = self._rule, slice(tile * TILE, (tile + 1) * TILE)
+            d, cells = rule.mesh.dimension, rule.cells[sites]
+            components = 1 if self._on_membrane else d
+            width = (d + components) * len(rule.nodes)
+            of_positions = d * cells + np.arange(d, dtype=np.int32)[:, None, None]
+            of_factor = d * len(rule.nodes) + components * cells + np.arange(components, dtype=np.int32)[:, None, None]
+            self._operators[tile] = (
+                operator(rule.slopes[sites].swapaxes(0, 1)[:, None], of_positions, width),
+                operator(rule.shapes[sites].swapaxes(0, 1), of_factor[:, None], width),
+            )
+        return self._operators[tile]
 
 
-def _blocks(rule: Quadrature, components: int) -> list[_Block]:
-    d = rule.mesh.dimension
-    tangents = sparse.kron(rule.derivatives, sparse.eye_array(d), format="csr")
-    values = sparse.kron(rule.values, sparse.eye_array(components), format="csr")
-    tangent_rows = np.arange(tangents.shape[0]).reshape(rule.sites, -1, d).transpose(1, 2, 0)
-    value_rows = np.arange(values.shape[0]).reshape(rule.sites, -1, components).transpose(2, 1, 0)
-    parts = (slice(start, start + BLOCK_SITES) for start in range(0, rule.sites, BLOCK_SITES))
-    return [_Block(s, tangents[tangent_rows[..., s].ravel()], values[value_rows[..., s].ravel()]) for s in parts]
+def _in_compact_order(mesh: Mesh) -> Mesh:
+    """With its cells sorted so that a block of them has few nodes.
+
+    Where neighbouring nodes have close numbers, the cells follow those, and a block then reads few pieces of a store.
+    """
+    vertices = mesh.cells[:, : mesh.corners]
+    lowest = vertices.min(axis=1)
+    if np.median(vertices.max(axis=1) - lowest) > mesh.vertex_count / 8:
+        rank = np.argsort(KDTree(mesh.points.round(9 - int(np.log10(np.ptp(mesh.points))))).indices)
+        lowest = rank[vertices].min(axis=1)
+    return replace(mesh, cells=mesh.cells[np.argsort(lowest, kind="stable")])

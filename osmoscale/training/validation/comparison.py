@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.execution.parcel import Parcel
-from osmoscale.engine.snapshots import selection_of
-from osmoscale.engine.storage.trajectory import Trajectory
+from osmoscale.engine.internal import Parcel, Trajectory, selection_of
 from osmoscale.model.quadrature import Quadrature
 from osmoscale.online.reduced import Rom
 from osmoscale.online.solution import Solution

@@ -5,8 +5,7 @@ from math import ceil
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.sampling import on_surface
-from osmoscale.engine.storage.store import first_alike
+from osmoscale.engine.internal import first_alike, on_surface
 from osmoscale.model.parameters import ParameterSpace
 
 MAX_CORNERS = 32

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.internal import Parcel
 from osmoscale.training.osmosis import OsmosisModel
 
 ENOUGH_SECONDS = 2.0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.snapshots import Ledger
+from osmoscale.engine.internal import Ledger
 from osmoscale.errors import InputError, OsmoscaleWarning, SolveError
 from osmoscale.online.storage import Model
 from osmoscale.training.osmosis import OsmosisModel
@@ -36,7 +36,10 @@ class Unseen:
 
     @cached_property
     def _ledger(self) -> Ledger:
-        return Ledger(self._session, self._model, "validation")
+        return self._like_training("validation")
+
+    def _like_training(self, name: str) -> Ledger:
+        return Ledger(self._session, self._model, name, self._training.store.precision)
 
     def references(self, inside: np.ndarray, surface: np.ndarray | None = None) -> References:
         """Solve or reuse the trajectories at those parameters."""
@@ -57,7 +60,7 @@ class Unseen:
         unseen, parts = new_rows(table, known), []
         if len(unseen):
             with suppress(SolveError):  # all failed
-                parts.append(Ledger(self._session, self._model, "surface").fill(unseen, skip_failed=True))
+                parts.append(self._like_training("surface").fill(unseen, skip_failed=True))
         failed = len(unseen) - sum(map(len, parts))
         _warn_of_failures(failed, " on the box's surface")
         parts.append(self._training.stored(corners_among(self._model.problem.space, known)))

@@ -11,7 +11,7 @@ from support import TINY, toml
 from support.s3 import BUCKET, KEY, SECRET, running_s3
 
 from osmoscale.engine.storage import bucket, checkpoints
-from osmoscale.engine.storage.checkpoints import WideMatrix, get_noted, put_noted
+from osmoscale.engine.storage.chunks import ChunkFormat
 from osmoscale.engine.storage.location import objects_at
 from osmoscale.engine.storage.objects import MissingError
 from osmoscale.errors import DamageError
@@ -66,31 +66,42 @@ def test_one_of_many_creates_an_object(objects):
     assert sum(won) == 1 and bytes(objects.get("x/y")) == bytes([won.index(True)])
 
 
-def test_a_wide_matrix_is_read_in_checked_pieces(objects, monkeypatch):
-    monkeypatch.setattr(checkpoints, "REQUEST_BYTES", 2**20)
-    monkeypatch.setattr(bucket, "PART_BYTES", 10 * 2**20)  # so that it goes up in parts
-    values = np.random.default_rng(0).random((50, 30_000))
-    blocks = [values[:, start : start + checkpoints.WIDTH] for start in range(0, 30_000, checkpoints.WIDTH)]
-    matrix = WideMatrix.put(objects, "m", *values.shape, blocks)
-    for rows in (slice(None), slice(3, 9), slice(49, 99)):
-        np.testing.assert_array_equal(matrix.read(rows), values[rows])
+@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize("piece", [None, 70])
+def test_a_chunk_gives_any_places_and_shows_any_damage(objects, precision, piece):
+    chunk, rng = ChunkFormat((3, 2, 300), precision, piece), np.random.default_rng(0)
+    values = rng.random(chunk.shape, dtype=np.float32).astype(float)
+    checksum = chunk.put(objects, "c", values)
+    for places in (None, np.array([0, 69, 70, 299]), np.arange(60, 215)):
+        expected = values if places is None else values[..., places]
+        np.testing.assert_array_equal(chunk.get(objects, "c", checksum, places), expected)
 
-    whole = bytes(objects.get("m"))
-    for content in (whole[:-9] + b"x" + whole[-8:], whole[:1000]):
-        objects.put("m", [content])
+    whole = bytes(objects.get("c"))
+    flipped = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in (0, 9, 81, 90, 200, len(whole) - 1)]
+    for content in (*flipped, whole[:50], whole[:-1]):
+        objects.put("c", [content])
         with pytest.raises(DamageError):
-            WideMatrix(objects, "m", *values.shape, matrix.checksums).read()
-    if objects.is_remote:  # what was read twice is not fetched again
-        np.testing.assert_array_equal(matrix.read(), values)
+            chunk.get(objects, "c", checksum)
+    chunk.put(objects, "c", values[::-1])
+    with pytest.raises(DamageError, match="other data"):
+        chunk.get(objects, "c", checksum, np.array([5]))
+
+
+def test_an_object_goes_up_in_parts(objects, monkeypatch):
+    monkeypatch.setattr(bucket, "PART_BYTES", 10 * 2**20)
+    values = np.random.default_rng(0).random((50, 30_000))
+    checkpoints.save(objects, "m", {"values": values})
+    np.testing.assert_array_equal(checkpoints.load(objects, "m")["values"], values)
 
 
 def test_a_checkpoint_under_another_name_is_damage(objects):
-    put_noted(objects, "a", np.eye(3)[:2], word="x")
-    matrix, note = get_noted(objects, "a")
-    assert matrix.tolist() == [[1, 0, 0], [0, 1, 0]] and note["word"] == "x"
+    content = {"odd": np.arange(3, dtype=np.int8), "matrix": np.eye(3)[:2].T, "none": np.empty((0, 2)), "word": "x"}
+    checkpoints.save(objects, "a", content)
+    np.testing.assert_equal(checkpoints.find(objects, "a"), content)
     objects.put("b", [objects.get("a")])
     with pytest.raises(DamageError):
-        get_noted(objects, "b")
+        checkpoints.load(objects, "b")
+    assert checkpoints.find(objects, "b") == {}
 
 
 @pytest.mark.parametrize(

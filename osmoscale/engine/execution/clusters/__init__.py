@@ -44,6 +44,6 @@ def connect(cluster: Cluster | Client) -> Iterator[Start]:
                 sys.exit(0)
             yield lambda _: nullcontext(driver)
     elif cluster.slurm:
-        yield partial(jobs, read_settings(Path(cluster.slurm)), cluster.dashboard)
+        yield partial(jobs, read_settings(Path(cluster.slurm), cluster.ranks_per_solve), cluster.dashboard)
     else:
         yield partial(launched.allocation if cluster.allocation else launched.local, cluster)

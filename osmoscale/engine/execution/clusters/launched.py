@@ -4,7 +4,6 @@ They run a command, not multiprocessing, so a user's script needs no `__main__` 
 Ctrl-C reaches the driver alone.
 """
 
-import ctypes
 import os
 import re
 import signal
@@ -23,24 +22,29 @@ from osmoscale.engine.execution.clusters.scheduler import own_scheduler, require
 from osmoscale.engine.execution.clusters.slurm import commands
 from osmoscale.errors import InputError, OsmoscaleError
 from osmoscale.host.cluster_options import Cluster
-from osmoscale.host.runtime import without_launcher
+from osmoscale.host.runtime import die_with_parent, without_launcher
 from osmoscale.node.keys import private_keys
 from osmoscale.node.resources import memory_share, own_address
 from osmoscale.node.settings import LOOPBACK
 
-PR_SET_PDEATHSIG = 1
 RESTARTS = 2  # in a row without a worker joining
 
 
 def local_size(cluster: Cluster) -> tuple[int, int]:
     """The number of local workers, and the memory of each."""
-    count = cluster.workers or max(1, min(CPU_COUNT, memory_share(1) // 2**30))
+    count = cluster.workers or max(1, min(CPU_COUNT // cluster.ranks_per_solve, memory_share(1) // 2**30))
     return count, memory_bytes(cluster.memory_limit) if cluster.memory_limit else memory_share(count)
 
 
 @contextmanager
 def local(cluster: Cluster, places: Places) -> Iterator[Connection]:
     count, memory = local_size(cluster)
+    ranks = cluster.ranks_per_solve
+    if ranks > 1 and count * ranks > CPU_COUNT:
+        raise InputError(
+            f"{count} worker(s) of {ranks} ranks need {count * ranks} cores, since ranks that share one wait for each "
+            f"other. This machine has {CPU_COUNT}: lower --workers or --ranks-per-solve."
+        )
     require_open_files(count)
     with ExitStack() as stack:
         # Traffic on loopback needs no encryption, but a site may insist on it.
@@ -48,7 +52,7 @@ def local(cluster: Cluster, places: Places) -> Iterator[Connection]:
         keys = stack.enter_context(private_keys(None)) if insists else None
         client = stack.enter_context(own_scheduler(LOOPBACK, keys and keys.security, cluster.dashboard))
         scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-        command = node_command(client.scheduler.address, workers=count, memory=memory)
+        command = node_command(client.scheduler.address, workers=count, ranks=ranks, memory=memory)
         variables = {"TMPDIR": scratch, **(keys.environment if keys else {})}
         child = stack.enter_context(closing(_Child(command, variables, places.folder, 0)))
         yield Connection(client, count, child.tend)
@@ -58,6 +62,12 @@ def local(cluster: Cluster, places: Places) -> Iterator[Connection]:
 def allocation(cluster: Cluster, places: Places) -> Iterator[Connection]:
     if "SLURM_JOB_ID" not in os.environ:
         raise InputError("--allocation works inside a SLURM job. Submit with sbatch, or use --cluster.")
+    cores, ranks = int(os.environ.get("SLURM_CPUS_PER_TASK", 1)), cluster.ranks_per_solve
+    if cores < ranks:
+        raise InputError(
+            f"Each task of this job is a worker with {cores} core(s), too few for {ranks} ranks. "
+            f"Submit it with --cpus-per-task={ranks}."
+        )
     host = own_address(cluster.interface)
     if host == LOOPBACK and _has_other_machines():
         raise InputError(
@@ -71,10 +81,12 @@ def allocation(cluster: Cluster, places: Places) -> Iterator[Connection]:
         "--mpi=none",
         "--export=ALL",  # or it would inherit sbatch's --export=NONE
         *("--no-kill", "--kill-on-bad-exit=0", "--wait=0"),  # the others go on when one task or node is lost
-        f"--cpus-per-task={os.environ.get('SLURM_CPUS_PER_TASK', 1)}",
+        f"--cpus-per-task={cores}",
     ]
     with private_keys(places.shared) as keys, own_scheduler(host, keys.security, cluster.dashboard) as client:
-        worker = node_command(client.scheduler.address, memory=memory, interface=cluster.interface, keys=keys.folder)
+        worker = node_command(
+            client.scheduler.address, ranks=ranks, memory=memory, interface=cluster.interface, keys=keys.folder
+        )
         with closing(_Child([*srun, *worker], keys.environment, places.folder, 10)) as child:
             yield Connection(client, 1, child.tend)
 
@@ -101,7 +113,6 @@ class _Child:
         self._process = self._start()
 
     def _start(self) -> subprocess.Popen[bytes]:
-        prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
         with self._log.open("a") as output:
             return subprocess.Popen(
                 self._command,
@@ -110,7 +121,7 @@ class _Child:
                 stderr=output,
                 env=self._environment,
                 start_new_session=True,
-                preexec_fn=(lambda: prctl(PR_SET_PDEATHSIG, signal.SIGKILL)) if prctl else None,
+                preexec_fn=die_with_parent,
             )
 
     def tend(self, joined: int, names: list[str]) -> str:

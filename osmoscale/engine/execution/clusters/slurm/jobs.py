@@ -34,7 +34,7 @@ def jobs(settings: SlurmSettings, dashboard: bool, places: Places) -> Iterator[C
     if (host := own_address(interface)) == LOOPBACK and not interface:
         message = "This host's name leads to 127.0.0.1, so jobs on other machines cannot join. Set driver_interface."
         warnings.warn(message, OsmoscaleWarning, stacklevel=1)
-    require_open_files(settings.jobs * settings.cores)
+    require_open_files(settings.jobs * settings.workers)
     log_folder(places).mkdir(exist_ok=True)
     with private_keys(places.shared) as keys, own_scheduler(host, keys.security, dashboard) as client:
         queue = Queue.of(f"osmoscale-{uuid.uuid4().hex[:8]}", settings, keys.environment)

@@ -30,7 +30,12 @@ def job_script(
         log, redirection = "/dev/null", [choice, 'exec >>"$logs/job-$SLURM_JOB_ID.log" 2>&1']
     interface = settings.worker_interface or settings.interface
     command = node_command(
-        address, workers=settings.cores, memory=settings.worker_memory, interface=interface, keys=keys
+        address,
+        workers=settings.workers,
+        ranks=settings.ranks,
+        memory=settings.worker_memory,
+        interface=interface,
+        keys=keys,
     )
     lines = [
         "#!/usr/bin/env bash",
@@ -48,6 +53,6 @@ def _options(settings: SlurmSettings, log: str) -> list[str]:
         if value := getattr(settings, key) or dask.config.get(f"jobqueue.slurm.{key}", None):
             options.append(f"{flag} {value}")
     if settings.memory_option and settings.worker_memory:
-        workers = settings.cores if settings.memory_option == "--mem" else 1
+        workers = settings.workers if settings.memory_option == "--mem" else 1 / settings.ranks
         options.append(f"{settings.memory_option}={ceil(settings.worker_memory * workers / 2**20)}M")
     return [*options, f'--output="{log}"', "--no-requeue", *settings.directives]

@@ -8,17 +8,18 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, StringConstraints, field_validator, model_validator
 
 from osmoscale.engine.execution.clusters.connection import memory_bytes
+from osmoscale.errors import InputError
 from osmoscale.host.settings import Section, read_toml, validated
 
 Word = Annotated[str, StringConstraints(pattern=r"^[\w.,:+-]+$")]
 Line = Annotated[str, StringConstraints(pattern=r"^-[^\n]*$")]
-DEFAULT_MEMORY = 2 * 10**9  # of a worker
+DEFAULT_MEMORY = 2 * 10**9  # for each core
 # With these, one sbatch would not make one job and return.
 REFUSED = ("--array", "-a", "--wait", "-W", "--test-only", "--wrap", "--quiet", "-Q")
 
 
 class SlurmSettings(Section):
-    """`cores` and `memory` are per job, and each core is one worker."""
+    """`cores` and `memory` are per job, and each core is one worker or one of a worker's ranks."""
 
     queue: Word | None = None
     account: Word | None = None
@@ -32,6 +33,7 @@ class SlurmSettings(Section):
     worker_interface: Word | None = None
     prologue: list[str] = Field(default_factory=list)
     directives: list[Line] = Field(default_factory=list)
+    _ranks: int = 1  # from the command line
 
     @field_validator("prologue", "directives", mode="before")
     @classmethod
@@ -61,6 +63,22 @@ class SlurmSettings(Section):
         return None
 
     @property
+    def ranks(self) -> int:
+        return self._ranks
+
+    @property
+    def workers(self) -> int:
+        """Of a job."""
+        return self.cores // self._ranks
+
+    def lead_ranks(self, ranks: int) -> None:
+        if self.cores % ranks:
+            raise InputError(
+                f"A job of {self.cores} core(s) does not divide into workers of {ranks} ranks. Change cores."
+            )
+        self._ranks = ranks
+
+    @property
     def cluster(self) -> str | None:
         """Where the jobs go, if not to the local cluster."""
         variables = os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS")
@@ -76,15 +94,16 @@ class SlurmSettings(Section):
     def worker_memory(self) -> int | None:
         """None leaves each worker its share of what the job gets."""
         if self.memory:
-            return memory_bytes(self.memory, "memory", self.cores)
-        return DEFAULT_MEMORY if self.memory_option else None
+            return memory_bytes(self.memory, "memory", self.workers)
+        return DEFAULT_MEMORY * self._ranks if self.memory_option else None
 
     @property
     def _has_memory_directive(self) -> bool:
         return self.directive("--mem", "--mem-per-cpu", "--mem-per-gpu") is not None
 
 
-def read_settings(path: Path) -> SlurmSettings:
+def read_settings(path: Path, ranks: int = 1) -> SlurmSettings:
     settings = validated(SlurmSettings, read_toml(path), path)
+    settings.lead_ranks(ranks)
     _ = settings.worker_memory
     return settings

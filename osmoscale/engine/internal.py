@@ -1,0 +1,56 @@
+"""What osmoscale's own training needs of the engine beyond its public names and `storage.checkpoints`.
+
+None of it is public. It is listed here so that the engine's modules can change without a search through their users.
+"""
+
+from osmoscale.engine.ei.basis import Basis as InterpolationBasis
+from osmoscale.engine.ei.basis import blocks_of
+from osmoscale.engine.ei.interpolant import basis_of
+from osmoscale.engine.ei.interpolation import interpolate
+from osmoscale.engine.execution.clusters.launched import local_size
+from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.execution.task import peak_memory
+from osmoscale.engine.execution.workers import DEFAULT_MEMORY
+from osmoscale.engine.pod import RESOLUTION, pod_of_fields
+from osmoscale.engine.sampling import DENSITIES, MAX_TRAJECTORIES, METHODS, SCALES, on_surface
+from osmoscale.engine.snapshots import Ledger, require_space, selection_of, store_for
+from osmoscale.engine.storage import metadata
+from osmoscale.engine.storage.folder import Folder
+from osmoscale.engine.storage.layout import LONG
+from osmoscale.engine.storage.location import Location, locate
+from osmoscale.engine.storage.objects import Patience
+from osmoscale.engine.storage.store import Store, allocate, differences, first_alike
+from osmoscale.engine.storage.trajectory import Trajectory
+
+__all__ = [
+    "DEFAULT_MEMORY",
+    "DENSITIES",
+    "LONG",
+    "MAX_TRAJECTORIES",
+    "METHODS",
+    "RESOLUTION",
+    "SCALES",
+    "Folder",
+    "InterpolationBasis",
+    "Ledger",
+    "Location",
+    "Parcel",
+    "Patience",
+    "Store",
+    "Trajectory",
+    "allocate",
+    "basis_of",
+    "blocks_of",
+    "differences",
+    "first_alike",
+    "interpolate",
+    "local_size",
+    "locate",
+    "metadata",
+    "on_surface",
+    "peak_memory",
+    "pod_of_fields",
+    "require_space",
+    "selection_of",
+    "store_for",
+]

@@ -1,0 +1,77 @@
+"""POD by the method of snapshots in a tree (Himpe, Leibner and Rave, SIAM J. Sci. Comput. 40, 2018).
+
+Every node replaces its vectors by their leading modes, scaled by the singular values. What it
+drops is positive semidefinite, so the sum D of the largest dropped eigenvalues bounds the error:
+σ² at the root <= σ² of all snapshots <= σ² at the root + D.
+
+A task takes some short snapshots whole (`by_snapshots`), or some rows of long ones (`by_rows`).
+"""
+
+import warnings
+from math import prod
+from typing import Any
+
+from scipy import sparse
+
+from osmoscale.engine.execution.session import Session
+from osmoscale.engine.pod import by_rows, by_snapshots
+from osmoscale.engine.pod.truncation import RESOLUTION, Basis, Truncation
+from osmoscale.engine.snapshots import Snapshots, selection_of
+from osmoscale.engine.storage.layout import LONG, Layout
+from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
+
+__all__ = ["RESOLUTION", "Basis", "pod", "pod_of_fields"]
+
+
+def pod(session: Session, snapshots: Snapshots, field: str, tolerance: float, product: Any = None) -> Basis:
+    """The smallest basis with σ_(K+1) / σ_1 < `tolerance` for a stored field, not centred.
+
+    Args:
+        session: Whose workers compute, and whose store keeps the checkpoints.
+        snapshots: From `run_solver` or `open_snapshots`.
+        field: One of their fields. Every time step counts as a snapshot.
+        tolerance: Between 1e-7, which Gram matrices resolve, and 1.
+        product: The inner product's matrix on the flattened field, dense or sparse; by default the identity.
+
+    Raises:
+        InputError: The field is unknown, or the product does not fit it or is not symmetric.
+    """
+    return pod_of_fields(session, snapshots, {field: product}, tolerance)[field]
+
+
+def pod_of_fields(
+    session: Session, snapshots: Snapshots, products: dict[str, Any], tolerance: float, noise: float = 0.0
+) -> dict[str, Basis]:
+    """`pod` for each field of `products`. Singular values below `noise`, relative to the largest, are not kept."""
+    if not 0 < tolerance < 1:
+        raise InputError(f"The POD tolerance must lie between 0 and 1, not {tolerance}.")
+    if tolerance < RESOLUTION:
+        message = f"Gram matrices cannot resolve a POD tolerance of {tolerance:g}; using {RESOLUTION:g}."
+        warnings.warn(message, OsmoscaleWarning, stacklevel=3)
+        tolerance = RESOLUTION
+    truncation = Truncation(tolerance, noise)
+
+    with session.stage("pod"), selection_of(snapshots).for_workers(session.objects) as selection:
+        store = selection.store
+        products = {field: _checked(store, field, product) for field, product in products.items()}
+        short = {field: product for field, product in products.items() if prod(store.shape(field)[1:]) < LONG}
+        bases = by_snapshots.bases(session, selection, short, truncation) if short else {}
+        for field in [field for field in products if field not in short]:
+            bases[field] = by_rows.basis(session, selection, field, products[field], truncation)
+    return {field: bases[field] for field in products}
+
+
+def _checked(store: Layout, field: str, product: Any) -> sparse.csr_array | None:
+    """None stands for the identity."""
+    if field not in store.fields:
+        raise InputError(f"The store has no field {field!r}. {suggestion(field, store.fields)}")
+    if product is None:
+        return None
+    size = prod(store.shape(field)[1:])
+    if getattr(product, "shape", None) != (size, size):
+        raise InputError(f"The inner product must be a dense or sparse matrix of shape ({size}, {size}).")
+    matrix = sparse.csr_array(product, dtype=float)
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    if not abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max() or matrix.diagonal().min() < 0:
+        raise InputError("The inner product's matrix must be symmetric and positive. Check how it is assembled.")
+    return matrix

@@ -1,0 +1,74 @@
+"""What a node of the POD's tree keeps of its vectors, and what the basis keeps of the root."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from osmoscale.engine.storage import checkpoints
+
+RESOLUTION = 1e-7  # of singular values from a Gram matrix, relative to the largest
+MAX_VECTORS = 800  # in a node; the eigenproblem grows with the cube
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """What `pod` returns.
+
+    Attributes:
+        modes: (K, ...), each shaped like a step of the field, and orthonormal in the product. Beyond 1 GiB, they
+            are mapped from a nameless file in the session's folder, and take memory only where they are read.
+        singular_values: In falling order; usually more than K.
+        error_bound: Each squared singular value is too small by at most this.
+    """
+
+    modes: np.ndarray
+    singular_values: np.ndarray
+    error_bound: float
+
+
+class Kept(NamedTuple):
+    """The orthonormal `combinations` (kept, vectors) of some vectors are their modes, times the `singular_values`."""
+
+    combinations: np.ndarray
+    singular_values: np.ndarray
+    dropped: float  # the largest eigenvalue that was
+
+
+class Truncation(NamedTuple):
+    tolerance: float
+    noise: float
+
+    @property
+    def cut(self) -> float:
+        """D is about cut² σ_1², so this leaves the kept singular values right to about 1e-6."""
+        return max(1e-3 * self.tolerance, RESOLUTION / 2, self.noise)
+
+    def kept(self, gram: np.ndarray) -> Kept:
+        eigenvalues, eigenvectors = np.linalg.eigh(gram, UPLO="L")
+        eigenvalues, eigenvectors = eigenvalues[::-1], eigenvectors[:, ::-1]
+        count = np.count_nonzero(eigenvalues > self.cut**2 * np.maximum(eigenvalues[:1], 0))
+        combinations = np.ascontiguousarray(eigenvectors[:, :count].T)
+        return Kept(combinations, np.sqrt(eigenvalues[:count]), float(eigenvalues[count:].max(initial=0)))
+
+    def size(self, singular_values: np.ndarray, bound: float) -> int:
+        """Counted with the upper bounds, so that the rule holds for the whole set; the floors of the cut aside."""
+        slack = bound if self.cut == 1e-3 * self.tolerance else 0.0
+        return int(np.count_nonzero(singular_values**2 + slack >= (self.tolerance * singular_values[:1]) ** 2))
+
+    def salt(self, product: sparse.csr_array | None) -> str:
+        """For the names of checkpoints."""
+        arrays = () if product is None else (product.data, product.indices, product.indptr)
+        return checkpoints.digest(checkpoints.VERSION, self.cut, *arrays)
+
+
+def lower_half(rows: sparse.csr_array, numbers: np.ndarray) -> sparse.csr_array:
+    """Of the product's rows with these `numbers`. With its transpose, the lower half makes the product.
+
+    Sparse products are the slow part of a Gram matrix, and this halves them.
+    """
+    beyond = np.sign(rows.indices - np.repeat(numbers, np.diff(rows.indptr)))
+    half = sparse.csr_array((rows.data * (1 - beyond) / 2, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)
+    half.eliminate_zeros()
+    return half

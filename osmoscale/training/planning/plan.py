@@ -1,0 +1,90 @@
+"""The plan of a campaign: probe its solver on a worker, in a scratch folder, and add up the stages."""
+
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+from osmoscale import engine
+from osmoscale.engine.internal import DEFAULT_MEMORY, Folder, local_size
+from osmoscale.engine.storage import checkpoints
+from osmoscale.errors import OsmoscaleWarning
+from osmoscale.host.progress import size
+from osmoscale.training.campaign import Campaign
+from osmoscale.training.checks import check_worker
+from osmoscale.training.discretization.estimate import CHECKPOINT, estimate_solver_error
+from osmoscale.training.osmosis import OsmosisModel
+from osmoscale.training.planning.costs import Costs
+from osmoscale.training.planning.probe import measure
+from osmoscale.training.tangling import check_initial_meshes
+
+SPARE = 1.25  # times the peak, for the limit to ask for: Dask ends a worker at 95 % of it
+
+
+def plan(campaign: Campaign, objects: checkpoints.Objects | None, cluster: engine.Cluster) -> dict[str, Any]:
+    """For the `cluster`'s workers, limit and ranks. What a store has counts as done; nothing is written to it."""
+    problem, model, count = campaign.problem, OsmosisModel(campaign.problem), len(campaign.table)
+    workers, limit = local_size(cluster)
+    prober = engine.Cluster(workers=1, ranks_per_solve=cluster.ranks_per_solve)
+    with tempfile.TemporaryDirectory(prefix="osmoscale-plan-") as scratch:
+        footprint = campaign.footprint(objects or Folder(Path(scratch)))
+        with engine.Session(scratch, prober, check=check_worker) as session:
+            with session.stage("probe"):
+                (measured,) = session.map(measure, model, [None], "probe solve")
+                check_initial_meshes(session, model, only_warn=True)
+            if objects and (probes := checkpoints.find(objects, CHECKPOINT)):
+                checkpoints.save(session.objects, CHECKPOINT, probes)
+            discretization = estimate_solver_error(session, problem, campaign.config.mesh)
+
+    solver_bytes, probes_bytes = (peaks["worker"] + measured.ranks_bytes for peaks in session.peaks.values())
+    memory = min(limit, DEFAULT_MEMORY)
+    seconds = session.seconds["discretization"]
+    costs = Costs(campaign, footprint, measured, solver_bytes, seconds, probes_bytes, workers, memory)
+    stages, config = costs.stages(), campaign.config
+    found = {
+        "nodes": len(problem.mesh.points),
+        "trajectories": count,
+        "snapshots": count * (problem.grid.steps + 1),
+        "validation_trajectories": campaign.validation_count + campaign.surface_count,
+        "to_solve": footprint.new_trajectories,
+        "max_trajectories": config.training.max_trajectories if config.reduction.target_error else None,
+        "disk_bytes": footprint.bytes + stages["interpolation"].disk_bytes + stages["projection"].disk_bytes,
+        "free_disk_bytes": (objects or Folder(Path())).free_bytes(),
+        "files": footprint.files,
+        "solver_memory_bytes": solver_bytes,
+        "worker_memory_bytes": int(SPARE * max(cost.memory_bytes for cost in stages.values())),
+        "driver_memory_bytes": costs.driver_bytes,
+        "seconds_per_trajectory": measured.solve,
+        "discretization": discretization,
+        "time_step_error": discretization["time"] and discretization["time"] | {"time": problem.grid.end},
+        "workers": workers,
+        "ranks_per_solve": cluster.ranks_per_solve,
+        "seconds": sum(cost.seconds for cost in stages.values()),
+        "serial_seconds": sum(cost.serial for cost in stages.values()),
+        "stages": {
+            name: {"seconds": cost.seconds, "memory_bytes": cost.memory_bytes, "disk_bytes": cost.disk_bytes}
+            for name, cost in stages.items()
+        },
+    }
+    _warn_unless_it_fits(found, limit, is_given=bool(cluster.memory_limit))
+    return found
+
+
+def _warn_unless_it_fits(found: dict[str, Any], limit: int, *, is_given: bool) -> None:
+    stage, cost = max(found["stages"].items(), key=lambda each: each[1]["memory_bytes"])
+    if cost["memory_bytes"] > 0.95 * limit:
+        whose = "--memory-limit gives each" if is_given else f"each of {found['workers']} on this machine has"
+        fix = "Raise the limit" if is_given else "Use fewer workers here, or give each that much on a cluster"
+        warnings.warn(
+            f"This will not fit: a worker needs about {size(found['worker_memory_bytes'])} for the stage {stage!r}, "
+            f"and {whose} {size(limit)}. {fix}.",
+            OsmoscaleWarning,
+            stacklevel=1,
+        )
+    if found["free_disk_bytes"] is not None and found["disk_bytes"] > found["free_disk_bytes"]:
+        warnings.warn(
+            f"This will not fit: it needs about {size(found['disk_bytes'])} of disk, and "
+            f'{size(found["free_disk_bytes"])} are free. Use --store, or set snapshots.precision = "single".',
+            OsmoscaleWarning,
+            stacklevel=1,
+        )

@@ -1,0 +1,114 @@
+"""Snapshots that are stored, read and reduced in parts, against direct computations on all of them."""
+
+from dataclasses import dataclass
+from math import prod
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+import zarr
+from scipy import sparse
+from support import fingerprint
+
+from osmoscale import engine
+from osmoscale.engine.pod import by_rows
+from osmoscale.engine.storage.layout import LONG
+
+TABLE = np.array([[0.3], [1.1], [2.0], [2.4]])
+STEPS = 6
+
+
+@dataclass(frozen=True)
+class Ripples:
+    shape: tuple[int, ...]
+    parameter_names = ("wave",)
+
+    @property
+    def fields(self):
+        return {"u": {"time": STEPS, **dict(zip("abc", self.shape))}}
+
+    def exact(self, wave):
+        x, t = np.linspace(0, 1, prod(self.shape)), np.linspace(0, 1, STEPS)[:, None]
+        return (1 / (1.5 + np.sin(9 * wave * x + 3 * t))).reshape(STEPS, *self.shape)
+
+    def solver(self):
+        return lambda parameters: ({"u": u} for u in self.exact(*parameters))
+
+    @property
+    def all(self):
+        return np.array([self.exact(*row) for row in TABLE])
+
+
+@pytest.fixture(autouse=True)
+def little_memory(monkeypatch):
+    """Which cuts a snapshot into about ten blocks."""
+    monkeypatch.setattr(engine.Session, "memory", 10**8)
+
+
+def factor_of(kind, size):
+    """F, for the inner product FᵀF."""
+    order = np.random.default_rng(0).permutation(size) if kind == "scattered" else np.arange(size)
+    difference = sparse.csr_array((np.full(size - 1, -0.9), (order[1:], order[:-1])), shape=(size, size))
+    return sparse.eye_array(size) if kind is None else sparse.diags_array(np.linspace(1, 2, size)) + difference
+
+
+def assert_is_pod(basis, data, factor, tolerance):
+    _, values, vectors = np.linalg.svd(data.reshape(-1, factor.shape[0]) @ factor.T, full_matrices=False)
+    count = np.count_nonzero(values >= tolerance * values[0])
+    assert basis.modes.shape == (count, *data.shape[2:])
+    np.testing.assert_allclose(basis.singular_values[:count], values[:count], rtol=1e-6)
+    modes = basis.modes.reshape(count, -1) @ factor.T
+    np.testing.assert_allclose(modes @ modes.T, np.eye(count), atol=1e-12)
+    np.testing.assert_allclose(np.abs(np.sum(modes * vectors[:count], axis=1)), 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shape", "kind"),
+    [((LONG + 7,), None), ((LONG // 3 + 1, 3), "banded"), ((2, LONG // 4 + 1, 2), "banded"), ((LONG,), "scattered")],
+)
+def test_the_pod_by_rows_agrees_with_a_direct_svd(session, shape, kind, monkeypatch):
+    if kind == "banded":  # a tree of three levels, whose leaves cut trajectories
+        monkeypatch.setattr(by_rows, "LEAF", 5)
+        monkeypatch.setattr(by_rows, "MAX_VECTORS", 14)
+    model, factor = Ripples(shape), factor_of(kind, prod(shape))
+    snapshots = engine.run_solver(session, model, TABLE)
+    assert_is_pod(engine.pod(session, snapshots, "u", 2e-2, kind and factor.T @ factor), model.all, factor, 2e-2)
+    np.testing.assert_array_equal(xarray.open_zarr(session.folder / "snapshots.zarr").u, model.all)
+    assert sum(len(content) for _, content in fingerprint(session.folder / "checkpoints").values()) < 20_000
+
+
+@pytest.mark.parametrize("holder", ["memory", "zarr", "hdf5", "steady"])
+def test_opened_arrays_are_reduced_by_rows_too(session, holder, tmp_path):
+    data, factor = Ripples((2, LONG // 2)).all, factor_of("banded", LONG)
+    with h5py.File(tmp_path / "u.h5", "w") as file:
+        array = data.reshape(-1, 2, LONG // 2) if holder == "steady" else data
+        if holder == "zarr":
+            array = zarr.create_array(tmp_path / "u.zarr", data=data, chunks=(1, 4, 2, 7000))
+        elif holder == "hdf5":
+            array = file.create_dataset("u", data=data)
+        snapshots = engine.open_snapshots({"u": array}, steady=holder == "steady")
+        assert_is_pod(engine.pod(session, snapshots, "u", 2e-2, factor.T @ factor), data, factor, 2e-2)
+
+
+def test_a_large_basis_is_mapped_from_a_file_without_a_name(session, monkeypatch):
+    snapshots = engine.run_solver(session, Ripples((2, LONG // 4, 2)), TABLE)
+    held, checkpoints = engine.pod(session, snapshots, "u", 1e-2).modes, fingerprint(session.folder / "checkpoints")
+    monkeypatch.setattr(by_rows, "HELD_BYTES", 0)
+    names = set(session.folder.iterdir())
+    mapped = engine.pod(session, snapshots, "u", 1e-2).modes
+    assert isinstance(mapped, np.memmap)
+    np.testing.assert_array_equal(mapped, held)
+    assert fingerprint(session.folder / "checkpoints") == checkpoints
+    assert {path for path in session.folder.iterdir() if not path.name.startswith(".")} <= names
+
+
+def test_an_interpolant_holds_on_all_blocks_and_stores_nothing_long(session):
+    model = Ripples((LONG,))
+    found = engine.ei_greedy(session, engine.run_solver(session, model, TABLE), {"f": lambda s: s["u"] ** 2}, 0.05)["f"]
+    data, basis = model.all.reshape(-1, LONG) ** 2, found.basis
+    for size, error in zip(found.sizes, found.errors):
+        weights = np.linalg.solve(found.matrix[:size, :size], data[:, found.points[:size]].T)
+        assert np.abs(data - weights.T @ basis[:size]).max() / data.max() == pytest.approx(error, abs=1e-12)
+    assert found.errors[-1] <= 0.05
+    assert sum(len(content) for _, content in fingerprint(session.folder / "checkpoints").values()) < 8 * LONG / 10
