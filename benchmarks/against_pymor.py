@@ -4,6 +4,8 @@ We read the store, evaluate c5 as we go, and write checkpoints; pyMOR is handed 
 It needs about 8 GB.
 """
 
+from math import ceil
+
 import numpy as np
 from harness import scratch, timed
 from pymor.algorithms.ei import ei_greedy
@@ -15,28 +17,44 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from threadpoolctl import threadpool_limits
 
 from osmoscale import engine
+from osmoscale.engine.internal import interpolate, selection_of
+from osmoscale.model.forms import Form
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel, inner_products
+from osmoscale.training.reduction.sampled_coefficients import Coefficients
 
 TOLERANCE = 1e-3
+
+
+class Diffusion(Coefficients):
+    @property
+    def forms(self) -> list[Form]:
+        return [Form.DIFFUSION]
+
+
+def all_values(family: Coefficients, snapshots: engine.Snapshots) -> np.ndarray:
+    """(snapshots, points)."""
+    part, rows = family.part(np.arange(family.sites)), []
+    for index in range(len(snapshots)):
+        trajectory = selection_of(snapshots).trajectory(index)
+        inputs = part.read(trajectory, np.arange(trajectory.store.steps)).T.copy()
+        tiles = [part.values(inputs, tile, ["c5"])[0] for tile in range(ceil(family.sites / family.tile))]
+        rows.append(np.concatenate(tiles, axis=1).reshape(-1, inputs.shape[1]).T)
+    return np.ascontiguousarray(np.vstack(rows))
 
 
 def main() -> None:
     set_log_levels({"pymor": "ERROR"})
     campaign = Campaign.from_config(read_config(None))
-    product, c5 = (
-        inner_products(campaign.problem)["displacement"],
-        SampledCoefficients(campaign.problem).functions()["c5"],
-    )
+    product, in_cell = inner_products(campaign.problem)["displacement"], Diffusion(campaign.problem, on_membrane=False)
     with scratch() as folder:
         with engine.Session(folder, engine.Cluster(workers=2)) as session:
             snapshots = engine.run_solver(session, OsmosisModel(campaign.problem), campaign.table)
             pod_seconds, basis = timed(engine.pod, session, snapshots, "displacement", TOLERANCE, product)
-            ei_seconds, interpolants = timed(engine.ei_greedy, session, snapshots, {"c5": c5}, TOLERANCE)
-        blocks = [states for index in range(len(snapshots)) for states in snapshots.blocks(index)]
-        fields = np.vstack([states["displacement"].reshape(len(states.steps), -1) for states in blocks])
-        values = np.ascontiguousarray(np.vstack([c5(blocks.pop(0)) for _ in range(len(blocks))]))
+            ei_seconds, interpolants = timed(interpolate, session, snapshots, [in_cell], {"c5": TOLERANCE}, "")
+        fields = np.vstack([snapshots.read(index, "displacement") for index in range(len(snapshots))])
+        fields, values = fields.reshape(len(fields), -1), all_values(in_cell, snapshots)
 
     def line(name: str, seconds: float, ours: float, result: str) -> None:
         print(f"{name}: {seconds:.2f} s, {seconds / ours:.1f} times ours; {result}", flush=True)

@@ -3,9 +3,11 @@
 `grids` needs 8 GB of disk under TMPDIR, and `million` 10 GB.
 """
 
+import os
 import sys
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from harness import ROOT, median_seconds, run_parts, show, train, without_online
 from threadpoolctl import threadpool_limits
@@ -80,6 +82,15 @@ def accuracy(folder: Path) -> None:
         )
 
 
+def processors(folder: Path) -> None:
+    """One campaign with the round-off of three kinds of processor, by OpenBLAS's kernels for them."""
+    tight = "reduction.pod_tolerance=5e-6", "reduction.ei_tolerance=5e-5"
+    sample = "training.sampling=sobol", "training.count=144", "training.density=arcsine", "validation.count=60"
+    for kind in ("Haswell", "Sandybridge", "Nehalem"):
+        with mock.patch.dict(os.environ, OPENBLAS_CORETYPE=kind):
+            show(kind, train(folder / kind, "mesh.nodes=1000", "time.steps=50", *tight, *sample))
+
+
 def ball(folder: Path) -> None:
     show(
         "ball.toml",
@@ -88,4 +99,4 @@ def ball(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(sys.argv[1:], reduction, grids, million, fine, accuracy, ball)
+    run_parts(sys.argv[1:], reduction, grids, million, fine, accuracy, processors, ball)

@@ -44,8 +44,9 @@ def run(
     def noting_kind(self: Any, function: Any, context: Any) -> Any:
         self.kind = self._name.partition("-")[0]
         if self.kind == "measure":
-            self.kind += " by scouts" if context.scouting else " in full"
-            self.kind += "" if "c4" in context.gauges else " without c4"
+            is_full = any(len(trial.sizes) > 1 for trial in context.trials.values())
+            self.kind += " in full" if is_full else " on a sample"
+            self.kind += "" if "c4" in context.trials else " without c4"
         if self.kind == "reduce_node":
             self.kind += " above" if isinstance(self._items[0].children[0], str) else " at leaves"
         self.tasks = []
@@ -57,7 +58,7 @@ def run(
     def noting_time(self: Any, part: slice, outcome: Any) -> None:
         if times:
             # A kind that the smaller campaign did not need counts as the dearer one with c4.
-            earlier = times.get(self.kind) or times.get(self.kind.removesuffix(" without c4")) or times["prepare"]
+            earlier = times.get(self.kind) or times.get(self.kind.removesuffix(" without c4"))
             each = [s / n for tasks in earlier for _, n, s in tasks for _ in range(n)]
             is_narrow = len(self._items) < WORKERS
             seconds = (part.stop - part.start) * (max if is_narrow else np.mean)(each)
