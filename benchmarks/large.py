@@ -3,16 +3,19 @@
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import ROOT, run_parts, show, timed, train
+import psutil
+from harness import ROOT, command, run_parts, show, timed, train
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from osmoscale import engine
 from osmoscale.engine.execution.task import peak_memory
+from osmoscale.host.files import read_json
 from osmoscale.host.progress import size
 from osmoscale.training.campaign import problem_of
 from osmoscale.training.config import read_config
@@ -54,10 +57,10 @@ def ball(folder: Path) -> None:
     }
     print("  planned over measured (a worker's peak counts from its start):")
     for stage, planned in plan["stages"].items():
-        time = planned["seconds"] / summary["seconds"][stage]
+        seconds = planned["seconds"] / summary["seconds"][stage]
         memory = planned["memory_bytes"] / summary["peak_memory_bytes_after"][stage]["worker"]
         disk = planned["disk_bytes"] / disk_bytes(folder, *files[stage])
-        print(f"    {stage}: time {time:.2f}, memory {memory:.2f}, disk {disk:.2f}")
+        print(f"    {stage}: time {seconds:.2f}, memory {memory:.2f}, disk {disk:.2f}")
     print(f"    the driver's memory {plan['driver_memory_bytes'] / summary['peak_memory_bytes']['driver']:.2f}")
 
 
@@ -167,5 +170,35 @@ def single(folder: Path) -> None:
     print(f"snapshots: {size(double)} over {size(single)} is {double / single:.2f}")
 
 
+def kills(folder: Path) -> None:
+    """SIGKILL to a worker and then to the driver in each part of the reduction, on a ball whose stores have pieces."""
+    settings = "mesh.nodes=45000", "time.steps=6", "time.end=0.3", "parameters.alpha=0.5", "validation.count=0"
+    flags, out = (BALL, "--workers", "2", "--memory-limit", "1GB"), folder / "killed"
+    train(folder / "straight", *settings, flags=flags)
+
+    def await_activity(driver: subprocess.Popen[bytes], activity: str) -> None:
+        while True:
+            status = read_json(out / "status.json")
+            if status.get("pid") == driver.pid and status.get("activity") == activity:
+                return
+            if driver.poll() is not None:
+                sys.exit(f"The run ended before {activity!r} was seen.")
+            time.sleep(0.01)
+
+    parts = ["POD of displacement", "modes of displacement", "EI check 1", "EI check 2", "projection", "exact mass row"]
+    for activity in [*parts, "extending the modes"]:
+        with subprocess.Popen(command(out, *settings, flags=flags), stderr=subprocess.DEVNULL) as driver:
+            await_activity(driver, activity)
+            max(psutil.Process(driver.pid).children(recursive=True), key=lambda each: each.memory_info().rss).kill()
+            time.sleep(0.2)
+            driver.kill()
+        print(f"killed in {activity}", flush=True)
+    summary = train(out, *settings, flags=flags)
+    straight, killed = (np.load(place / "rom.npz") for place in (folder / "straight", out))
+    arrays = [name for name in straight if name != "header"]
+    same = sum(np.array_equal(straight[name], killed[name]) for name in arrays)
+    print(f"{summary['trajectories']}; {same} of the ROM's {len(arrays)} arrays are the same to the last bit")
+
+
 if __name__ == "__main__":
-    run_parts(sys.argv[1:], ball, million, pod, ranks, single)
+    run_parts(sys.argv[1:], ball, million, pod, ranks, single, kills)

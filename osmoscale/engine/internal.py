@@ -7,7 +7,9 @@ from osmoscale.engine.ei.basis import Basis as InterpolationBasis
 from osmoscale.engine.ei.basis import blocks_of
 from osmoscale.engine.ei.interpolant import basis_of
 from osmoscale.engine.ei.interpolation import interpolate
+from osmoscale.engine.execution.clusters.connection import MIN_MEMORY
 from osmoscale.engine.execution.clusters.launched import local_size
+from osmoscale.engine.execution.clusters.slurm.settings import JOB_MEMORY
 from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.engine.execution.task import peak_memory
 from osmoscale.engine.execution.workers import DEFAULT_MEMORY
@@ -25,9 +27,11 @@ from osmoscale.engine.storage.trajectory import Trajectory
 __all__ = [
     "DEFAULT_MEMORY",
     "DENSITIES",
+    "JOB_MEMORY",
     "LONG",
     "MAX_TRAJECTORIES",
     "METHODS",
+    "MIN_MEMORY",
     "RESOLUTION",
     "SCALES",
     "Folder",

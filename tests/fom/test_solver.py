@@ -8,8 +8,9 @@ from scipy.integrate import solve_ivp
 from support import DATA, integral, problem, trajectory, variance
 
 from osmoscale import SolveError
-from osmoscale.fom import compilation, extension
-from osmoscale.fom.linear import DIRECTIONS, RECENT, MultigridSolver, petsc_matrix
+from osmoscale.fom import RANKS, compilation, extension
+from osmoscale.fom.domain import Share
+from osmoscale.fom.linear import DIRECTIONS, RECENT, MultigridSolver
 from osmoscale.fom.solver import Solver
 from osmoscale.model.geometry.mesh_files import read_mesh
 from osmoscale.model.mesh import Mesh
@@ -45,7 +46,10 @@ def test_agrees_with_the_ngsolve_reference_and_conserves_mass(name, iterative, m
 def test_multigrid_starts_from_earlier_solutions_until_it_forgets_them(scale):
     line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(40, 40))
     matrix = sparse.csr_array(sparse.kronsum(line, line)).sorted_indices()
-    solver, rng = MultigridSolver("test", petsc_matrix(matrix)), np.random.default_rng(0)
+    from petsc4py import PETSc  # which `fom` has started by now
+
+    operator = PETSc.Mat().createAIJ(matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data), comm=RANKS)
+    solver, rng = MultigridSolver("test", operator, Share(RANKS, np.arange(1600))), np.random.default_rng(0)
 
     def iterations(exact):
         np.testing.assert_allclose(solver.solve(matrix @ exact), exact, rtol=0, atol=1e-9 * scale)

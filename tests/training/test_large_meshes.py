@@ -13,6 +13,7 @@ from support import SMALL, TINY, fingerprint, integral, summary, toml
 import osmoscale
 from osmoscale import InputError, engine
 from osmoscale.engine.ei import basis
+from osmoscale.engine.pod import rows
 from osmoscale.engine.storage import layout
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.round_meshes import round_mesh
@@ -26,7 +27,7 @@ def as_if_large(monkeypatch):
     for module in (layout, importlib.import_module("osmoscale.engine.pod")):
         monkeypatch.setattr(module, "LONG", 100)
     monkeypatch.setattr(layout, "PIECE_VALUES", 1000)
-    monkeypatch.setattr("osmoscale.engine.pod.rows.MOST_VALUES", 200)
+    monkeypatch.setattr(rows, "MOST_VALUES", 200)
     monkeypatch.setattr(basis, "MOST_TILES", 1)
 
 
@@ -43,7 +44,10 @@ def scrambled_ball(path):
 @pytest.mark.parametrize("cell", ["disk", "ball"])
 def test_blocks_give_the_rom_that_the_whole_mesh_gives(cell, client, tmp_path, monkeypatch, no_report):
     campaign = toml(tmp_path, TINY) if cell == "disk" else scrambled_ball(tmp_path / "ball.vtu")
-    settings = ["validation.count=0", *(["mesh.degree=2", "time.scheme=bdf2"] if cell == "disk" else [])]
+    settings = [
+        "validation.count=0",
+        *(["mesh.degree=2", "time.scheme=bdf2", "time.end=0.1"] if cell == "disk" else []),
+    ]
     whole = osmoscale.train(campaign, tmp_path / "whole", client, overrides=settings)
     as_if_large(monkeypatch)
     cut = osmoscale.train(campaign, tmp_path / "cut", client, overrides=settings)
@@ -87,7 +91,7 @@ def test_single_precision_takes_less_room_and_gives_as_good_a_rom(campaign, clie
     assert cli("verify", out)[0] == 0
 
     found, expected = summary(out)["validation"], summary(campaign)["validation"]
-    assert found["concentration_error"] < 1.2 * expected["concentration_error"]
+    assert found["concentration"] < 1.2 * expected["concentration"]
     solution = rom.solve(**POINT)
     masses = integral(rom.points + solution.displacement(), rom.cells, solution.concentration())
     assert np.ptp(masses) < 1e-13 * masses[0]

@@ -190,9 +190,10 @@ def test_the_plan_foresees_the_store(campaign, tmp_path, cli):
 
 
 def test_the_plan_reuses_a_folder_s_probes_and_warns_of_too_little_memory(campaign, tmp_path, cli, monkeypatch):
-    monkeypatch.setattr("osmoscale.training.discretization.estimate._probe", None)
+    monkeypatch.setattr("osmoscale.training.discretization.estimate._probe", lambda *_: 1 / 0)
+    monkeypatch.setattr("osmoscale.training.planning.plan.local_size", lambda _: (1, 10**8))
     before = fingerprint(campaign)
-    status, out, err = cli("plan", toml(tmp_path, SMALL), "--out", campaign, "--memory-limit", "100MB", "--json")
+    status, out, err = cli("plan", toml(tmp_path, SMALL), "--out", campaign, "--json")
     assert status == 0
     assert "will not fit" in err
     assert json.loads(out)["discretization"] == summary(campaign)["discretization"]

@@ -5,8 +5,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from dask.system import CPU_COUNT
+
 from osmoscale import engine
-from osmoscale.engine.internal import DEFAULT_MEMORY, Folder, local_size
+from osmoscale.engine.internal import DEFAULT_MEMORY, JOB_MEMORY, MIN_MEMORY, Folder, local_size
 from osmoscale.engine.storage import checkpoints
 from osmoscale.errors import OsmoscaleWarning
 from osmoscale.host.progress import size
@@ -24,7 +26,7 @@ SPARE = 1.25  # times the peak, for the limit to ask for: Dask ends a worker at 
 def plan(campaign: Campaign, objects: checkpoints.Objects | None, cluster: engine.Cluster) -> dict[str, Any]:
     """For the `cluster`'s workers, limit and ranks. What a store has counts as done; nothing is written to it."""
     problem, model, count = campaign.problem, OsmosisModel(campaign.problem), len(campaign.table)
-    workers, limit = local_size(cluster)
+    workers, limit, origin = _workers_and_limit(cluster)
     prober = engine.Cluster(workers=1, ranks_per_solve=cluster.ranks_per_solve)
     with tempfile.TemporaryDirectory(prefix="osmoscale-plan-") as scratch:
         footprint = campaign.footprint(objects or Folder(Path(scratch)))
@@ -52,7 +54,7 @@ def plan(campaign: Campaign, objects: checkpoints.Objects | None, cluster: engin
         "free_disk_bytes": (objects or Folder(Path())).free_bytes(),
         "files": footprint.files,
         "solver_memory_bytes": solver_bytes,
-        "worker_memory_bytes": int(SPARE * max(cost.memory_bytes for cost in stages.values())),
+        "worker_memory_bytes": max(MIN_MEMORY, int(SPARE * max(cost.memory_bytes for cost in stages.values()))),
         "driver_memory_bytes": costs.driver_bytes,
         "seconds_per_trajectory": measured.solve,
         "discretization": discretization,
@@ -66,18 +68,26 @@ def plan(campaign: Campaign, objects: checkpoints.Objects | None, cluster: engin
             for name, cost in stages.items()
         },
     }
-    _warn_unless_it_fits(found, limit, is_given=bool(cluster.memory_limit))
+    _warn_unless_it_fits(found, limit, origin)
     return found
 
 
-def _warn_unless_it_fits(found: dict[str, Any], limit: int, *, is_given: bool) -> None:
+def _workers_and_limit(cluster: engine.Cluster) -> tuple[int, int, str]:
+    """And where that limit comes from. More workers than this machine has cores for are a cluster's."""
+    workers, limit = local_size(cluster)
+    if cluster.memory_limit:
+        return workers, limit, "--memory-limit"
+    if workers * cluster.ranks_per_solve > CPU_COUNT:
+        return workers, JOB_MEMORY * cluster.ranks_per_solve, "the default of --cluster"
+    return workers, limit, f"this machine's memory over {workers} worker(s)"
+
+
+def _warn_unless_it_fits(found: dict[str, Any], limit: int, origin: str) -> None:
     stage, cost = max(found["stages"].items(), key=lambda each: each[1]["memory_bytes"])
     if cost["memory_bytes"] > 0.95 * limit:
-        whose = "--memory-limit gives each" if is_given else f"each of {found['workers']} on this machine has"
-        fix = "Raise the limit" if is_given else "Use fewer workers here, or give each that much on a cluster"
         warnings.warn(
             f"This will not fit: a worker needs about {size(found['worker_memory_bytes'])} for the stage {stage!r}, "
-            f"and {whose} {size(limit)}. {fix}.",
+            f"and {origin} is {size(limit)}. Give each worker more memory.",
             OsmoscaleWarning,
             stacklevel=1,
         )

@@ -13,7 +13,7 @@ from osmoscale.host.settings import Section, read_toml, validated
 
 Word = Annotated[str, StringConstraints(pattern=r"^[\w.,:+-]+$")]
 Line = Annotated[str, StringConstraints(pattern=r"^-[^\n]*$")]
-DEFAULT_MEMORY = 2 * 10**9  # for each core
+JOB_MEMORY = 2 * 10**9  # for each core, by default
 # With these, one sbatch would not make one job and return.
 REFUSED = ("--array", "-a", "--wait", "-W", "--test-only", "--wrap", "--quiet", "-Q")
 
@@ -95,7 +95,7 @@ class SlurmSettings(Section):
         """None leaves each worker its share of what the job gets."""
         if self.memory:
             return memory_bytes(self.memory, "memory", self.workers)
-        return DEFAULT_MEMORY * self._ranks if self.memory_option else None
+        return JOB_MEMORY * self._ranks if self.memory_option else None
 
     @property
     def _has_memory_directive(self) -> bool:
