@@ -3,8 +3,7 @@
 None of it is public. It is listed here so that the engine's modules can change without a search through their users.
 """
 
-from osmoscale.engine.ei.basis import Basis as InterpolationBasis
-from osmoscale.engine.ei.basis import blocks_of
+from osmoscale.engine.ei.basis import InterpolationBasis, blocks_of
 from osmoscale.engine.ei.interpolant import basis_of
 from osmoscale.engine.ei.interpolation import interpolate
 from osmoscale.engine.execution.clusters.connection import MIN_MEMORY

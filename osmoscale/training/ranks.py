@@ -35,7 +35,11 @@ class _Died(Exception):
 
 def launcher() -> list[str]:
     """The command that starts ranks on this node. MPICH's gforker opens no port, and knows nothing of SLURM."""
-    if given := shlex.split(os.environ.get(LAUNCHER, "")):
+    try:
+        given = shlex.split(os.environ.get(LAUNCHER, ""))
+    except ValueError as error:
+        raise OsmoscaleError(f"{LAUNCHER} is no command line ({error}). Correct it.") from None
+    if given:
         if not shutil.which(given[0]):
             raise OsmoscaleError(f"{LAUNCHER} names {given[0]!r}, which is no program there. Correct it.")
         return given

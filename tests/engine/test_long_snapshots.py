@@ -11,7 +11,7 @@ import zarr
 from scipy import sparse
 from support import fingerprint
 
-from osmoscale import engine
+from osmoscale import OsmoscaleWarning, engine
 from osmoscale.engine.pod import by_rows
 from osmoscale.engine.storage.layout import LONG
 
@@ -89,6 +89,17 @@ def test_opened_arrays_are_reduced_by_rows_too(session, holder, tmp_path):
             array = file.create_dataset("u", data=data)
         snapshots = engine.open_snapshots({"u": array}, steady=holder == "steady")
         assert_is_pod(engine.pod(session, snapshots, "u", 2e-2, factor.T @ factor), data, factor, 2e-2)
+
+
+def test_modes_that_are_the_product_s_round_off_are_left_out_with_a_warning(session):
+    x, weights = np.linspace(0, 1, 2 * LONG), np.random.default_rng(0).random((4, 10, 3))
+    data = 300 + weights @ [np.sin(3 * x), x**2, np.ones(len(x))]
+    slope = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(x) - 1, len(x)))
+    product = len(x) * slope.T @ slope + sparse.eye_array(len(x)) / len(x)
+    with pytest.warns(OsmoscaleWarning, match="round-off hides"):
+        modes = engine.pod(session, engine.open_snapshots({"u": data}), "u", 1e-7, product).modes
+    assert len(modes) == 3
+    np.testing.assert_allclose(modes @ (product @ modes.T), np.eye(3), atol=1e-6)
 
 
 def test_a_large_basis_is_mapped_from_a_file_without_a_name(session, monkeypatch):

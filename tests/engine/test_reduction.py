@@ -1,5 +1,8 @@
 """The engine's POD and EI against independent answers."""
 
+import itertools
+import pickle
+import shutil
 from contextlib import suppress
 
 import numpy as np
@@ -186,9 +189,38 @@ def test_the_basis_is_that_of_the_function_and_the_data_as_the_greedy_saw_them(s
     power[0] = 2
     assert interpolation_errors(found["f"], data.reshape(150, 200) ** 3, len(found["f"].points)) <= 1e-4
     np.testing.assert_allclose(found["f"].vectors(2, 5), found["f"].basis[2:5], atol=1e-12)
-    data *= 1.01
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(found["f"])).basis, found["f"].basis)
+    data[..., np.setdiff1d(np.arange(200), found["f"].points)] *= 1.01
     with pytest.raises(InputError, match="other values"):
         found["f"].vectors(0, 5)
+
+
+def test_a_sketch_that_sees_only_the_tails_of_pulses_leaves_no_huge_basis_vector(session):
+    centres = np.random.default_rng(3).random((60, 1, 1))
+    pulses = np.exp(-(((np.linspace(0, 1, 20_000) - centres) / 3e-4) ** 2))
+    found = engine.ei_greedy(session, engine.open_snapshots({"u": pulses}), {"f": lambda s: s["u"]}, np.float32(1e-6))
+    assert interpolation_errors(found["f"], pulses[:, 0], len(found["f"].points)) <= 1e-6
+    assert np.abs(found["f"].basis).max() <= 16
+
+
+def test_a_stop_between_two_functions_checkpoints_changes_nothing(session, monkeypatch):
+    def stopping(state):
+        if next(calls) % 3 == 1:
+            raise InterruptedError
+        return saved(state)
+
+    monkeypatch.setattr(state, "FIRST_SNAPSHOTS", 3)
+    snapshots = engine.run_solver(session, MODEL, TABLE[:30])
+    functions = {"f": cube, "g": lambda states: np.tile(np.sin(30 * states["u"]), 9)}
+    expected, found = engine.ei_greedy(session, snapshots, functions, 1e-4), None
+    shutil.rmtree(session.folder / "checkpoints")
+    saved, calls = state.State.saved, itertools.count()
+    monkeypatch.setattr(state.State, "saved", stopping)
+    while not found:
+        with suppress(InterruptedError):
+            found = engine.ei_greedy(session, snapshots, functions, 1e-4)
+    for name in functions:
+        np.testing.assert_array_equal(found[name].points, expected[name].points)
 
 
 @pytest.mark.parametrize(

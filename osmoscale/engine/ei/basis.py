@@ -20,6 +20,13 @@ REPEATABLE = 1e-5  # of its largest value: how far a function may differ between
 class ChangedError(InputError):
     """A function, or its snapshots, is not what a greedy saw."""
 
+    @classmethod
+    def of(cls, name: str) -> "ChangedError":
+        return cls(
+            f"The function {name!r} gives other values for a snapshot than it gave before. "
+            "Its values must depend on that step alone, and the snapshots must stay as they are."
+        )
+
 
 def blocks_of(family: Family, site_bytes: float, room: float, stride: int = 1) -> list[range]:
     """The family's sites, or every `stride`th, in equal blocks of whole tiles, which take at most `room` bytes."""
@@ -50,10 +57,7 @@ def basis_tiles(
             places = entry[inside] * len(tile) + place[inside]
             change = np.abs(values[places] - each.matrix[inside] @ each.weights.T).max(initial=0)
             if not change <= REPEATABLE * each.scale:
-                raise ChangedError(
-                    f"The function {name!r} gives other values for a snapshot than it gave before. "
-                    "Its values must depend on that step alone, and the snapshots must stay as they are."
-                )
+                raise ChangedError.of(name)
             vectors = combinations @ values.T
             vectors[:, places] = each.matrix[inside, start:].T  # without round-off
             tiles[name].append(vectors)
@@ -61,13 +65,14 @@ def basis_tiles(
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
-    """That of the function `name`, as what it takes to compute it."""
+class InterpolationBasis:
+    """That of the function `name`, as what it takes to compute it; and its vectors' `norms`, to tell it by."""
 
     selection: Selection
     family: Family
     name: str
     picks: Picks
+    norms: np.ndarray
 
     def on(self, sites: range, wanted: range) -> np.ndarray:
         """Some of the vectors: (wanted, width, sites)."""
@@ -84,4 +89,10 @@ class Basis:
         vectors = np.empty((len(wanted), self.family.sites, width))
         for sites in blocks_of(self.family, 24 * width * max(1, wanted.stop), DRIVER_BYTES):
             vectors[:, sites.start : sites.stop] = self.on(sites, wanted).swapaxes(1, 2)
-        return vectors.reshape(len(wanted), self.family.sites * width)
+        vectors = vectors.reshape(len(wanted), self.family.sites * width)
+
+        # Round-off in the snapshots grows in a vector as the error for which it was picked is small.
+        slack = 1e-4 + 1e-13 * self.picks.scale / np.abs(self.picks.weights.diagonal()[wanted])
+        if not (np.abs(np.sqrt(np.einsum("mp,mp->m", vectors, vectors)) / self.norms[wanted] - 1) <= slack).all():
+            raise ChangedError.of(self.name)
+        return vectors

@@ -20,13 +20,14 @@ from scipy.linalg import blas, solve_triangular
 from osmoscale.engine.ei.basis import basis_tiles, blocks_of, tiles_of
 from osmoscale.engine.ei.functions import AtPoints, Part, Source, read_inputs, refuse_unless_finite
 from osmoscale.engine.ei.greedy import Picks
-from osmoscale.engine.ei.peaks import peaks_of, worst_peaks
+from osmoscale.engine.ei.peaks import NO_PEAKS, one_for_each_snapshot, peaks_of, worst_peaks
 from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.storage import checkpoints
 
 BATCH = 128  # snapshots; enough for efficient matrix products
 RUN = 8  # batches that share the basis on one of several blocks
+TALL = 2  # the textbook's basis vectors are at most 1; these are so only on their sketch
 
 Block = dict[int, range]  # some sites of some families, by their index
 
@@ -40,13 +41,25 @@ class Trial(NamedTuple):
 
 
 class Finding(NamedTuple):
-    errors: np.ndarray  # the largest at each size
-    peaks: np.ndarray
+    """Of the errors, and then of the basis itself.
+
+    Attributes:
+        errors: The largest at each size.
+        peaks: Where they are.
+        summits: The peak of each basis vector that exceeds `TALL`, with the vector's number for a snapshot's.
+        squares: (M,), each vector's sum of squares.
+    """
+
+    errors: np.ndarray
+    peaks: np.ndarray = NO_PEAKS
+    summits: np.ndarray = NO_PEAKS
+    squares: np.ndarray | float = 0.0
 
     @classmethod
     def merged(cls, parts: Sequence["Finding"], steps: int) -> "Finding":
-        peaks = worst_peaks(np.concatenate([part.peaks for part in parts]), steps)
-        return cls(np.max([part.errors for part in parts], axis=0), peaks)
+        errors, peaks, summits, squares = zip(*parts)
+        peaks_kept = worst_peaks(np.concatenate(peaks), steps)
+        return cls(np.max(errors, axis=0), peaks_kept, one_for_each_snapshot(np.concatenate(summits)), sum(squares))
 
 
 def check(
@@ -66,7 +79,7 @@ def check(
     steps = source.selection.store.steps
     batches = _batches(snapshots, steps)
     blocks = _blocks(source, trials, stride, max(map(len, batches)), session.memory / 8)
-    work = _Pass(parcel, trials, blocks, f"{scratch}/{uuid.uuid4().hex}")
+    work = _Pass(parcel, trials, blocks, snapshots[0], f"{scratch}/{uuid.uuid4().hex}")
     if len(blocks) == 1:
         list(session.map(_share_basis, work, [name for name, trial in trials.items() if trial.picks.size]))
     else:
@@ -118,6 +131,7 @@ class _Pass:
     parcel: Parcel
     trials: Mapping[str, Trial]
     blocks: list[Block]
+    first_snapshot: int
     scratch: str
     _latest: dict[int, _OnBlock] = field(default_factory=dict)
 
@@ -207,6 +221,10 @@ def _findings(work: _Pass, number: int, batch: np.ndarray) -> Iterator[tuple[str
                 refuse_unless_finite(name, work.source.selection, batch, worst)
                 peaks = peaks_of(residual, worst, trial.floor, batch, sites)
                 yield name, Finding(np.array([*errors, worst.max()]), peaks)
+                if name in bases and batch[0] == work.first_snapshot:
+                    sizes = np.abs(bases[name][tile].T)
+                    summits = peaks_of(sizes, sizes.max(axis=0), TALL, np.arange(trial.picks.size), sites)
+                    yield name, Finding(np.zeros(len(trial.sizes)), summits=summits, squares=(sizes**2).sum(axis=0))
 
 
 def _interpolated(values: np.ndarray, vectors: np.ndarray, weights: np.ndarray, sizes: list[int]) -> list[float]:

@@ -7,6 +7,7 @@ site × width + entry. A *snapshot* is one step of one trajectory, and has the n
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil
 from typing import NamedTuple, Protocol, TypeVar
 from weakref import WeakKeyDictionary
@@ -74,7 +75,7 @@ class WholeFunction:
 
     def frozen(self) -> "WholeFunction":
         """As the workers got it: with the values that its closure and its script's globals have now."""
-        return replace(self, function=pickle.loads(cloudpickle.dumps(self.function)))
+        return replace(self, function=partial(_call_pickled, cloudpickle.dumps(self.function)))
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,10 @@ class _Cut:
 
     def values(self, inputs: np.ndarray, tile: int, names: Sequence[str]) -> list[np.ndarray]:
         return [inputs[None, tile * self.whole.tile : (tile + 1) * self.whole.tile].copy()]
+
+
+def _call_pickled(function: bytes, states: States) -> np.ndarray:
+    return pickle.loads(function)(states)
 
 
 def evaluate(name: str, function: Function, states: States) -> np.ndarray:

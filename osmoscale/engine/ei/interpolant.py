@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from osmoscale.engine.ei.basis import Basis
+from osmoscale.engine.ei.basis import InterpolationBasis
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class Interpolant:
         sweeps: The passes over the snapshots that it took.
     """
 
-    _basis: Basis
+    _basis: InterpolationBasis
     points: np.ndarray
     matrix: np.ndarray
     sizes: np.ndarray
@@ -36,6 +36,6 @@ class Interpolant:
         return self._basis.everywhere(range(len(self.points))[start:stop])
 
 
-def basis_of(interpolant: Interpolant) -> Basis:
+def basis_of(interpolant: Interpolant) -> InterpolationBasis:
     """The internal object, which gives the basis on some sites."""
     return interpolant._basis  # noqa: SLF001

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from osmoscale.engine.ei.basis import Basis, ChangedError
+from osmoscale.engine.ei.basis import ChangedError, InterpolationBasis
 from osmoscale.engine.ei.check import Finding, check
 from osmoscale.engine.ei.functions import Family, Function, Source, WholeFunction, evaluate
 from osmoscale.engine.ei.interpolant import Interpolant
@@ -59,6 +59,8 @@ def ei_greedy(
         raise InputError(f"Give one tolerance, or one for each of: {', '.join(functions)}.")
     if not all(0 < each < 1 for each in tolerances.values()) or (points_per_sweep is not None and points_per_sweep < 1):
         raise InputError("The EI tolerance must lie between 0 and 1, and points_per_sweep must be positive.")
+    tolerances = {name: float(each) for name, each in tolerances.items()}  # NumPy's numbers are no JSON
+    points_per_sweep = points_per_sweep and int(points_per_sweep)
 
     with session.stage("interpolation"), selection_of(snapshots).for_workers(session.objects) as selection:
         indices = [0, len(snapshots) // 2, len(snapshots) - 1]
@@ -106,8 +108,8 @@ def _run(
                 states |= {name: fresh[name] for name in greedy.outdated(states)}
             while unfinished := {name: state for name, state in states.items() if not state.is_done}:
                 # Those that are ahead wait for the others, so that their checks share one read of the store.
-                scope = min(state.scope for state in unfinished.values())
-                greedy.advance({name: state for name, state in unfinished.items() if state.scope == scope})
+                first = min(state.next_check for state in unfinished.values())
+                greedy.advance({name: state for name, state in unfinished.items() if state.next_check == first})
         finally:
             greedy.drop_scratch()
     return states
@@ -155,12 +157,12 @@ class _Greedy:
         checkpoints.prune(self.source.objects, self._scratch, ())
 
     def _check(self, states: Mapping[str, State], label: str) -> dict[str, Finding]:
-        """The `states` have the same scope."""
-        selection, state = self.source.selection, next(iter(states.values()))
+        """The `states` agree in their next check."""
+        selection, (scope, seed) = self.source.selection, next(iter(states.values())).next_check
         snapshots = np.arange(len(selection.entries) * selection.store.steps)
-        if state.scope == SOME_SNAPSHOTS:
-            snapshots = _sample(selection, 1 + state.sweeps, SAMPLED_SHARE)
-        stride = STRIDE if state.scope == SOME_SITES else 1
+        if scope == SOME_SNAPSHOTS:
+            snapshots = _sample(selection, seed, SAMPLED_SHARE)
+        stride = STRIDE if scope == SOME_SITES else 1
         trials = {name: state.trial for name, state in states.items()}
         return check(self.session, self.source, self.parcel, trials, snapshots, stride, self._scratch, label)
 
@@ -208,7 +210,7 @@ def _results(selection: Selection, families: Sequence[Family], states: Mapping[s
             if errors[-1] > state.tolerance:
                 message = f"The EI of {name} stopped at round-off, with error {errors[-1]:.1e}. Use a larger tolerance."
                 warnings.warn(message, OsmoscaleWarning, stacklevel=3)
-            basis = Basis(selection, family, name, state.picks)
+            basis = InterpolationBasis(selection, family, name, state.picks, np.array(state.norms))
             points, matrix = state.picks.points.copy(), state.picks.matrix.copy()
             results[name] = Interpolant(basis, points, matrix, np.array(state.sizes), errors, state.sweeps)
     return results

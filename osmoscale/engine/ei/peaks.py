@@ -5,6 +5,7 @@ import numpy as np
 from osmoscale.engine.ei.greedy import HEAD_START
 
 PEAK = np.dtype([("error", float), ("snapshot", np.int64), ("point", np.int64)])
+NO_PEAKS = np.empty(0, dtype=PEAK)
 KEPT_POINTS, KEPT_SNAPSHOTS = 600, 400
 
 
@@ -27,10 +28,6 @@ def peaks_of(errors: np.ndarray, worst: np.ndarray, floor: float, snapshots: np.
     return peaks
 
 
-def at_worst_points(peaks: np.ndarray) -> np.ndarray:
-    return _worst_of_each(peaks, peaks["point"], KEPT_POINTS)
-
-
 def in_worst_snapshots(peaks: np.ndarray, steps: int) -> np.ndarray:
     """At most one from each landmark of a trajectory to the next, since neighbouring steps tell the same."""
     trajectory, step = np.divmod(peaks["snapshot"], steps)
@@ -38,9 +35,13 @@ def in_worst_snapshots(peaks: np.ndarray, steps: int) -> np.ndarray:
     return _worst_of_each(peaks, trajectory * (steps + 1) + stretch, KEPT_SNAPSHOTS)
 
 
+def one_for_each_snapshot(peaks: np.ndarray) -> np.ndarray:
+    return _worst_of_each(peaks, peaks["snapshot"], len(peaks))
+
+
 def worst_peaks(peaks: np.ndarray, steps: int) -> np.ndarray:
-    """All that the two choices above can take, whichever other peaks join these."""
-    return np.concatenate([at_worst_points(peaks), in_worst_snapshots(peaks, steps)])
+    """Those at the worst points and in the worst snapshots. No other can be, whichever peaks join these."""
+    return np.concatenate([_worst_of_each(peaks, peaks["point"], KEPT_POINTS), in_worst_snapshots(peaks, steps)])
 
 
 def _worst_of_each(peaks: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from osmoscale.engine.ei.check import Finding, Trial
 from osmoscale.engine.ei.greedy import Picks
 from osmoscale.engine.ei.peaks import in_worst_snapshots
 from osmoscale.engine.ei.sketch import Sketch
+from osmoscale.engine.storage.checks import digest
 
 # What a check looks at, in the order in which a greedy passes through them. Only the last proves anything.
 SOME_SNAPSHOTS, SOME_SITES, EVERYTHING = range(3)
@@ -21,13 +22,17 @@ FIRST_SNAPSHOTS, FIRST_POINTS = 300, 1000
 # goes on to the last of these, a check measures the interpolant at each, and the shortest that passes is kept.
 AIMS = 0.9, 0.65
 NEAR = 5  # times the tolerance. Picks that miss by more were misled by their sketch; the others are kept and extended
+# A sketch that has only the tail of a snapshot makes a huge basis vector of it. That costs the snapshots no accuracy,
+# but magnifies all else. Such a vector is picked again, and so are the later ones.
+TALLEST = 16
 
 
 @dataclass
 class State:
     """The sketch is `snapshots` by `points`, and the next check has this `scope`.
 
-    When the greedy is done, `errors` are the absolute ones of the first `sizes` of its `picks`.
+    When the greedy is done, `errors` are the absolute ones of the first `sizes` of its `picks`, and `norms` are
+    those of its basis vectors.
     """
 
     key: str
@@ -38,9 +43,10 @@ class State:
     points: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
     picks: Picks = field(default_factory=Picks.none)
     sweeps: int = 0
-    failed_size: int | None = None  # of the last picks that failed a check of everything
+    failed: str = ""  # a digest of the last picks that failed a check of everything
     sizes: list[int] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
+    norms: list[float] = field(default_factory=list)
 
     @classmethod
     def first(cls, key: str, tolerance: float, points_per_sweep: int | None, sample: np.ndarray, size: int) -> Self:
@@ -84,31 +90,41 @@ class State:
     def note(self, finding: Finding, steps: int) -> None:
         """Take in what a check of the `trial` found: finish, or add its peaks to the sketch."""
         self.sweeps += 1
+        stable = int(finding.summits["snapshot"][finding.summits["error"] > TALLEST].min(initial=self.picks.size))
         if self.scope == EVERYTHING:
-            is_within = finding.errors <= self._reachable * finding.errors[0]
-            if is_within.any() or self.picks.size == self.failed_size:  # then only round-off is left
-                self._finish(finding.errors, levels=1 + int(np.argmax([*is_within[:-1], True])))
+            is_good = (finding.errors <= self._reachable * finding.errors[0]) & (np.array(self.trial.sizes) <= stable)
+            failed, self.failed = self.failed, digest(self.picks.snapshots, self.picks.points)
+            if is_good.any() or failed == self.failed:  # a greedy that changes nothing has only round-off left
+                self._finish(finding, levels=1 + int(np.argmax([*is_good[:-1], True])))
                 return
-            self.failed_size = self.picks.size
 
         before = len(self.snapshots) + len(self.points)
         self.snapshots = np.union1d(self.snapshots, in_worst_snapshots(finding.peaks, steps)["snapshot"])
-        self.points = np.union1d(self.points, finding.peaks["point"])
+        self.points = np.unique(np.concatenate([self.points, finding.peaks["point"], finding.summits["point"]]))
         has_grown = len(self.snapshots) + len(self.points) > before
+        is_near = finding.errors[-1] <= NEAR * self._reachable * self.picks.scale
+        self.picks = self.picks.first(stable)
         if self.scope != SOME_SNAPSHOTS:
             self.scope = EVERYTHING
-        elif has_grown and finding.errors[-1] > NEAR * self._reachable * self.picks.scale:
+        elif has_grown and not is_near:
             self.picks = Picks.none()
         else:  # where samples kept bringing news, the snapshots that none had will too
             self.scope = SOME_SITES if self.sweeps > 2 else EVERYTHING
 
-    def agrees_with(self, finding: Finding) -> bool:
-        """Whether a finished greedy has found these errors."""
-        return np.allclose(finding.errors, self.errors, rtol=1e-6, atol=ROUND_OFF * self.errors[0])
+    @property
+    def next_check(self) -> tuple[int, int]:
+        """Its scope, and the seed of its sample. States that agree in it can be checked together."""
+        return self.scope, 1 + self.sweeps if self.scope == SOME_SNAPSHOTS else 0
 
-    def _finish(self, errors: np.ndarray, levels: int) -> None:
+    def agrees_with(self, finding: Finding) -> bool:
+        """Whether a finished greedy has found these errors, with this basis."""
+        has_errors = np.allclose(finding.errors, self.errors, rtol=1e-6, atol=ROUND_OFF * self.errors[0])
+        return has_errors and np.allclose(np.sqrt(finding.squares), self.norms, rtol=1e-6)
+
+    def _finish(self, finding: Finding, levels: int) -> None:
         self.sizes = self.trial.sizes[:levels]
-        self.errors = errors[:levels].tolist()
+        self.errors = finding.errors[:levels].tolist()
+        self.norms = np.sqrt(np.atleast_1d(finding.squares))[: self.sizes[-1]].tolist()
         self.picks = self.picks.first(self.sizes[-1])
 
     @property

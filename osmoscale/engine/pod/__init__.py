@@ -49,7 +49,7 @@ def pod_of_fields(
         message = f"Gram matrices cannot resolve a POD tolerance of {tolerance:g}; using {RESOLUTION:g}."
         warnings.warn(message, OsmoscaleWarning, stacklevel=3)
         tolerance = RESOLUTION
-    truncation = Truncation(tolerance, noise)
+    truncation = Truncation(float(tolerance), noise)
 
     with session.stage("pod"), selection_of(snapshots).for_workers(session.objects) as selection:
         store = selection.store

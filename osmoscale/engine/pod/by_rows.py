@@ -6,6 +6,7 @@ tree reads the snapshots once.
 
 import tempfile
 import uuid
+import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from math import prod
@@ -20,6 +21,7 @@ from osmoscale.engine.pod.rows import READ, Block, Rows, Vectors
 from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Truncation
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.trajectory import Selection
+from osmoscale.errors import OsmoscaleWarning
 
 LEAF = 400  # snapshots
 HELD_BYTES = 2**30  # the largest basis that the driver keeps in memory
@@ -46,10 +48,18 @@ def basis(
         tree = _Tree(session, rows, blocks, truncation)
         root = tree.root(truncation.salt(product))
         count = truncation.size(root.singular_values, root.discarded)
-        modes = tree.modes(root, count)
+        modes = tree.assembled(tree.orthonormal(root, count))
     finally:
         checkpoints.prune(session.objects, scratch, ())
-    return Basis(modes.reshape(count, *selection.store.shape(field)[1:]), root.singular_values.copy(), root.discarded)
+    if len(modes) < count:
+        message = (
+            f"In this inner product, round-off hides all of {field!r} beyond {len(modes)} mode(s), so the basis "
+            "ends there. Use a larger tolerance, or subtract the snapshots' mean."
+        )
+        warnings.warn(message, OsmoscaleWarning, stacklevel=4)
+    return Basis(
+        modes.reshape(len(modes), *selection.store.shape(field)[1:]), root.singular_values.copy(), root.discarded
+    )
 
 
 class _Tree:
@@ -73,16 +83,28 @@ class _Tree:
         checkpoints.prune(self._session.objects, self._prefix, names)
         return nodes[0]
 
-    def modes(self, root: _Node, count: int) -> np.ndarray:
-        """(count, outer, places, inner)."""
-        shape = (count, *self._rows.shape)
-        if not count:
-            return np.empty(shape)
+    def orthonormal(self, root: _Node, count: int) -> Vectors:
+        """The first modes, as far as they are more than round-off."""
         combinations = _combinations(root)[:count] / root.singular_values[:count, None]
-        rough = Vectors(root.vectors.snapshots, combinations)
-        (gram,) = self._grams([[rough]])
-        parts = self._parts(rough, linalg.cholesky(gram, lower=True))  # which makes them orthonormal to round-off
+        correction = np.eye(count)
+        modes = Vectors(root.vectors.snapshots, combinations)
+        for _ in range(2 if count else 0):
+            (gram,) = self._grams([[modes]])
+            defects = np.abs(np.tril(gram) - np.eye(len(gram))).sum(axis=1)
+            kept = int(np.argmax([*(defects > 0.25), True]))
+            factor = linalg.cholesky(gram[:kept, :kept], lower=True)
+            correction = linalg.solve_triangular(factor, correction[:kept, :kept], lower=True)
+            modes = Vectors(modes.snapshots, combinations[:kept], correction)
+            if defects[:kept].max(initial=0) < 1e-6:
+                break
+        return modes
 
+    def assembled(self, vectors: Vectors) -> np.ndarray:
+        """(vectors, outer, places, inner)."""
+        shape = (vectors.size, *self._rows.shape)
+        if not vectors.size:
+            return np.empty(shape)
+        parts = self._parts(vectors)
         if 8 * prod(shape) <= HELD_BYTES:
             modes = np.empty(shape)
             for places, part in parts:
@@ -129,13 +151,13 @@ class _Tree:
             yield sum(islice(shares, len(self._blocks) - 1), next(shares))
         next(shares, None)  # which ends the map
 
-    def _parts(self, rough: Vectors, factor: np.ndarray) -> Iterator[tuple[range, np.ndarray]]:
+    def _parts(self, modes: Vectors) -> Iterator[tuple[range, np.ndarray]]:
         """The modes on each block. Few are asked for at once, since all that are finished wait in the driver."""
         outer, _, inner = self._rows.shape
         longest = max(len(block.places) for block in self._blocks)
-        each = max(self._session.workers, UNDER_WAY_BYTES // (8 * rough.size * outer * longest * inner), 1)
+        each = max(self._session.workers, UNDER_WAY_BYTES // (8 * modes.size * outer * longest * inner), 1)
         with (
-            self._session.parcel((self._rows, rough, factor)) as parcel,
+            self._session.parcel((self._rows, modes)) as parcel,
             self._session.bar(f"modes of {self._rows.field}", len(self._blocks)) as bar,
         ):
             for start in range(0, len(self._blocks), each):
@@ -162,7 +184,5 @@ def _gram_share(context: tuple[Rows, list[list[Vectors]]], job: tuple[int, Block
 
 
 def _modes_at(parcel: Parcel, places: range) -> np.ndarray:
-    rows, rough, factor = parcel.content
-    values = rows.read([rough], np.arange(places.start, places.stop))
-    correction = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
-    return np.tensordot(correction, values, axes=1)
+    rows, modes = parcel.content
+    return rows.read([modes], np.arange(places.start, places.stop))

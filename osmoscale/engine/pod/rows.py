@@ -19,10 +19,14 @@ MOST_VALUES = 2**19  # in a block of one snapshot
 
 
 class Vectors(NamedTuple):
-    """Linear `combinations` (vectors, snapshots) of consecutive `snapshots`; with None, those themselves."""
+    """Linear `combinations` (vectors, snapshots) of consecutive `snapshots`; with None, those themselves.
+
+    A `correction` (vectors, vectors) is applied to the result, and so also mends its round-off.
+    """
 
     snapshots: range
     combinations: np.ndarray | None = None
+    correction: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -96,6 +100,8 @@ class Rows:
                     snapshots = np.empty((len(part.snapshots[some]), values.shape[1]))
                     self._fill(snapshots, part.snapshots[some], places)
                     own += part.combinations[:, some] @ snapshots
+            if part.correction is not None:
+                own[:] = part.correction @ own
         return values.reshape(len(values), outer, len(places), inner)
 
     def gram(self, parts: Sequence[Vectors], block: Block) -> np.ndarray:

@@ -10,7 +10,7 @@ from dask.system import CPU_COUNT
 from osmoscale import engine
 from osmoscale.engine.internal import DEFAULT_MEMORY, JOB_MEMORY, MIN_MEMORY, Folder, local_size
 from osmoscale.engine.storage import checkpoints
-from osmoscale.errors import OsmoscaleWarning
+from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.host.progress import size
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.checks import check_worker
@@ -27,6 +27,11 @@ def plan(campaign: Campaign, objects: checkpoints.Objects | None, cluster: engin
     """For the `cluster`'s workers, limit and ranks. What a store has counts as done; nothing is written to it."""
     problem, model, count = campaign.problem, OsmosisModel(campaign.problem), len(campaign.table)
     workers, limit, origin = _workers_and_limit(cluster)
+    if cluster.ranks_per_solve > CPU_COUNT:
+        raise InputError(
+            f"plan times a solve on {cluster.ranks_per_solve} ranks, and this machine has {CPU_COUNT} core(s). "
+            "Run it on a node with enough, or leave out --ranks-per-solve."
+        )
     prober = engine.Cluster(workers=1, ranks_per_solve=cluster.ranks_per_solve)
     with tempfile.TemporaryDirectory(prefix="osmoscale-plan-") as scratch:
         footprint = campaign.footprint(objects or Folder(Path(scratch)))
