@@ -85,10 +85,10 @@ def accuracy(folder: Path) -> None:
 def processors(folder: Path) -> None:
     """One campaign with the round-off of three kinds of processor, by OpenBLAS's kernels for them."""
     tight = "reduction.pod_tolerance=5e-6", "reduction.ei_tolerance=5e-5"
-    sample = "training.sampling=sobol", "training.count=144", "training.density=arcsine", "validation.count=60"
+    sample = "training.sampling=sobol", "training.count=144", "training.density=arcsine", "validation.count=100"
     for kind in ("Haswell", "Sandybridge", "Nehalem"):
         with mock.patch.dict(os.environ, OPENBLAS_CORETYPE=kind):
-            show(kind, train(folder / kind, "mesh.nodes=1000", "time.steps=50", *tight, *sample))
+            show(kind, train(folder / kind, *tight, *sample))
 
 
 def ball(folder: Path) -> None:

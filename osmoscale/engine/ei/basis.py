@@ -86,10 +86,10 @@ class InterpolationBasis:
     def everywhere(self, wanted: range) -> np.ndarray:
         """(wanted, sites × width)."""
         width = self.family.widths[self.name]
-        vectors = np.empty((len(wanted), self.family.sites, width))
+        by_site = np.empty((len(wanted), self.family.sites, width))
         for sites in blocks_of(self.family, 24 * width * max(1, wanted.stop), DRIVER_BYTES):
-            vectors[:, sites.start : sites.stop] = self.on(sites, wanted).swapaxes(1, 2)
-        vectors = vectors.reshape(len(wanted), self.family.sites * width)
+            by_site[:, sites.start : sites.stop] = self.on(sites, wanted).swapaxes(1, 2)
+        vectors = by_site.reshape(len(wanted), self.family.sites * width)
 
         # Round-off in the snapshots grows in a vector as the error for which it was picked is small.
         slack = 1e-4 + 1e-13 * self.picks.scale / np.abs(self.picks.weights.diagonal()[wanted])
