@@ -111,9 +111,9 @@ class Campaign:
             training = max(0, len(self.table) - len(finished))
         new = training + max(0, self.validation_count - len(unseen.finished_rows()))
         new += max(0, self.surface_count - len(surface.finished_rows()))
-        # The POD's tree takes up to a quarter of the short fields, in double precision.
+        # The POD's tree takes about a third of the short fields, in double precision.
         short = sum(prod(store.shape(field)) for field in store.fields if not store.has_pieces(field))
-        pod_bytes = 2 * short * training
+        pod_bytes = 3 * short * training
         return Footprint(
             training, new - training, store.trajectory_bytes, pod_bytes, new * store.trajectory_files + training + 60
         )

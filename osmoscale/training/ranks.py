@@ -23,6 +23,7 @@ from osmoscale.errors import OsmoscaleError, SolveError
 from osmoscale.host.runtime import LEADER, die_with_parent, without_launcher
 from osmoscale.model.problem import Problem
 from osmoscale.model.time_grid import TimeGrid
+from osmoscale.node.settings import ONE_THREAD
 
 LAUNCHER = "OSMOSCALE_MPIEXEC"
 ATTEMPTS = 3  # at one request or one trajectory
@@ -117,7 +118,7 @@ class _Ranks:
             server.bind(f"{folder}/leader")
             server.listen(size)
             command = [*launcher(), "-n", str(size), sys.executable, "-P", "-m", "osmoscale.fom.rank"]
-            variables = without_launcher(os.environ) | {LEADER: server.getsockname()}
+            variables = without_launcher(os.environ) | ONE_THREAD | {LEADER: server.getsockname()}
             process = subprocess.Popen(command, stdin=subprocess.DEVNULL, env=variables, preexec_fn=die_with_parent)
             self.close = weakref.finalize(self, _end, process, self._connections)
             while len(self._connections) < size:

@@ -70,8 +70,8 @@ class Costs:
 
     def _pod(self) -> Cost:
         sizes = [prod(shape.values()) // next(iter(shape.values())) for shape in self._model.fields.values()]
-        work = self._snapshot_count * sum(size * (50 if size < LONG else 80) for size in sizes) * NANO
-        products = 250 * self.campaign.problem.mesh.cells.size * NANO
+        work = self._snapshot_count * sum(size * (50 if size < LONG else 150) for size in sizes) * NANO
+        products = 1000 * self.campaign.problem.mesh.cells.size * NANO
         held = 8 * max(sizes) * min(self._snapshot_count, 800)
         return self._shared(work, products + 0.5, min(3 * held, self.memory / 4), self.footprint.pod_bytes)
 
@@ -80,7 +80,7 @@ class Costs:
         points = self._points
         work = (1.3 * self._snapshot_count + 6 * points) * self._entries * (12 + 0.14 * points) * NANO
         held = 8 * self._entries * (points + 30)
-        return self._shared(work, 2 + points / 30, min(2 * held, self.memory / 4), 7 * (16 * points**2 + 30_000))
+        return self._shared(work, 2 + points / 30, min(2 * held, self.memory / 4), 7 * (8 * points**2 + 12_000))
 
     def _projection(self) -> Cost:
         points, nodes = self._points, len(self.campaign.problem.mesh.points)
