@@ -203,6 +203,7 @@ def test_a_sketch_that_sees_only_the_tails_of_pulses_leaves_no_huge_basis_vector
     assert np.abs(found["f"].basis).max() <= 16
 
 
+@pytest.mark.long
 def test_a_stop_between_two_functions_checkpoints_changes_nothing(session, monkeypatch):
     def stopping(state):
         if next(calls) % 3 == 1:

@@ -99,6 +99,7 @@ def test_single_precision_takes_less_room_and_gives_as_good_a_rom(campaign, clie
         osmoscale.train(toml(tmp_path, SMALL), out, client)
 
 
+@pytest.mark.long
 def test_rounding_in_very_short_steps_does_not_lengthen_the_interpolants(client, tmp_path, no_report):
     graded = ["time.scheme=bdf2", "time.grading=6", "time.steps=30", "reduction.ei_tolerance=1e-5"]
     double, single = (
