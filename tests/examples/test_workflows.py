@@ -22,7 +22,7 @@ def test_the_engine_reduces_another_model_without_the_osmosis_packages(tmp_path)
     found = json.loads(result.stdout)
     assert found["solved"] == 24 and found["modes"] < 40 and found["largest_relative_l2_error"] < 2e-3
     imports = result.stderr + (tmp_path / "logs" / "workers.log").read_text()
-    assert "osmoscale.engine.ei.sweeps" in result.stderr and "dolfinx" in imports and "dolfinx" not in result.stderr
+    assert "osmoscale.engine.ei.check" in result.stderr and "dolfinx" in imports and "dolfinx" not in result.stderr
     assert not any(f"osmoscale.{package}" in imports for package in ("model", "fom", "training", "online", "report"))
 
 
