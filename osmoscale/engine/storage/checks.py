@@ -45,9 +45,13 @@ def put_checked(objects: Objects, key: str, *parts: np.ndarray, durable: bool = 
 
 
 def get_checked(objects: Objects, key: str) -> tuple[np.ndarray, int]:
-    """The bytes before the checksum, read-only, and the checksum."""
-    content = np.frombuffer(objects.get(key), dtype=np.uint8)
+    return checked(objects.get(key), objects.describe(key))
+
+
+def checked(content: Any, name: str) -> tuple[np.ndarray, int]:
+    """The bytes before their checksum, read-only, and the checksum."""
+    content = np.frombuffer(content, dtype=np.uint8)
     checksum = google_crc32c.value(content[:-4])
     if len(content) <= 4 or checksum.to_bytes(4, "little") != content[-4:].tobytes():
-        raise DamageError(f"{objects.describe(key)} is cut or altered")
+        raise DamageError(f"{name} is cut or altered")
     return content[:-4], checksum

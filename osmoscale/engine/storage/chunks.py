@@ -17,6 +17,7 @@ import google_crc32c
 import numpy as np
 from numcodecs import Blosc
 
+from osmoscale.engine.storage.checks import checked
 from osmoscale.engine.storage.layout import longest_axis, runs
 from osmoscale.engine.storage.objects import Objects
 from osmoscale.errors import DamageError, InputError
@@ -120,13 +121,10 @@ class ChunkFormat:
         return np.frombuffer(Blosc(shuffle=Blosc.SHUFFLE, **BLOSC).encode(rounded), dtype=np.uint8)
 
     def _decoded(self, content: Any, checksum: int, name: str) -> np.ndarray:
-        content = np.frombuffer(content, dtype=np.uint8)
-        found = google_crc32c.value(content[:-4])
-        if len(content) <= 4 or found.to_bytes(4, "little") != content[-4:].tobytes():
-            raise DamageError(f"{name} is cut or altered")
+        content, found = checked(content, name)
         if found != checksum:
             raise DamageError(f"{name} holds other data than was recorded")
-        plain = content[:-4] if self.precision == "double" else Blosc().decode(content[:-4])
+        plain = content if self.precision == "double" else Blosc().decode(content)
         return np.frombuffer(plain, dtype=DTYPES[self.precision]).reshape(self.piece_shape).astype(float, copy=False)
 
     @property

@@ -22,7 +22,7 @@ class MissingError(DamageError):
 class Objects(ABC):
     """A folder or a bucket. An instance is small, holds no credentials, and travels to the workers."""
 
-    is_remote = False  # whether reading again costs as much as reading first
+    is_remote = False  # on a server, and not in a folder
 
     @property
     @abstractmethod

@@ -11,7 +11,7 @@ from osmoscale.engine.internal import peak_memory
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.validation.timing import full_order_seconds
 
-REFERENCE_SECONDS = 1.5e-3  # of `_arithmetic`, on the machine where the reduction's costs were measured
+REFERENCE_SECONDS = 1.2e-3  # of `_arithmetic`, on the machine where the reduction's costs were measured
 
 
 class Measured(NamedTuple):

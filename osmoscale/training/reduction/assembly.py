@@ -22,7 +22,7 @@ from osmoscale.training.osmosis import OsmosisModel, inner_products
 from osmoscale.training.reduction.floor import with_floor
 from osmoscale.training.reduction.mass_row import exact_mass_row
 from osmoscale.training.reduction.projection import Projection, project_forms
-from osmoscale.training.reduction.rounding import least_form_tolerances, least_tolerance
+from osmoscale.training.reduction.rounding import least_form_tolerances
 from osmoscale.training.reduction.sampled_coefficients import Coefficients, families
 from osmoscale.version import VERSION
 
@@ -36,7 +36,7 @@ def reduce(
     coefficients = families(problem, are_rounded=are_rounded)
     with session.stage("pod"):
         products = inner_products(problem)
-        noise = least_tolerance(problem) / 8 if are_rounded else 0.0
+        noise = campaign.least_tolerance / 8 if are_rounded else 0.0
         bases = pod_of_fields(session, snapshots, products, pod_tolerance, noise)
     with session.stage("interpolation"):
         tolerances = form_tolerances(pod_tolerance, ei_tolerance, problem.grid.scheme, len(snapshots))
@@ -121,8 +121,9 @@ def _project(
     product, displacement = products["displacement"], modes["displacement"].reshape(-1, identity.size)
     weighted = (product @ displacement.T).T
     with session.parcel((OsmosisModel(problem), weighted)) as parcel:
-        fields = [None, *modes["boundary_velocity"]]
-        shapes, *extended = session.map(_extended, parcel, fields, "extending the modes", batch=16, costly=True)
+        fields = modes["boundary_velocity"]
+        extended = list(session.map(_extended, parcel, fields, "extending the modes", batch=16, costly=True))
+        (shapes,) = session.map(_shapes, parcel, [None])
     velocities = modes["boundary_velocity"].reshape(-1, problem.mesh.boundary.points.size)
     on_membrane = modes["displacement"][:, problem.mesh.boundary_nodes].reshape(-1, velocities.shape[1])
     return Operators(
@@ -130,7 +131,7 @@ def _project(
         displacement_modes=modes["displacement"],
         identity_products=np.vstack([identity, displacement]) @ (product @ identity),
         initial_displacement=shapes,
-        extension=np.vstack([shapes[:0], *extended]).T,
+        extension=np.reshape(extended, (len(fields), len(displacement))).T,
         restriction=velocities @ (products["boundary_velocity"] @ on_membrane.T),
         monomials=monomials,
         mass_row=mass_row,
@@ -153,12 +154,17 @@ def _constant_first(modes: np.ndarray, product: Any) -> tuple[np.ndarray, list[i
     return basis[: len(kept)], kept
 
 
-def _extended(parcel: Parcel, boundary_field: np.ndarray | None) -> np.ndarray:
-    """The coordinates in the displacement modes of a boundary field's extension; or of the shapes', which are known."""
+def _extended(parcel: Parcel, boundary_field: np.ndarray) -> np.ndarray:
+    """The coordinates of a boundary field's extension in the displacement modes."""
     model, weighted_modes = parcel.content
-    solver = model.solver()
-    fields = solver.shapes if boundary_field is None else solver.extend(boundary_field[None])
-    return fields.reshape(len(fields), -1) @ weighted_modes.T
+    return weighted_modes @ model.solver().extend(boundary_field[None]).ravel()
+
+
+def _shapes(parcel: Parcel, _: None) -> np.ndarray:
+    """The coordinates of the initial shapes, which the solver has extended: (shapes, modes)."""
+    model, weighted_modes = parcel.content
+    shapes = model.solver().shapes
+    return shapes.reshape(len(shapes), weighted_modes.shape[1]) @ weighted_modes.T
 
 
 def _versions() -> dict[str, str]:
