@@ -1,5 +1,6 @@
 """Snapshots that are stored, read and reduced in parts, against direct computations on all of them."""
 
+import tracemalloc
 from dataclasses import dataclass
 from math import prod
 
@@ -13,6 +14,8 @@ from support import fingerprint
 
 from osmoscale import OsmoscaleWarning, engine
 from osmoscale.engine.pod import by_rows
+from osmoscale.engine.snapshots import selection_of
+from osmoscale.engine.storage import trajectory
 from osmoscale.engine.storage.layout import LONG
 
 TABLE = np.array([[0.3], [1.1], [2.0], [2.4]])
@@ -112,6 +115,21 @@ def test_a_large_basis_is_mapped_from_a_file_without_a_name(session, monkeypatch
     np.testing.assert_array_equal(mapped, held)
     assert fingerprint(session.folder / "checkpoints") == checkpoints
     assert {path for path in session.folder.iterdir() if not path.name.startswith(".")} <= names
+
+
+def test_a_long_trajectory_is_checked_in_parts_up_to_its_last_byte(session, monkeypatch):
+    model = Ripples((4 * LONG,))
+    stored = selection_of(engine.run_solver(session, model, TABLE[:1])).trajectory(0)
+    monkeypatch.setattr(trajectory, "CHECKED_VALUES", 2**15)
+    tracemalloc.start()
+    stored.check()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 8 * stored.store.slab * 4 * LONG / 3
+
+    chunk = max((session.folder / "snapshots.zarr" / "u").glob("c.*"))
+    chunk.write_bytes(chunk.read_bytes()[:-1])
+    assert engine.run_solver(session, model, TABLE[:1]).solved == 1
 
 
 def test_an_interpolant_holds_on_all_blocks_and_stores_nothing_long(session):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import ceil, prod
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from osmoscale.engine.storage.layout import Entry, Layout, Record, longest_axis
 from osmoscale.engine.storage.objects import Objects, Patience
 from osmoscale.engine.storage.store import Store
 from osmoscale.errors import InputError, suggestion
+
+CHECKED_VALUES = 2**21  # of a long field, at once
 
 
 def write_chunks(store: Store, row: int, states: Iterable[Mapping[str, np.ndarray]]) -> dict[str, list[int]]:
@@ -51,7 +54,19 @@ class Trajectory:
         """Raise `DamageError` unless every chunk is whole."""
         for field in self.store.fields:
             for index in range(self.store.slabs(field)):
-                self.slab(field, index)
+                for places in self._parts(field):
+                    self.store.read_slab(field, (self.row, self._record), index, self._patience, places)
+
+    def _parts(self, field: str) -> Iterator[np.ndarray | None]:
+        """Places that cover a slab, of which a worker need not hold a long one whole."""
+        if not self.store.has_pieces(field):
+            yield None
+            return
+        shape = self.store.shape(field)
+        length = shape[longest_axis(shape)]
+        each = ceil(CHECKED_VALUES * length / (self.store.slab * prod(shape[1:])))
+        for start in range(0, length, each):
+            yield np.arange(start, min(start + each, length))
 
     def blocks(self) -> Iterator["States"]:
         steps, slab = self.store.steps, self.store.slab
