@@ -1,6 +1,7 @@
 """Large meshes. Name the parts to run, or none for all. `million` needs 20 GB of memory, and `pod` 12 GB of disk."""
 
 import json
+import statistics
 import subprocess
 import sys
 import time
@@ -23,6 +24,7 @@ from osmoscale.training.ranks import LedSolver
 
 BALL = str(ROOT / "workflows" / "large_ball.toml")
 REDUCTION = ("pod", "interpolation", "projection")
+ROUNDS = 5
 
 
 def disk_bytes(folder: Path, *patterns: str) -> int:
@@ -148,15 +150,13 @@ def ranks(_: Path) -> None:
         problem, _meshed = problem_of(read_config(source, ["mesh.nodes=100000", "time.steps=20"]), None)
         with threadpool_limits(1):
             solvers = Solver(problem), LedSolver(problem, 2).ready()
-            runs = [[timed(list, solver(problem.space.middle)) for solver in solvers] for _ in range(2)]
-        (_, one), (_, two) = runs[0]
+            gains = []
+            for _round in range(ROUNDS):
+                (alone, one), (shared, two) = (timed(list, solver(problem.space.middle)) for solver in solvers)
+                gains.append(alone / shared)
         difference = max(np.abs(a[field] - b[field]).max() for a, b in zip(one, two) for field in a)
-        speeds = ", ".join(
-            f"{alone:.1f} s over {shared:.1f} s is {alone / shared:.2f}" for (alone, _), (shared, _) in runs
-        )
-        print(
-            f"{shape} of {len(problem.mesh.points):,} nodes: {speeds}; largest difference {difference:.1e}", flush=True
-        )
+        print(f"{shape} of {len(problem.mesh.points):,} nodes: largest difference {difference:.1e}")
+        print(f"  faster by {statistics.median(gains):.2f}, from {min(gains):.2f} to {max(gains):.2f}", flush=True)
 
 
 def single(folder: Path) -> None:
