@@ -100,10 +100,13 @@ def test_single_precision_takes_less_room_and_gives_as_good_a_rom(campaign, clie
 
 
 @pytest.mark.long
-def test_rounding_in_very_short_steps_does_not_lengthen_the_interpolants(client, tmp_path, no_report):
-    graded = ["time.scheme=bdf2", "time.grading=6", "time.steps=30", "reduction.ei_tolerance=1e-5"]
+@pytest.mark.parametrize(
+    "case", [["time.scheme=bdf2", "time.grading=6", "time.steps=30"], ["time.steps=100", "mesh.nodes=4000"]]
+)
+def test_rounding_does_not_lengthen_the_interpolants(case, client, tmp_path, no_report):
+    settings = [*case, "reduction.ei_tolerance=1e-5"]
     double, single = (
-        osmoscale.train(toml(tmp_path, TINY), tmp_path / name, client, overrides=graded + more)
+        osmoscale.train(toml(tmp_path, TINY), tmp_path / name, client, overrides=settings + more)
         for name, more in (("double", []), ("single", [SINGLE]))
     )
     for name, count in single.interpolation_points.items():

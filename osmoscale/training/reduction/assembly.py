@@ -79,7 +79,7 @@ def _above_rounding(
     asked: float,
 ) -> dict[str, float]:
     floors = least_form_tolerances(session, snapshots, coefficients)
-    if limited := [f"{name} to {floor:g}" for name, floor in sorted(floors.items()) if floor > asked]:
+    if limited := [f"{name} to {floor:.1e}" for name, floor in sorted(floors.items()) if floor > asked]:
         session.say(f"Note: single precision limits the EI of {', '.join(limited)}.")
     return {name: max(tolerance, floors[name]) for name, tolerance in tolerances.items()}
 

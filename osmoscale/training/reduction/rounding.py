@@ -14,7 +14,9 @@ from osmoscale.model.problem import Problem
 from osmoscale.training.reduction.sampled_coefficients import Coefficients
 
 UNIT = 2.0**-24  # the round-off of single precision
-HEADROOM = 2.5  # of an EI's tolerance over the rounding of its values
+# Of an EI's tolerance over the rounding of its values. Interpolation magnifies that about sixfold, and a greedy that
+# aims lower goes on for thousands of points.
+HEADROOM = 8
 SAMPLED_TRAJECTORIES, SAMPLED_STEPS, SAMPLED_TILES = 8, 6, 4
 
 
@@ -32,7 +34,7 @@ def least_form_tolerances(
     floors = {}
     for name in found[0]:
         change, scale = np.max([each[name] for each in found], axis=0)
-        floors[name] = float(f"{min(0.5, HEADROOM * change / (scale or 1)):.0e}")  # round-off must not move it
+        floors[name] = float(f"{min(0.5, HEADROOM * change / (scale or 1)):.1e}")  # round-off must not move it
     return floors
 
 
