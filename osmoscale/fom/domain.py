@@ -27,9 +27,11 @@ class Share:
 
     def fill(self, field: np.ndarray, own_values: np.ndarray) -> np.ndarray:
         """Put what each rank has for its own nodes into `field` (nodes, ...), and return that."""
-        gathered = np.empty((len(self.all), *field.shape[1:]))
-        self.ranks.Allgatherv(np.ascontiguousarray(own_values), (gathered, self._counts * field[0].size))
-        field[self.all] = gathered
+        columns = field.reshape(len(field), -1).T
+        gathered = np.empty((len(self.all), len(columns)))
+        self.ranks.Allgatherv(np.ascontiguousarray(own_values), (gathered, self._counts * len(columns)))
+        for column, values in zip(columns, gathered.T):  # several times quicker than by rows
+            column[self.all] = values
         return field
 
 

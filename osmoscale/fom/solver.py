@@ -196,7 +196,7 @@ class Solver:
 
     def _positions(self, displacement: np.ndarray) -> np.ndarray:
         positions = self.problem.mesh.points + displacement
-        own = self._own_cells.jacobian(positions[self._own_cells.nodes]).min(initial=np.inf)
+        own = self._own_cells.jacobian(positions.take(self._own_cells.nodes, axis=0)).min(initial=np.inf)
         if not (smallest := np.min(RANKS.allgather(own))) > 0:
             raise SolveError(f"the mesh tangled (smallest Jacobian {smallest:.2g})")
         return positions

@@ -18,7 +18,7 @@ from osmoscale.model.quadrature import Quadrature, operator
 from osmoscale.online.operators import ReducedForm
 from osmoscale.training.reduction.sampled_coefficients import Coefficients
 
-MOST_VECTORS = 48  # of a task
+MOST_VECTORS = 128  # of a task
 
 
 @dataclass(frozen=True)
