@@ -94,15 +94,41 @@ def test_opened_arrays_are_reduced_by_rows_too(session, holder, tmp_path):
         assert_is_pod(engine.pod(session, snapshots, "u", 2e-2, factor.T @ factor), data, factor, 2e-2)
 
 
-def test_modes_that_are_the_product_s_round_off_are_left_out_with_a_warning(session):
-    x, weights = np.linspace(0, 1, 2 * LONG), np.random.default_rng(0).random((4, 10, 3))
-    data = 300 + weights @ [np.sin(3 * x), x**2, np.ones(len(x))]
-    slope = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(x) - 1, len(x)))
-    product = len(x) * slope.T @ slope + sparse.eye_array(len(x)) / len(x)
-    with pytest.warns(OsmoscaleWarning, match="round-off hides"):
-        modes = engine.pod(session, engine.open_snapshots({"u": data}), "u", 1e-7, product).modes
-    assert len(modes) == 3
+@pytest.mark.parametrize("size", [LONG - 1, LONG])
+def test_a_large_mean_that_the_product_ignores_leaves_the_modes_orthonormal(session, size):
+    centres = np.random.default_rng(0).random((3, 10, 1))
+    pulses = np.exp(-(((np.linspace(0, 1, size) - centres) / 0.2) ** 2))
+    slope = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
+    basis = engine.pod(session, engine.open_snapshots({"u": 300 + pulses}), "u", 1e-2, slope.T @ slope)
+    values = np.linalg.svd(np.diff(pulses).reshape(30, -1), compute_uv=False)
+    count = np.count_nonzero(values >= 1e-2 * values[0])
+    slopes = np.diff(basis.modes)
+    np.testing.assert_allclose(slopes @ slopes.T, np.eye(count), atol=1e-9)
+    np.testing.assert_allclose(basis.singular_values[:count], values[:count], rtol=1e-5)
+
+
+def two_shapes_on_a_mean(size):
+    """Snapshots, and the matrix of their slopes."""
+    x, weights = np.linspace(0, 1, size), np.random.default_rng(0).random((4, 10, 3))
+    data = 300 + weights @ [np.sin(3 * x), x**2, np.ones(size)]
+    return engine.open_snapshots({"u": data}), sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
+
+
+def test_a_stiff_product_adds_no_modes_of_round_off(session):
+    size = 2 * LONG
+    snapshots, slope = two_shapes_on_a_mean(size)
+    product = size * slope.T @ slope + sparse.eye_array(size) / size
+    modes = engine.pod(session, snapshots, "u", 1e-7, product).modes
     np.testing.assert_allclose(modes @ (product @ modes.T), np.eye(3), atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [60, LONG])
+def test_modes_that_are_the_product_s_round_off_are_left_out_with_a_warning(session, size):
+    snapshots, slope = two_shapes_on_a_mean(size)
+    uneven = sparse.diags_array(np.random.default_rng(1).uniform(0.7, 1.4, size - 1)) @ slope
+    with pytest.warns(OsmoscaleWarning, match="round-off hides"):
+        modes = engine.pod(session, snapshots, "u", 1e-7, uneven.T @ uneven).modes
+    assert len(modes) == 2
 
 
 def test_a_large_basis_is_mapped_from_a_file_without_a_name(session, monkeypatch):

@@ -58,6 +58,13 @@ def pod_of_fields(
         bases = by_snapshots.bases(session, selection, short, truncation) if short else {}
         for field in [field for field in products if field not in short]:
             bases[field] = by_rows.basis(session, selection, field, products[field], truncation)
+    for field, basis in bases.items():
+        if len(basis.modes) < truncation.size(basis.singular_values, basis.error_bound):
+            message = (
+                f"In this inner product, round-off hides all of {field!r} beyond {len(basis.modes)} mode(s), so the "
+                "basis ends there. Use a larger tolerance, or subtract the snapshots' mean."
+            )
+            warnings.warn(message, OsmoscaleWarning, stacklevel=3)
     return {field: bases[field] for field in products}
 
 

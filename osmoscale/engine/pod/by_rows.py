@@ -6,22 +6,20 @@ tree reads the snapshots once.
 
 import tempfile
 import uuid
-import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.pod.rows import READ, Block, Rows, Vectors
-from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Truncation
+from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Truncation, orthonormalising
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.trajectory import Selection
-from osmoscale.errors import OsmoscaleWarning
 
 LEAF = 400  # snapshots
 HELD_BYTES = 2**30  # the largest basis that the driver keeps in memory
@@ -51,12 +49,6 @@ def basis(
         modes = tree.assembled(tree.orthonormal(root, count))
     finally:
         checkpoints.prune(session.objects, scratch, ())
-    if len(modes) < count:
-        message = (
-            f"In this inner product, round-off hides all of {field!r} beyond {len(modes)} mode(s), so the basis "
-            "ends there. Use a larger tolerance, or subtract the snapshots' mean."
-        )
-        warnings.warn(message, OsmoscaleWarning, stacklevel=4)
     return Basis(
         modes.reshape(len(modes), *selection.store.shape(field)[1:]), root.singular_values.copy(), root.discarded
     )
@@ -90,12 +82,11 @@ class _Tree:
         modes = Vectors(root.vectors.snapshots, combinations)
         for _ in range(2 if count else 0):
             (gram,) = self._grams([[modes]])
-            defects = np.abs(np.tril(gram) - np.eye(len(gram))).sum(axis=1)
-            kept = int(np.argmax([*(defects > 0.25), True]))
-            factor = linalg.cholesky(gram[:kept, :kept], lower=True)
-            correction = linalg.solve_triangular(factor, correction[:kept, :kept], lower=True)
+            mending = orthonormalising(gram)
+            kept = len(mending)
+            correction = mending @ correction[:kept, :kept]
             modes = Vectors(modes.snapshots, combinations[:kept], correction)
-            if defects[:kept].max(initial=0) < 1e-6:
+            if np.abs(mending - np.eye(kept)).max(initial=0) < 1e-6:  # which saves a pass over the snapshots
                 break
         return modes
 

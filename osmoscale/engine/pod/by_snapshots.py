@@ -3,16 +3,15 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from osmoscale.engine.execution.parcel import Parcel
 from osmoscale.engine.execution.session import Session
-from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Truncation, lower_half
+from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Truncation, orthonormalising
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.layout import Layout
@@ -35,10 +34,6 @@ class _Tree:
     truncation: Truncation
     budget: int
     patience: Patience
-
-    @cached_property
-    def half_product(self) -> sparse.csr_array | None:
-        return None if self.product is None else lower_half(self.product, np.arange(self.product.shape[0]))
 
     @property
     def prefix(self) -> str:
@@ -135,9 +130,9 @@ def _basis(tree: _Tree, scaled_modes: np.ndarray, singular_values: np.ndarray, d
     count = tree.truncation.size(singular_values, discarded)
     modes = scaled_modes[:count] / singular_values[:count, None]
     for _ in range(2 if count else 0):
-        modes = linalg.solve_triangular(linalg.cholesky(_gram(tree, modes), lower=True), modes, lower=True)
-    modes = np.ascontiguousarray(modes).reshape(count, *tree.store.shape(tree.field)[1:])
-    return Basis(modes, singular_values.copy(), discarded)
+        correction = orthonormalising(_gram(tree, modes))
+        modes = correction @ modes[: len(correction)]
+    return Basis(modes.reshape(len(modes), *tree.store.shape(tree.field)[1:]), singular_values.copy(), discarded)
 
 
 def _merge(tree: _Tree, node: _Node) -> dict[str, Any]:
@@ -177,9 +172,9 @@ def _compress(tree: _Tree, parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndar
 
 
 def _gram(tree: _Tree, vectors: np.ndarray) -> np.ndarray:
-    if tree.half_product is None:
+    if tree.product is None:
         return vectors @ vectors.T
-    half = np.empty((len(vectors), len(vectors)))
+    gram = np.empty((len(vectors), len(vectors)))
     for start in range(0, len(vectors), BLOCK):
-        half[:, start : start + BLOCK] = vectors @ (tree.half_product @ vectors[start : start + BLOCK].T)
-    return half + half.T
+        gram[:, start : start + BLOCK] = vectors @ (tree.product @ vectors[start : start + BLOCK].T)
+    return (gram + gram.T) / 2

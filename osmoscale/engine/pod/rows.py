@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from osmoscale.engine.pod.truncation import lower_half
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.layout import longest_axis
 from osmoscale.engine.storage.objects import Objects
@@ -16,6 +15,9 @@ from osmoscale.engine.storage.trajectory import Selection
 
 READ = 128  # snapshots at once
 MOST_VALUES = 2**19  # in a block of one snapshot
+# BLAS rounds the odd columns of a product in another way. Padded to a multiple of this, there are none, so two blocks
+# agree in the rows that they share. A stiff inner product would magnify any difference.
+PANEL = 48
 
 
 class Vectors(NamedTuple):
@@ -71,8 +73,8 @@ class Rows:
                 continue
             own = np.arange(places.start, places.stop)
             numbers = ((length * np.arange(outer)[:, None, None] + own[:, None]) * inner + np.arange(inner)).ravel()
-            half = lower_half(product[numbers], numbers)
-            before, place, after = np.unravel_index(half.indices, self.shape)
+            own_rows = product[numbers]
+            before, place, after = np.unravel_index(own_rows.indices, self.shape)
             reached = np.union1d(own, place)
             if len(reached) > 2 * most and len(places) > 1:
                 waiting += [places[len(places) // 2 :], places[: len(places) // 2]]
@@ -80,9 +82,9 @@ class Rows:
             columns = (before * len(reached) + np.searchsorted(reached, place)) * inner + after
             content = {
                 "reached": reached,
-                "data": half.data,
+                "data": own_rows.data,
                 "indices": columns.astype(np.int32),
-                "indptr": half.indptr,
+                "indptr": own_rows.indptr,
             }
             checkpoints.save(self.objects, f"{prefix}-{places.start}", content, durable=False)
             yield Block(places, f"{prefix}-{places.start}")
@@ -90,19 +92,20 @@ class Rows:
     def read(self, parts: Sequence[Vectors], places: np.ndarray) -> np.ndarray:
         """The vectors of all `parts` at those places: (vectors, outer, places, inner)."""
         outer, _, inner = self.shape
-        values = np.zeros((sum(part.size for part in parts), outer * len(places) * inner))
+        width = outer * len(places) * inner
+        values = np.zeros((sum(part.size for part in parts), PANEL * ceil(width / PANEL)))
         for part, own in zip(parts, np.split(values, np.cumsum([part.size for part in parts]))):
             for start in range(0, len(part.snapshots), READ):
                 some = slice(start, start + READ)
                 if part.combinations is None:
-                    self._fill(own[some], part.snapshots[some], places)
+                    self._fill(own[some, :width], part.snapshots[some], places)
                 else:
-                    snapshots = np.empty((len(part.snapshots[some]), values.shape[1]))
-                    self._fill(snapshots, part.snapshots[some], places)
+                    snapshots = np.zeros((len(part.snapshots[some]), values.shape[1]))
+                    self._fill(snapshots[:, :width], part.snapshots[some], places)
                     own += part.combinations[:, some] @ snapshots
             if part.correction is not None:
                 own[:] = part.correction @ own
-        return values.reshape(len(values), outer, len(places), inner)
+        return values[:, :width].reshape(len(values), outer, len(places), inner)
 
     def gram(self, parts: Sequence[Vectors], block: Block) -> np.ndarray:
         """The block's share of the Gram matrix of the vectors of all `parts`."""
@@ -118,11 +121,11 @@ class Rows:
         first = np.searchsorted(stored["reached"], block.places.start)
         own = vectors[:, :, first : first + len(block.places)].reshape(count, -1)
         shape = own.shape[1], vectors[0].size
-        half_product = sparse.csr_array((stored["data"], stored["indices"], stored["indptr"]), shape=shape)
-        half = np.empty((count, count))
+        product = sparse.csr_array((stored["data"], stored["indices"], stored["indptr"]), shape=shape)
+        gram = np.empty((count, count))
         for start in range(0, count, READ):
-            half[:, start : start + READ] = own @ (half_product @ vectors.reshape(count, -1)[start : start + READ].T)
-        return half + half.T
+            gram[:, start : start + READ] = own @ (product @ vectors.reshape(count, -1)[start : start + READ].T)
+        return (gram + gram.T) / 2
 
     def _fill(self, values: np.ndarray, snapshots: range, places: np.ndarray) -> None:
         indices, steps = np.divmod(np.arange(snapshots.start, snapshots.stop), self.steps)

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from osmoscale.engine.storage import checkpoints
 
 RESOLUTION = 1e-7  # of singular values from a Gram matrix, relative to the largest
 MAX_VECTORS = 800  # in a node; the eigenproblem grows with the cube
+LARGEST_DEFECT = 0.25  # of a mode's row of the Gram matrix, from the identity's
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +64,12 @@ class Truncation(NamedTuple):
         return checkpoints.digest(checkpoints.VERSION, self.cut, *arrays)
 
 
-def lower_half(rows: sparse.csr_array, numbers: np.ndarray) -> sparse.csr_array:
-    """Of the product's rows with these `numbers`. With its transpose, the lower half makes the product.
+def orthonormalising(gram: np.ndarray) -> np.ndarray:
+    """The lower triangular matrix that makes the first modes orthonormal, from their Gram matrix.
 
-    Sparse products are the slow part of a Gram matrix, and this halves them.
+    It ends before the first mode that is far from orthonormal to those before it: that one is round-off.
     """
-    beyond = np.sign(rows.indices - np.repeat(numbers, np.diff(rows.indptr)))
-    half = sparse.csr_array((rows.data * (1 - beyond) / 2, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)
-    half.eliminate_zeros()
-    return half
+    defects = np.abs(np.tril(gram) - np.eye(len(gram))).sum(axis=1)
+    kept = int(np.argmax([*(defects > LARGEST_DEFECT), True]))
+    factor = linalg.cholesky(gram[:kept, :kept], lower=True)
+    return linalg.solve_triangular(factor, np.eye(kept), lower=True)
