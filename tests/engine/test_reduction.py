@@ -195,6 +195,26 @@ def test_the_basis_is_that_of_the_function_and_the_data_as_the_greedy_saw_them(s
         found["f"].vectors(0, 5)
 
 
+def test_a_function_in_single_precision_has_its_basis(session):
+    def blurred(states):
+        return states["u"].astype(np.float32) @ kernel
+
+    x = np.linspace(0, 1, 1500)
+    centres = np.random.default_rng(0).random((12, 1, 1)) * np.linspace(0, 1, 25)[:, None]
+    pulses = np.exp(-(((x - centres) / 0.15) ** 2))
+    kernel = np.float32(np.exp(-30 * np.abs(x[:, None] - x)) / len(x))
+    found = engine.ei_greedy(session, engine.open_snapshots({"u": pulses}), {"f": blurred}, 3e-5)["f"]
+    assert interpolation_errors(found, pulses.reshape(300, -1) @ kernel, len(found.points)) <= 3e-5
+
+
+def test_a_small_change_of_the_data_is_refused_where_it_exceeds_the_tolerance(session):
+    data = ALL[4 * 30 : 9 * 30].reshape(5, 30, 200).copy()
+    found = engine.ei_greedy(session, engine.open_snapshots({"u": data}), {"f": cube}, 1e-9)["f"]
+    data *= 1 + 1e-7 * np.random.default_rng(0).standard_normal(data.shape)
+    with pytest.raises(InputError, match="other values"):
+        found.vectors(0, len(found.points))
+
+
 def test_a_sketch_that_sees_only_the_tails_of_pulses_leaves_no_huge_basis_vector(session):
     centres = np.random.default_rng(3).random((60, 1, 1))
     pulses = np.exp(-(((np.linspace(0, 1, 20_000) - centres) / 3e-4) ** 2))

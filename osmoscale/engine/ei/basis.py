@@ -91,8 +91,11 @@ class InterpolationBasis:
             by_site[:, sites.start : sites.stop] = self.on(sites, wanted).swapaxes(1, 2)
         vectors = by_site.reshape(len(wanted), self.family.sites * width)
 
-        # Round-off in the snapshots grows in a vector as the error for which it was picked is small.
-        slack = 1e-4 + 1e-13 * self.picks.scale / np.abs(self.picks.weights.diagonal()[wanted])
+        # A function's round-off does no harm while it is small beside the errors for which the points were picked.
+        # In a vector, it counts relative to that vector's error.
+        errors, scale = np.abs(self.picks.weights.diagonal()), self.picks.scale
+        harmless = np.clip(0.1 * errors.min(initial=scale), 1e-13 * scale, REPEATABLE * scale)
+        slack = 1e-4 + harmless / errors[wanted]
         if not (np.abs(np.sqrt(np.einsum("mp,mp->m", vectors, vectors)) / self.norms[wanted] - 1) <= slack).all():
             raise ChangedError.of(self.name)
         return vectors
