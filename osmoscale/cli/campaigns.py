@@ -92,13 +92,14 @@ def plan(options: argparse.Namespace) -> None:
     room = ""
     if (free := cost["free_disk_bytes"]) is not None:
         room = f", with {size(free)} free{'' if cost['disk_bytes'] <= free else ': it does not fit'}"
+    ranks = f", {size(cost['ranks_memory_bytes'])} of it for its ranks" if cost["ranks_per_solve"] > 1 else ""
     lines = {
         "Trajectories": "{trajectories:,} for training and {validation_trajectories:,} for validation; "
         "{to_solve:,} still to solve".format(**cost),
         "Snapshots": "{snapshots:,} of {nodes:,} nodes".format(**cost),
         "Disk": f"about {size(cost['disk_bytes'])} more{room}",
         "Files": f"about {cost['files']:,} more",
-        "Memory": f"give each worker {size(cost['worker_memory_bytes'])}; "
+        "Memory": f"give each worker {size(cost['worker_memory_bytes'])}{ranks}; "
         f"the solver took {size(cost['solver_memory_bytes'])}; the driver needs {size(cost['driver_memory_bytes'])}",
         "Time": f"about {duration(cost['seconds'])} on {cost['workers']} worker(s), "
         f"at {cost['seconds_per_trajectory']:.3g} s a solve",

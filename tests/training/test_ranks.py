@@ -1,5 +1,6 @@
 """Several MPI ranks for one solve, against the solver in one process."""
 
+import json
 import subprocess
 import sys
 
@@ -105,6 +106,17 @@ def test_a_campaign_may_change_its_ranks_when_it_resumes(client, tmp_path, no_re
     alone = osmoscale.train(campaign, tmp_path / "alone", client, overrides=three)
     found, expected = (rom.solve(alpha=0.3, delta_1=0.7).concentration() for rom in (mixed, alone))
     np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("flags", "fits"), [(("--memory-limit", "1GB"), True), ((), False)])
+def test_the_plan_counts_the_ranks_against_the_machine_s_memory_alone(flags, fits, cli, tmp_path, monkeypatch):
+    limit = 3 * 10**8
+    monkeypatch.setattr("osmoscale.training.planning.plan.local_size", lambda _: (1, limit))
+    _, out, error = cli("plan", toml(tmp_path, TINY), *TWO, *flags, "--json")
+    plan = json.loads(out)
+    assert plan["solver_memory_bytes"] - plan["ranks_memory_bytes"] < limit < plan["solver_memory_bytes"]
+    assert ("will not fit" not in error) == fits
 
 
 @pytest.mark.long

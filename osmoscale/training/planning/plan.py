@@ -16,7 +16,7 @@ from osmoscale.training.campaign import Campaign
 from osmoscale.training.checks import check_worker
 from osmoscale.training.discretization.estimate import CHECKPOINT, estimate_solver_error
 from osmoscale.training.osmosis import OsmosisModel
-from osmoscale.training.planning.costs import Costs
+from osmoscale.training.planning.costs import Cost, Costs
 from osmoscale.training.planning.probe import measure
 from osmoscale.training.tangling import check_initial_meshes
 
@@ -59,6 +59,7 @@ def plan(campaign: Campaign, objects: checkpoints.Objects | None, cluster: engin
         "free_disk_bytes": (objects or Folder(Path())).free_bytes(),
         "files": footprint.files,
         "solver_memory_bytes": solver_bytes,
+        "ranks_memory_bytes": measured.ranks_bytes,
         "worker_memory_bytes": max(MIN_MEMORY, int(SPARE * max(cost.memory_bytes for cost in stages.values()))),
         "driver_memory_bytes": costs.driver_bytes,
         "seconds_per_trajectory": measured.solve,
@@ -73,7 +74,9 @@ def plan(campaign: Campaign, objects: checkpoints.Objects | None, cluster: engin
             for name, cost in stages.items()
         },
     }
-    _warn_unless_it_fits(found, limit, origin)
+    uncounted = measured.ranks_bytes if cluster.memory_limit else 0  # Dask watches the worker's own process alone
+    _warn_unless_memory_suffices(stages, uncounted, limit, origin)
+    _warn_unless_disk_suffices(found["disk_bytes"], found["free_disk_bytes"])
     return found
 
 
@@ -87,19 +90,23 @@ def _workers_and_limit(cluster: engine.Cluster) -> tuple[int, int, str]:
     return workers, limit, f"this machine's memory over {workers} worker(s)"
 
 
-def _warn_unless_it_fits(found: dict[str, Any], limit: int, origin: str) -> None:
-    stage, cost = max(found["stages"].items(), key=lambda each: each[1]["memory_bytes"])
-    if cost["memory_bytes"] > 0.95 * limit:
+def _warn_unless_memory_suffices(stages: dict[str, Cost], uncounted: int, limit: int, origin: str) -> None:
+    stage = max(stages, key=lambda name: stages[name].memory_bytes)
+    peak = stages[stage].memory_bytes - uncounted
+    if peak > 0.95 * limit:
         warnings.warn(
-            f"This will not fit: a worker needs about {size(found['worker_memory_bytes'])} for the stage {stage!r}, "
-            f"and {origin} is {size(limit)}. Give each worker more memory.",
+            f"This will not fit: a worker needs about {size(max(MIN_MEMORY, int(SPARE * peak)))} for the stage "
+            f"{stage!r}, and {origin} is {size(limit)}. Give each worker more memory.",
             OsmoscaleWarning,
             stacklevel=1,
         )
-    if found["free_disk_bytes"] is not None and found["disk_bytes"] > found["free_disk_bytes"]:
+
+
+def _warn_unless_disk_suffices(needed: int, free: int | None) -> None:
+    if free is not None and needed > free:
         warnings.warn(
-            f"This will not fit: it needs about {size(found['disk_bytes'])} of disk, and "
-            f'{size(found["free_disk_bytes"])} are free. Use --store, or set snapshots.precision = "single".',
+            f"This will not fit: it needs about {size(needed)} of disk, and {size(free)} are free. "
+            'Use --store, or set snapshots.precision = "single".',
             OsmoscaleWarning,
             stacklevel=1,
         )
