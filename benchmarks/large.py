@@ -1,4 +1,4 @@
-"""Large meshes. Name the parts to run, or none for all. `million` needs 20 GB of memory, and `pod` 12 GB of disk."""
+"""Large meshes. Name the parts to run, or none for all. `million` needs 13 GB of memory, and `pod` 12 GB of disk."""
 
 import json
 import statistics
