@@ -15,6 +15,7 @@ TOLERANCE = 1e-13
 HISTORY = 6  # solutions from which the next one is extrapolated
 DIRECTIONS = 32  # onto which a solution is projected, at most
 RECENT = 14  # solutions whose span is kept when there would be more
+OVERLAP = 0.15  # of the ranks' parts of a plane mesh, as a share of a part's width
 
 
 class LinearSolver:
@@ -131,15 +132,23 @@ class FormSolver(LinearSolver):
         matrix.setType("aij")
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
 
-        is_blocked = share.ranks.size > 1 and (preconditioner == "ilu" or not PETSc.Sys.hasExternalPackage("mumps"))
-        super().__init__(name, matrix, share, method, "bjacobi" if is_blocked else preconditioner)
-        if is_blocked:  # an ILU on each rank
-            self.ksp.setOptionsPrefix("osmoscale_")
-            PETSc.Options("osmoscale_").setValue("sub_pc_factor_zeropivot", 0.0)
-            self.ksp.getPC().setFromOptions()
-        elif share.ranks.size > 1:
-            self.use_mumps()
+        super().__init__(name, matrix, share, method, preconditioner)
+        if share.ranks.size > 1:
+            self._factor_on_each_rank(preconditioner)
         self.forget()
+
+    def _factor_on_each_rank(self, factorisation: str) -> None:
+        """Block Jacobi for an ILU. For an LU, additive Schwarz, which is quicker than MUMPS on a plane mesh."""
+        options = PETSc.Options("osmoscale_")
+        options["pc_type"] = "bjacobi"
+        if factorisation == "lu":
+            width = (len(self._share.all) / self._share.ranks.size) ** 0.5
+            options["pc_type"] = "asm"
+            options["pc_asm_overlap"] = round(OVERLAP * width)
+        options["sub_pc_type"] = factorisation
+        options["sub_pc_factor_zeropivot"] = 0.0
+        self.ksp.setOptionsPrefix("osmoscale_")
+        self.ksp.getPC().setFromOptions()
 
     def forget(self) -> None:
         super().forget()

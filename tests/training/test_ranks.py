@@ -44,10 +44,11 @@ def test_two_ranks_give_the_trajectory_of_one(dimension, degree, scheme):
 
 
 @pytest.mark.long
-def test_two_ranks_agree_with_multigrid_and_in_metres():
-    case = problem(round_mesh(3, 45_000, radius=1e-5), steps=2)
+@pytest.mark.parametrize(("dimension", "nodes", "ranks"), [(3, 45_000, 2), (2, 3000, 5)], ids=["multigrid", "Schwarz"])
+def test_ranks_agree_on_larger_meshes_and_in_metres(dimension, nodes, ranks):
+    case = problem(round_mesh(dimension, nodes, radius=1e-5), steps=2)
     parameters = np.array([1e-10, 1e-12, 1e-6, 0.1, 1.0])
-    assert_same(LedSolver(case, 2)(parameters), Solver(case)(parameters))
+    assert_same(LedSolver(case, ranks)(parameters), Solver(case)(parameters))
 
 
 def test_a_rank_that_dies_costs_one_solve_and_leaves_no_process():
