@@ -81,7 +81,7 @@ def check(
     blocks = _blocks(source, trials, stride, max(map(len, batches)), session.memory / 8)
     work = _Pass(parcel, trials, blocks, snapshots[0], f"{scratch}/{uuid.uuid4().hex}")
     if len(blocks) == 1:
-        list(session.map(_share_basis, work, [name for name, trial in trials.items() if trial.picks.size]))
+        list(session.map(_share_bases, work, list(blocks[0])))
     else:
         list(session.map(_share_weights, work, batches, batch=len(batches)))
 
@@ -181,11 +181,12 @@ class _Pass:
         return checkpoints.load(self.source.objects, f"{self.scratch}-{name}")
 
 
-def _share_basis(work: _Pass, name: str) -> None:
-    ((index, picks),) = work.source.by_family({name: work.trials[name].picks}).items()
+def _share_bases(work: _Pass, index: int) -> None:
+    """Those of one family together, since their picks lie in much the same trajectories."""
     family, sites = work.source.families[index], work.blocks[0][index]
-    tiles = basis_tiles(work.source.selection, family, sites, family.part(np.array(sites)), picks)[name]
-    work.share(name, {str(number): tile for number, tile in enumerate(tiles)})
+    picks = {name: each for name, each in work.picks[index].items() if each.size}
+    for name, tiles in basis_tiles(work.source.selection, family, sites, family.part(np.array(sites)), picks).items():
+        work.share(name, {str(number): tile for number, tile in enumerate(tiles)})
 
 
 def _share_weights(work: _Pass, batch: np.ndarray) -> None:
@@ -217,10 +218,13 @@ def _findings(work: _Pass, number: int, batch: np.ndarray) -> Iterator[tuple[str
             for name, values in zip(names, part.values(inputs[index], tile, names)):
                 trial, residual = work.trials[name], values.reshape(-1, len(batch))
                 errors = _interpolated(residual, bases[name][tile], weights[name], trial.sizes) if name in bases else []
-                worst = np.abs(residual, out=residual).max(axis=0)
-                refuse_unless_finite(name, work.source.selection, batch, worst)
-                peaks = peaks_of(residual, worst, trial.floor, batch, sites)
-                yield name, Finding(np.array([*errors, worst.max()]), peaks)
+                largest = max(residual.max(), -residual.min())
+                peaks = NO_PEAKS
+                if not largest <= trial.floor:  # which few tiles are, or NaN
+                    worst = np.abs(residual, out=residual).max(axis=0)
+                    refuse_unless_finite(name, work.source.selection, batch, worst)
+                    peaks = peaks_of(residual, worst, trial.floor, batch, sites)
+                yield name, Finding(np.array([*errors, largest]), peaks)
                 if name in bases and batch[0] == work.first_snapshot:
                     sizes = np.abs(bases[name][tile].T)
                     summits = peaks_of(sizes, sizes.max(axis=0), TALL, np.arange(trial.picks.size), sites)

@@ -1,5 +1,7 @@
 """Peaks: the places where a check found an interpolant worst, from which its sketch grows."""
 
+from functools import cache
+
 import numpy as np
 
 from osmoscale.engine.ei.greedy import HEAD_START
@@ -9,6 +11,7 @@ NO_PEAKS = np.empty(0, dtype=PEAK)
 KEPT_POINTS, KEPT_SNAPSHOTS = 600, 400
 
 
+@cache
 def landmarks(steps: int) -> np.ndarray:
     """At most 16 time steps: close together at the start, where solutions tend to change fastest, and then even."""
     bend = max(1, 0.4 * steps)
