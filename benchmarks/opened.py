@@ -10,7 +10,7 @@ from harness import scratch, timed
 
 from osmoscale import engine
 from osmoscale.engine.execution.clusters import launched
-from osmoscale.engine.execution.clusters.connection import Places
+from osmoscale.engine.execution.clusters.connection import Folders
 
 TRAJECTORIES, STEPS, NODES, RANK, TOLERANCE = 250, 100, 50_000, 80, 0.9e-3
 EXACT = 10 ** (-np.arange(RANK) / 10)
@@ -37,7 +37,7 @@ if __name__ == "__main__":
     with scratch() as folder:
         write(str(folder / "data.zarr"))
         dataset = xarray.open_zarr(folder / "data.zarr")
-        with launched.local(engine.Cluster(workers=2, memory_limit="1GB"), Places(folder, None)) as connection:
+        with launched.local(engine.Cluster(workers=2, memory_limit="1GB"), Folders(folder, None)) as connection:
             connection.client.wait_for_workers(2)
             with engine.Session(folder / "run", connection.client) as session:
                 ours, basis = timed(lambda: engine.pod(session, engine.open_snapshots(dataset), "u", TOLERANCE))

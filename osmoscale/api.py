@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from osmoscale.errors import InputError, OsmoscaleError
+from osmoscale.host.cluster_options import checked_timeout
 from osmoscale.host.extras import needs
 from osmoscale.host.files import as_path
 from osmoscale.host.progress import say
@@ -65,6 +66,7 @@ def train(
     overrides: Sequence[str] = (),
     skip_failed: bool = False,
     store: FilePath | None = None,
+    solve_timeout: float | None = None,
 ) -> ReducedModel:
     """Train a campaign, or go on with it.
 
@@ -75,6 +77,7 @@ def train(
         overrides: The command's --set values, such as "training.points=5".
         skip_failed: Train on the rest if some full-order solves fail.
         store: Another folder or s3://bucket/prefix for the snapshots and checkpoints; `out` remembers it.
+        solve_timeout: The seconds after which a full-order solve is ended, and counts as failed.
 
     Returns:
         The ROM.
@@ -87,6 +90,7 @@ def train(
     if out is None:
         raise InputError('train needs a campaign folder, as in out="runs/a".')
     folder = as_path(out, "out")
+    timeout = checked_timeout(solve_timeout, "solve_timeout")
     if is_first_rank():
         say(f"Training in {folder}")
     with needs("train"):
@@ -97,7 +101,7 @@ def train(
 
     concrete = Campaign.from_config(read_config(campaign, overrides), folder)
     with pipeline.session_for(concrete, folder, client, store) as session:
-        rom = pipeline.train(session, concrete, skip_failed=skip_failed)
+        rom = pipeline.train(session, concrete, skip_failed=skip_failed, timeout=timeout)
         _report(session)
         if missed := shortfall(read_summary(folder)):
             raise OsmoscaleError(f"{missed} The best ROM is kept in {folder / 'rom.npz'}.")
@@ -125,6 +129,7 @@ def validate(
     rom: ReducedModel | None = None,
     conservative: bool = True,
     store: FilePath | None = None,
+    solve_timeout: float | None = None,
 ) -> dict[str, Any]:
     """Measure a campaign's ROM and emulator against the full-order solver, and update its summary and report.
 
@@ -136,6 +141,7 @@ def validate(
         rom: Another model of this campaign, such as a truncated ROM. Summary and report are then left alone.
         conservative: False measures the ROM without its exact mass row, and leaves them alone too.
         store: Needed only if the store has moved.
+        solve_timeout: As for `train`.
 
     Returns:
         The ROM's largest errors and its speed-up, as under "validation" in `summary.json`.
@@ -144,6 +150,7 @@ def validate(
         InputError: There is no ROM, nothing varies, or the table is wrong.
     """
     folder = as_path(folder, "folder")
+    timeout = checked_timeout(solve_timeout, "solve_timeout")
     if is_first_rank():
         say(f"Validating {folder}")
     with needs("train"):
@@ -159,7 +166,7 @@ def validate(
     tested = behind(rom) if rom else storage.load_stepping(folder / "rom.npz")
     parameters = pipeline.unseen_parameters(tested, count, seed, table)
     with Session(folder, client, check=check_worker, store=store) as session:
-        references = Unseen(session, OsmosisModel(tested.problem)).references(*parameters)
+        references = Unseen(session, OsmosisModel(tested.problem), timeout=timeout).references(*parameters)
         if rom or not conservative:
             verdict = measure(session, tested, references, conservative=conservative).verdict()
             warn_of_doubts(tested, verdict)

@@ -1,5 +1,6 @@
 import fcntl
 import os
+import signal
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -11,7 +12,7 @@ from support import ROOT, SMALL, toml
 import osmoscale
 from osmoscale.engine import Cluster, Session
 from osmoscale.engine.execution.clusters import launched
-from osmoscale.engine.execution.clusters.connection import Places
+from osmoscale.engine.execution.clusters.connection import Folders
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -28,7 +29,7 @@ runpy.run_module(sys.argv.pop(1), run_name="__main__")
 @pytest.fixture(scope="session")
 def client(tmp_path_factory):
     """Two worker processes, shared by the tests that do not disturb them."""
-    with launched.local(Cluster(workers=2), Places(tmp_path_factory.mktemp("cluster"), None)) as connection:
+    with launched.local(Cluster(workers=2), Folders(tmp_path_factory.mktemp("cluster"), None)) as connection:
         connection.client.wait_for_workers(2, timeout=120)
         yield connection.client
 
@@ -81,16 +82,18 @@ def spawn(tmp_path):
     """Start one of Dask's own commands on loopback, as a user would, for the length of the test."""
     with ExitStack() as stack:
 
-        def spawn(kind, *arguments, bare=False, **environment):
+        def spawn(kind, *arguments, bare=False, nanny=False, **environment):
             python = [sys.executable, *(["-c", WITHOUT_OSMOSCALE] if bare else ["-m"])]
-            more = ["--no-nanny"] if kind == "worker" else ["--port", "0"]
+            more = ["--nanny" if nanny else "--no-nanny"] if kind == "worker" else ["--port", "0"]
             process = subprocess.Popen(
                 [*python, f"distributed.cli.dask_{kind}", *LOCAL, *more, *map(str, arguments)],
                 env=os.environ | {"PYTHONPATH": str(ROOT / "tests")} | environment,
                 cwd=tmp_path,
                 stderr=subprocess.DEVNULL,
+                start_new_session=True,
             )
             stack.callback(process.wait)
-            stack.callback(process.kill)
+            stack.callback(os.killpg, process.pid, signal.SIGKILL)  # with a nanny's worker
+            return process
 
         yield spawn

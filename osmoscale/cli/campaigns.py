@@ -5,7 +5,7 @@ from pathlib import Path
 
 from osmoscale import api
 from osmoscale.cli.printing import Command, add_json, show
-from osmoscale.host.cluster_options import Cluster
+from osmoscale.host.cluster_options import Cluster, checked_timeout
 from osmoscale.host.extras import needs
 from osmoscale.host.files import read_json
 from osmoscale.host.progress import duration, say, size
@@ -31,6 +31,10 @@ def register(command: Command) -> None:
     add("--count", type=int, default=100, help="random parameters, stored ones included (default: 100)")
     add("--seed", type=int, default=0)
     add("--table", "--file", type=Path, metavar="FILE.csv", help="these parameters instead of random ones")
+    for run in (train, validate):
+        parsers[run].add_argument(
+            "--solve-timeout", type=float, metavar="SECONDS", help="end a solve after that long, and count it as failed"
+        )
     parsers[doctor].add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the campaign folder")
     for run, parser in parsers.items():
         add_json(parser)
@@ -44,17 +48,24 @@ def register(command: Command) -> None:
 def train(options: argparse.Namespace) -> None:
     """Train a campaign, or go on with one."""
     cluster, out = Cluster.from_arguments(options), options.out
+    timeout = checked_timeout(options.solve_timeout)
     if options.dry_run:
         return _dry_run(options, cluster)
     rom = api.train(
-        options.campaign, out, cluster, overrides=options.set, skip_failed=options.skip_failed, store=options.store
+        options.campaign,
+        out,
+        cluster,
+        overrides=options.set,
+        skip_failed=options.skip_failed,
+        store=options.store,
+        solve_timeout=timeout,
     )
     show(options, read_json(out / "summary.json"), api.closing_lines(out, rom))
 
 
 def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
     with needs("train"):
-        from osmoscale.engine.execution.clusters.connection import Places
+        from osmoscale.engine.execution.clusters.connection import Folders
         from osmoscale.engine.execution.clusters.slurm.script import job_script
         from osmoscale.engine.execution.clusters.slurm.settings import read_settings
         from osmoscale.engine.storage.location import locate
@@ -67,7 +78,7 @@ def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
     if cluster.slurm:
         print(
             job_script(
-                read_settings(Path(cluster.slurm), cluster.ranks_per_solve), Places.of(options.out.absolute(), objects)
+                read_settings(Path(cluster.slurm), cluster.ranks_per_solve), Folders.of(options.out.absolute(), objects)
             ),
             end="",
         )
@@ -124,7 +135,13 @@ def validate(options: argparse.Namespace) -> None:
 
     cluster = Cluster.from_arguments(options)
     verdict = api.validate(
-        options.folder, cluster, count=options.count, seed=options.seed, table=options.table, store=options.store
+        options.folder,
+        cluster,
+        count=options.count,
+        seed=options.seed,
+        table=options.table,
+        store=options.store,
+        solve_timeout=checked_timeout(options.solve_timeout),
     )
     emulator = read_json(options.folder / "summary.json").get("emulator")
     lines = verdict_lines(verdict) | emulator_lines(emulator, options.folder / "emulator.npz")

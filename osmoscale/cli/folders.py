@@ -6,6 +6,7 @@ from pathlib import Path
 
 from osmoscale.cli.printing import Command, add_json, show
 from osmoscale.errors import InputError
+from osmoscale.host import incidents
 from osmoscale.host.extras import needs
 from osmoscale.host.progress import Bar, duration
 
@@ -35,9 +36,11 @@ def status(options: argparse.Namespace) -> None:
         lines["Progress"] = "{activity}: {done}/{total}".format(**now)
     if running:
         lines["Rate"] = f"{now['rate']:.3g}/s on {now['workers']} worker(s)"
-        lines["Time left"] = (
-            f"{duration(now['seconds_left'])} in this stage" if now["seconds_left"] else "not known yet"
-        )
+        lines["Time left"] = f"{duration(now['seconds_left'])} in this stage" if now["seconds_left"] else "not known"
+    if running and now["slow"]:
+        lines["Slow"] = "\n".join(now["slow"][:20])
+    if incidents.counts(now):
+        lines["Workers"] = incidents.text(now)
     lines["Failures"] = "\n".join([str(now["failed"]), *map(describe_failure, now["failures"][:20])])
     if now["message"] and not now["failed"]:
         lines["Message"] = now["message"]

@@ -6,15 +6,19 @@ None of it is public. It is listed here so that the engine's modules can change 
 from osmoscale.engine.ei.basis import InterpolationBasis, blocks_of
 from osmoscale.engine.ei.interpolant import basis_of
 from osmoscale.engine.ei.interpolation import interpolate
+from osmoscale.engine.execution.broadcast import Broadcast
 from osmoscale.engine.execution.clusters.connection import MIN_MEMORY
 from osmoscale.engine.execution.clusters.launched import local_size
 from osmoscale.engine.execution.clusters.slurm.settings import JOB_MEMORY
-from osmoscale.engine.execution.parcel import Parcel
-from osmoscale.engine.execution.task import peak_memory
-from osmoscale.engine.execution.workers import DEFAULT_MEMORY
+from osmoscale.engine.execution.failures import Failure, Kind
+from osmoscale.engine.execution.maps.items import Solves
+from osmoscale.engine.execution.task import peak_memory, stop_if_abandoned
+from osmoscale.engine.execution.time_limit import TimeLimit
+from osmoscale.engine.execution.workers.pool import DEFAULT_MEMORY
 from osmoscale.engine.pod import RESOLUTION, pod_of_fields
 from osmoscale.engine.sampling import DENSITIES, MAX_TRAJECTORIES, METHODS, SCALES, on_surface
 from osmoscale.engine.snapshots import Ledger, require_space, selection_of, store_for
+from osmoscale.engine.solves import solving
 from osmoscale.engine.storage import metadata
 from osmoscale.engine.storage.folder import Folder
 from osmoscale.engine.storage.layout import LONG
@@ -33,13 +37,17 @@ __all__ = [
     "MIN_MEMORY",
     "RESOLUTION",
     "SCALES",
+    "Broadcast",
+    "Failure",
     "Folder",
     "InterpolationBasis",
+    "Kind",
     "Ledger",
     "Location",
-    "Parcel",
     "Patience",
+    "Solves",
     "Store",
+    "TimeLimit",
     "Trajectory",
     "allocate",
     "basis_of",
@@ -55,5 +63,7 @@ __all__ = [
     "pod_of_fields",
     "require_space",
     "selection_of",
+    "solving",
+    "stop_if_abandoned",
     "store_for",
 ]

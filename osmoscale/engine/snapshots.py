@@ -9,15 +9,19 @@ from typing import Any, Self
 import numpy as np
 
 from osmoscale.engine import solves
-from osmoscale.engine.execution.journal import describe_failure
+from osmoscale.engine.execution.failures import Failure
+from osmoscale.engine.execution.journal import describe_failure, describe_row
+from osmoscale.engine.execution.maps.items import Solves
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import Model, check_model, is_plain_name, is_steady
 from osmoscale.engine.storage import metadata
+from osmoscale.engine.storage.checks import put_sealed
 from osmoscale.engine.storage.layout import Record
 from osmoscale.engine.storage.objects import Objects, Patience
 from osmoscale.engine.storage.store import OTHER_SETTINGS, Store, allocate
 from osmoscale.engine.storage.trajectory import Selection, States
 from osmoscale.errors import InputError, OsmoscaleWarning, SolveError
+from osmoscale.host.cluster_options import checked_timeout
 from osmoscale.host.progress import size
 from osmoscale.host.tables import as_array, named_columns
 
@@ -33,7 +37,8 @@ class Snapshots:
         parameters: (trajectories, parameters).
         seconds: The solver's time for each; NaN for others' data.
         solved, reused: How many this call computed, and how many it found.
-        failures: The skipped ones, each as {"trajectory", "parameters", "step", "cause"}.
+        failures: The skipped ones, each as {"trajectory", "parameters", "step", "cause"}. The step is None if
+            the worker died.
     """
 
     _selection: Selection
@@ -73,12 +78,19 @@ def selection_of(snapshots: Snapshots) -> Selection:
 
 
 def run_solver(
-    session: Session, model: Model, parameters: Any, *, name: str = "snapshots", skip_failed: bool = False
+    session: Session,
+    model: Model,
+    parameters: Any,
+    *,
+    name: str = "snapshots",
+    skip_failed: bool = False,
+    timeout: float | None = None,
 ) -> Snapshots:
     """Make sure that `<name>.zarr` in the session's store holds a trajectory for each row of `parameters`.
 
     Intact trajectories are reused. A solve fails if it raises `SolveError`, gives values that are not
-    finite, or runs a program that fails. It is then recorded, and the others finish.
+    finite, runs a program that fails, crashes, or outgrows its memory or time. If it does so again on a
+    healthy worker, it is recorded, and the others finish.
 
     Args:
         session: Whose workers solve.
@@ -86,12 +98,14 @@ def run_solver(
         parameters: A table as for `ReducedModel.solve_many`, with the model's `parameter_names`.
         name: Of the store, so that one session can hold several.
         skip_failed: Return the rest if some solves fail.
+        timeout: The seconds that the solver may take for one row.
 
     Raises:
         InputError: The model or the table is wrong, or the store was made with other settings.
         SolveError: Solves failed; with `skip_failed`, all did.
     """
     check_model(model)
+    timeout = checked_timeout(timeout, "timeout")
     if session.ranks_per_solve > 1:
         raise InputError("Only osmoscale's own solver runs on several ranks. Leave out --ranks-per-solve.")
     columns = named_columns(parameters)
@@ -102,7 +116,7 @@ def run_solver(
     table = as_array(parameters, model.parameter_names)
     if not len(table) or not is_plain_name(name):
         raise InputError("parameters must have at least one row, and name must consist of letters, digits and _.")
-    return Ledger(session, model, name).fill(table, skip_failed=skip_failed)
+    return Ledger(session, model, name, timeout=timeout).fill(table, skip_failed=skip_failed)
 
 
 def store_for(objects: Objects, name: str, model: Model, precision: str | None = None) -> Store:
@@ -123,8 +137,16 @@ def require_space(objects: Objects, needed: float) -> None:
 class Ledger:
     """What a store holds. The workers read each record once, and check each trajectory once, however often it grows."""
 
-    def __init__(self, session: Session, model: Model, name: str = "snapshots", precision: str | None = None) -> None:
-        self._session, self._model = session, model
+    def __init__(
+        self,
+        session: Session,
+        model: Model,
+        name: str = "snapshots",
+        precision: str | None = None,
+        *,
+        timeout: float | None = None,
+    ) -> None:
+        self._session, self._model, self._timeout = session, model, timeout
         self._intact: set[int] = set()
         with session.stage("snapshots"):
             self.store = store_for(session.objects, name, model, precision)
@@ -146,11 +168,12 @@ class Ledger:
             metadata.publish(store, table, dict(getattr(self._model, "arrays", {})))
             self._check(recorded)
             missing = [row for row in rows if row not in self._intact]
-            failures = self._solve(missing, table)
+            self._solve(missing, table)
 
-        finished = [row for row in rows if row in self._intact]
-        if failures and not (skip_failed and finished):
-            raise SolveError(_failure_message(failures, len(rows)))
+            finished = [row for row in rows if row in self._intact]
+            failures = [failure_of(store, row, self._records[row]) for row in missing if row not in self._intact]
+            if failures and not (skip_failed and finished):
+                raise SolveError(_failure_message(failures, len(rows)))
         return self._snapshots(finished, len(missing) - len(failures), failures)
 
     def stored(self, parameters: np.ndarray) -> Snapshots:
@@ -190,21 +213,42 @@ class Ledger:
             else:
                 self._intact.add(row)
 
-    def _solve(self, rows: list[int], table: np.ndarray) -> list[dict[str, Any]]:
-        """Returns the failures."""
-        session, store, failures = self._session, self.store, []
-        items = [(row, table[row].tolist()) for row in rows]
-        records = session.map(
-            solves.solve, solves.Job(store, self._model), items, store.name, batch=len(items), costly=True
-        )
-        for row, record in zip(rows, records, strict=True):
-            self._records[row] = record
-            if "cause" in record:
-                failures.append(failure_of(store, row, record))
-                session.journal.failed(store.name, failures[-1])
-            else:
-                self._intact.add(row)
-        return failures
+    def _solve(self, rows: list[int], table: np.ndarray) -> None:
+        """Afterwards each row is intact, or has the record of its failure."""
+        session, store = self._session, self.store
+        job = solves.Job(store, self._model, self._timeout)
+        while rows:
+            policy = Solves(self._describe, self._record_failure, _as_control, self._quickest(), self._timeout)
+            items = [(row, table[row].tolist()) for row in rows]
+            self._records |= zip(rows, session.map_solves(solves.solve, job, items, store.name, policy), strict=True)
+
+            # Where two workers had a row, the loser may have written other bits over the winner's.
+            contested = {rows[index] for index in policy.overlapping}
+            finished = set(self._recorded(rows))
+            self._intact |= finished - contested
+            self._check(sorted(finished & contested))
+            rows = sorted(finished - self._intact)
+
+    def _describe(self, item: tuple[int, list[float]]) -> str:
+        row, parameters = item
+        return describe_row(row, dict(zip(self.store.parameter_names, parameters)))
+
+    def _record_failure(self, item: tuple[int, list[float]], failure: Failure) -> Record:
+        store, (row, parameters) = self.store, item
+        record: Record = {"model": store.identity, "parameters": parameters, "seconds": 0.0}
+        record.update(step=failure.step, cause=failure.cause)
+        put_sealed(store.objects, store.record_key(row), record)
+        self._session.journal.failed(store.name, failure_of(store, row, record))
+        return record
+
+    def _quickest(self) -> tuple[int, list[float]] | None:
+        """Of the rows that have passed."""
+        row = min(self._intact, key=lambda row: self._records[row]["seconds"], default=None)
+        return None if row is None else (row, self._records[row]["parameters"])
+
+
+def _as_control(item: tuple[int, list[float]]) -> tuple[None, list[float]]:
+    return None, item[1]
 
 
 def failure_of(store: Store, row: int, record: Record) -> dict[str, Any]:

@@ -1,15 +1,19 @@
 """The workers' side of filling a store: reading records, checking trajectories, and solving them."""
 
 import subprocess
-import time
+from collections import deque
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
+from osmoscale.engine.execution.failures import FailedSolve
 from osmoscale.engine.execution.staleness import code_marks, outdated
+from osmoscale.engine.execution.task import stop_if_abandoned
+from osmoscale.engine.execution.time_limit import TimeLimit
 from osmoscale.engine.interface import Model, Solve, checked_states
 from osmoscale.engine.storage.checks import get_sealed, put_sealed
 from osmoscale.engine.storage.layout import Entry, Record
@@ -27,6 +31,7 @@ class Job:
 
     store: Store
     model: Model
+    timeout: float | None
     marks: dict[str, str] = field(default_factory=code_marks)
 
     @cached_property
@@ -53,31 +58,52 @@ def damage(context: tuple[Store, Patience], entry: Entry) -> str | None:
     return None
 
 
-def solve(job: Job, item: tuple[int, list[float]]) -> Record:
-    store, model, (row, parameters) = job.store, job.model, item
-    if done := _done_already(store, row, parameters):
+def solve(job: Job, item: tuple[int | None, list[float]]) -> Record | None:
+    """Store a trajectory and then its record. Without a row it is a control, and nothing is stored.
+
+    A failure is not recorded here, since it may be this worker's fault.
+    """
+    store, (row, parameters) = job.store, item
+    if row is not None and (done := _done_already(store, row, parameters)):
         return done
-    record: Record = {"model": store.identity, "parameters": parameters, "seconds": 0.0}
-    solver, step = job.solver, 0
+    limit = TimeLimit(job.timeout)
+    states = _states(checked_states(job.model, job.solver, np.array(parameters)), limit)
+    if row is None:
+        deque(states, maxlen=0)
+        return None
 
-    def timed_states() -> Iterator[Mapping[str, np.ndarray]]:
-        nonlocal step
-        start = time.perf_counter()
-        for state in checked_states(model, solver, np.array(parameters)):
-            record["seconds"] += time.perf_counter() - start
-            yield state
-            step, start = step + 1, time.perf_counter()
-
-    try:
-        record["checksums"] = write_chunks(store, row, timed_states())
-    except FAILURES as error:
-        record.update(step=step, cause=_cause(error))
+    checksums = write_chunks(store, row, states)
+    record: Record = {"model": store.identity, "parameters": parameters, "seconds": limit.used, "checksums": checksums}
+    stop_if_abandoned()
     put_sealed(store.objects, store.record_key(row), record)
     return record
 
 
+@contextmanager
+def solving(limit: TimeLimit, step: int | None = None) -> Iterator[None]:
+    """Around the solver's own work. Raises `FailedSolve` for what its parameters may be to blame for."""
+    try:
+        with limit.counting():
+            yield
+    except FAILURES as error:
+        raise FailedSolve(_cause(error), step) from None
+    except FailedSolve as error:
+        raise FailedSolve(error.failure.cause, step, error.failure.kind) from None
+
+
+def _states(states: Iterator[Mapping[str, np.ndarray]], limit: TimeLimit) -> Iterator[Mapping[str, np.ndarray]]:
+    """The time spent on storing them does not count, so that a slow file system blames no parameter."""
+    for step in count():
+        with solving(limit, step):
+            state = next(states, None)
+        if state is None:
+            return
+        stop_if_abandoned()
+        yield state
+
+
 def _done_already(store: Store, row: int, parameters: list[float]) -> Record | None:
-    """Dask runs a task again if its worker dies before the result is fetched. A miss here only costs a solve."""
+    """A task runs again if its worker dies or lags before the result is fetched. A miss here only costs a solve."""
     with suppress(DamageError):
         record = get_sealed(store.objects, store.record_key(row))
         if record["parameters"] == parameters:

@@ -3,6 +3,7 @@
 import argparse
 import os
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Self
 
 from osmoscale.errors import InputError
@@ -77,3 +78,12 @@ class Cluster:
     def from_arguments(cls, arguments: argparse.Namespace) -> Self:
         """From what a parser with those flags returned."""
         return cls(**{field.name: getattr(arguments, field.name) for field in fields(cls) if field.name in arguments})
+
+
+def checked_timeout(seconds: object, name: str = "--solve-timeout") -> float | None:
+    """The time limit of a solve."""
+    if seconds is None:
+        return None
+    if isinstance(seconds, bool) or not isinstance(seconds, Real) or not float(seconds) > 0:
+        raise InputError(f"{name} must be a positive number of seconds, not {seconds!r}. Leave it out for no limit.")
+    return float(seconds)

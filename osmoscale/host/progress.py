@@ -3,13 +3,16 @@
 import sys
 import time
 from collections.abc import Callable
+from datetime import timedelta
 from typing import Self
 
 from rich import progress
 from rich.console import Console
 from rich.table import Column
+from rich.text import Text
 
 LINE_INTERVAL = 10.0
+OVERDUE = 5.0  # seconds without a finished item, at least, after which the time left is not known
 STAGE_WORDS = {
     "discretization": "Probing the solver",
     "snapshots": "Full-order solves",
@@ -56,9 +59,9 @@ class StageLines:
     def end(self, name: str, seconds: float) -> None:
         self._name, self._seconds = name, self._seconds + seconds
 
-    def flush(self) -> None:
+    def flush(self, outcome: str = "done in") -> None:
         if self._name:
-            self._say(f"{STAGE_WORDS.get(self._name, self._name):<24} done in {duration(self._seconds)}")
+            self._say(f"{STAGE_WORDS.get(self._name, self._name):<24} {outcome} {duration(self._seconds)}")
         self._name, self._seconds = "", 0.0
 
 
@@ -73,12 +76,13 @@ class Bar:
     ) -> None:
         self.label, self.total, self.done, self._log = label, total, 0, log
         self._stage = stage
-        self._start = self._printed = time.monotonic()
+        self._start = self._printed = self._advanced = time.monotonic()
+        self._longest_gap = 0.0
         self._display = progress.Progress(
             progress.TextColumn("{task.description:<24}", markup=False),
             progress.BarColumn(20),
             progress.MofNCompleteColumn(),
-            progress.TimeRemainingColumn(elapsed_when_finished=True),
+            _TimeLeftColumn(self),
             progress.TextColumn("{task.fields[detail]}", markup=False, table_column=Column(no_wrap=True, max_width=18)),
             console=Console(stderr=True),
             transient=bool(stage),
@@ -107,14 +111,23 @@ class Bar:
 
     @property
     def seconds_left(self) -> float | None:
-        return (self.total - self.done) / self.rate if self.done else None
+        """None before the first item, and once the next is overdue: the rate so far then tells nothing."""
+        if not self.done:
+            return None
+        at_last_item = (self.total - self.done) * (self._advanced - self._start) / self.done
+        waited = time.monotonic() - self._advanced
+        if self.done < self.total and (waited > at_last_item or waited > max(OVERDUE, 2 * self._longest_gap)):
+            return None
+        return max(0.0, at_last_item - waited)
 
     def advance(self, count: int = 1) -> None:
         self.done += count
+        self._longest_gap = max(self._longest_gap, time.monotonic() - self._advanced)
+        self._advanced = time.monotonic()
         self._display.update(self._task, completed=self.done)
         first = self._printed == self._start
-        if time.monotonic() - self._printed > (2 if first else LINE_INTERVAL) and self.seconds_left:
-            self._line(f"({self.rate:.3g}/s, {duration(self.seconds_left)} left)")
+        if time.monotonic() - self._printed > (2 if first else LINE_INTERVAL) and (left := self.seconds_left):
+            self._line(f"({self.rate:.3g}/s, {duration(left)} left)")
 
     def _line(self, ending: str, *, is_shown: bool = True) -> None:
         self._printed = time.monotonic()
@@ -122,3 +135,17 @@ class Bar:
         self._log(line)
         if self._display.disable and is_shown:
             say(f"  {line}" if self._stage else line)
+
+
+class _TimeLeftColumn(progress.ProgressColumn):
+    """Rich's own would go on showing its last estimate."""
+
+    def __init__(self, bar: Bar) -> None:
+        super().__init__()
+        self._bar = bar
+
+    def render(self, task: progress.Task) -> Text:
+        seconds = task.finished_time if task.finished else self._bar.seconds_left
+        return Text(
+            "-:--:--" if seconds is None else str(timedelta(seconds=round(seconds))), style="progress.remaining"
+        )

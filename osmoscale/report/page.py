@@ -17,6 +17,7 @@ from osmoscale.engine.storage.location import locate
 from osmoscale.engine.storage.objects import Objects, Patience
 from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError, FormatError
+from osmoscale.host import incidents
 from osmoscale.host.files import replacing
 from osmoscale.host.progress import duration, size
 from osmoscale.model.quadrature import Quadrature
@@ -68,6 +69,7 @@ def write_report(folder: Path, objects: Objects | None = None) -> Path:
             figures=figures,
             failures=failures[:MAX_FAILURES],
             failure_count=len(failures),
+            worker_counts=incidents.counts(summary),
         )
     with replacing(folder / "report.html") as file:
         file.write(page.encode(errors="replace"))

@@ -4,6 +4,7 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+from osmoscale.host import incidents
 from osmoscale.host.progress import STAGE_WORDS, duration, size
 
 WIDTH = 80
@@ -31,6 +32,7 @@ def summary_lines(
     unmeasured = "osmoscale validate does that" if can_validate else "all parameters are fixed, so none is unseen"
     return {
         "Trajectories": "{total}: {solved} solved, {reused} reused, {failed} failed".format(**summary["trajectories"]),
+        **({"Workers": incidents.text(summary, most=3)} if incidents.counts(summary) else {}),
         "Dimensions": listed(summary["dimensions"].items()),
         "EI points": listed(summary["interpolation_points"].items()),
         "Time": listed(stages),

@@ -11,6 +11,7 @@ import numpy as np
 from osmoscale import engine
 from osmoscale.engine.internal import Ledger, Location, locate, require_space
 from osmoscale.errors import InputError
+from osmoscale.host import incidents
 from osmoscale.model.tables import read_table
 from osmoscale.online import storage
 from osmoscale.online.reduced import Rom
@@ -40,17 +41,17 @@ def session_for(campaign: Campaign, folder: Path, cluster: Any, store: Location)
         yield session
 
 
-def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool) -> Rom:
+def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool, timeout: float | None = None) -> Rom:
     config, problem, model = campaign.config, campaign.problem, OsmosisModel(campaign.problem)
     if campaign.meshed:
         campaign.meshed.save(session.folder)
     check_initial_meshes(session, model, only_warn=skip_failed)
-    discretization = estimate_solver_error(session, problem, config.mesh)
+    discretization = estimate_solver_error(session, problem, config.mesh, timeout)
     for line in filter(None, [*unknowns(discretization), needless_accuracy(discretization, config.as_used())]):
         session.say(f"Note: {line}")
 
-    ledger = Ledger(session, model, precision=config.snapshots.precision)
-    unseen = Unseen(session, model, ledger)
+    ledger = Ledger(session, model, precision=config.snapshots.precision, timeout=timeout)
+    unseen = Unseen(session, model, ledger, timeout)
     if config.reduction.target_error:
         outcome = train_to_target(session, campaign, ledger, unseen, skip_failed=skip_failed)
     else:
@@ -113,5 +114,6 @@ def validate_further(session: engine.Session, rom: Rom, references: References) 
         if emulator:
             summary["emulator"]["validation"] = verdict_on(emulator, measure(session, emulator, references))
     if summary:
+        summary |= incidents.joined(summary, session.journal.incidents)
         write_summary(folder, {**summary, "validation": verdict, "seconds": summary["seconds"] | session.seconds})
     return verdict

@@ -73,7 +73,7 @@ class LedSolver:
     def __call__(self, parameters: np.ndarray, grid: TimeGrid | None = None) -> Iterator[dict[str, np.ndarray]]:
         """A solve that is tried again passes over the states that it has given."""
         given = 0
-        for ranks in self._attempts():
+        for ranks in self._attempts(SolveError):
             with suppress(_Died):
                 ranks.ask("start", parameters, grid)
                 for step in count():
@@ -89,12 +89,12 @@ class LedSolver:
         return self
 
     def _insist(self, *request: Any) -> Any:
-        for ranks in self._attempts():
+        for ranks in self._attempts(OsmoscaleError):
             with suppress(_Died):
                 return ranks.ask(*request)
 
-    def _attempts(self) -> Iterator["_Ranks"]:
-        """Living ranks, for as long as the caller comes back for more."""
+    def _attempts(self, error: type[OsmoscaleError]) -> Iterator["_Ranks"]:
+        """Living ranks, for as long as the caller comes back for more; and at last that `error`."""
         for _ in range(ATTEMPTS):
             with suppress(_Died):
                 if not self._ranks or not self._ranks.close.alive:
@@ -102,7 +102,7 @@ class LedSolver:
                     self._ranks.ask("build", self.problem)
                 yield self._ranks
             print("A rank of the solver died. The ranks start again.", file=sys.stderr, flush=True)
-        raise OsmoscaleError(
+        raise error(
             f"The solver's ranks died {ATTEMPTS} times in a row. They may run out of memory, or the launcher fails: "
             "see the workers' logs, and run the same command again."
         )

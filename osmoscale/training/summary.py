@@ -32,6 +32,7 @@ def summarise(session: engine.Session, rom: Rom, snapshots: engine.Snapshots, **
         "peak_memory_bytes": {who: max(p[who] for p in session.peaks.values()) for who in ("driver", "worker")},
         "peak_memory_bytes_after": session.peaks,
         "workers": session.workers,
+        **session.journal.incidents,
         "ranks_per_solve": session.ranks_per_solve,
         "validation": rom.info["validation"],
         "discretization": rom.info["discretization"],

@@ -15,6 +15,7 @@ import pytest
 import xarray
 
 from osmoscale import InputError, OsmoscaleError, SolveError, engine
+from osmoscale.engine.execution.maps.assignments import Assignments
 
 
 def model_of(solve, **more):
@@ -100,10 +101,8 @@ def test_a_solver_may_start_processes(session):
 
 def test_steady_problems_have_no_time_axis_and_share_tasks(session, monkeypatch):
     x, table, tasks = np.linspace(0, 1, 30), np.linspace(1, 2, 600)[:, None], []
-    submit = engine.execution.mapping.Map._submit
-    monkeypatch.setattr(
-        engine.execution.mapping.Map, "_submit", lambda m, j, p, a: (tasks.extend(p), submit(m, j, p, a))
-    )
+    add = Assignments.add
+    monkeypatch.setattr(Assignments, "add", lambda *given, **named: (tasks.append(1), add(*given, **named)))
     fields, exact = {"u": {"node": 30}, "flux": {}}, 1 / (x + table)
     model = model_of(lambda p: {"u": 1 / (x + p), "flux": p[0]}, fields=fields, steady=True)
     snapshots = engine.run_solver(session, model, table)

@@ -21,7 +21,7 @@ from osmoscale.engine.ei.basis import basis_tiles, blocks_of, tiles_of
 from osmoscale.engine.ei.functions import AtPoints, Part, Source, read_inputs, refuse_unless_finite
 from osmoscale.engine.ei.greedy import Picks
 from osmoscale.engine.ei.peaks import NO_PEAKS, one_for_each_snapshot, peaks_of, worst_peaks
-from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.execution.broadcast import Broadcast
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.storage import checkpoints
 
@@ -65,7 +65,7 @@ class Finding(NamedTuple):
 def check(
     session: Session,
     source: Source,
-    parcel: Parcel,
+    broadcast: Broadcast,
     trials: Mapping[str, Trial],
     snapshots: np.ndarray,
     stride: int,
@@ -74,12 +74,12 @@ def check(
 ) -> dict[str, Finding]:
     """Each trial's finding on these snapshots, at every `stride`th site of all but small families.
 
-    `parcel` holds the `source`, and `scratch` is a prefix in the store.
+    `broadcast` holds the `source`, and `scratch` is a prefix in the store.
     """
     steps = source.selection.store.steps
     batches = _batches(snapshots, steps)
     blocks = _blocks(source, trials, stride, max(map(len, batches)), session.memory / 8)
-    work = _Pass(parcel, trials, blocks, snapshots[0], f"{scratch}/{uuid.uuid4().hex}")
+    work = _Pass(broadcast, trials, blocks, snapshots[0], f"{scratch}/{uuid.uuid4().hex}")
     if len(blocks) == 1:
         list(session.map(_share_bases, work, list(blocks[0])))
     else:
@@ -128,7 +128,7 @@ class _OnBlock(NamedTuple):
 class _Pass:
     """The context of a check's tasks. A worker keeps its last block."""
 
-    parcel: Parcel
+    broadcast: Broadcast
     trials: Mapping[str, Trial]
     blocks: list[Block]
     first_snapshot: int
@@ -137,7 +137,7 @@ class _Pass:
 
     @cached_property
     def source(self) -> Source:
-        return self.parcel.content
+        return self.broadcast.content
 
     @cached_property
     def picks(self) -> dict[int, dict[str, Picks]]:
@@ -174,25 +174,28 @@ class _Pass:
             self._latest[number] = found
         return self._latest[number]
 
-    def share(self, name: object, arrays: Mapping[str, np.ndarray]) -> None:
+    def share(self, name: object, arrays: Mapping[str, np.ndarray]) -> float:
+        """Returns their sum. As a task's result, a NaN in it has another worker do the task again."""
         checkpoints.save(self.source.objects, f"{self.scratch}-{name}", arrays, durable=False)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return float(sum(array.sum() for array in arrays.values()))
 
     def shared(self, name: object) -> dict[str, np.ndarray]:
         return checkpoints.load(self.source.objects, f"{self.scratch}-{name}")
 
 
-def _share_bases(work: _Pass, index: int) -> None:
+def _share_bases(work: _Pass, index: int) -> list[float]:
     """Those of one family together, since their picks lie in much the same trajectories."""
     family, sites = work.source.families[index], work.blocks[0][index]
     picks = {name: each for name, each in work.picks[index].items() if each.size}
-    for name, tiles in basis_tiles(work.source.selection, family, sites, family.part(np.array(sites)), picks).items():
-        work.share(name, {str(number): tile for number, tile in enumerate(tiles)})
+    bases = basis_tiles(work.source.selection, family, sites, family.part(np.array(sites)), picks)
+    return [work.share(name, {str(n): tile for n, tile in enumerate(tiles)}) for name, tiles in bases.items()]
 
 
-def _share_weights(work: _Pass, batch: np.ndarray) -> None:
+def _share_weights(work: _Pass, batch: np.ndarray) -> float:
     inputs = read_inputs(work.source.selection, [(at.part, batch) for at in work.at_points.values()])
     with np.errstate(invalid="ignore", over="ignore"):
-        work.share(batch[0], work.weights(dict(zip(work.at_points, inputs))))
+        return work.share(batch[0], work.weights(dict(zip(work.at_points, inputs))))
 
 
 def _measure(work: _Pass, items: Sequence[tuple[int, list[np.ndarray]]]) -> dict[str, Finding]:

@@ -15,7 +15,7 @@ from osmoscale.engine.ei.interpolant import Interpolant
 from osmoscale.engine.ei.peaks import landmarks
 from osmoscale.engine.ei.sketch import pick
 from osmoscale.engine.ei.state import SOME_SITES, SOME_SNAPSHOTS, State
-from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.execution.broadcast import Broadcast
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import is_plain_name
 from osmoscale.engine.snapshots import Snapshots, selection_of
@@ -100,8 +100,8 @@ def _run(
             fresh[name] = State.first(key, tolerances[name], points_per_sweep, sample, width * family.sites)
 
     source = Source(selection, families, session.objects)
-    with session.parcel(source) as parcel:
-        greedy = _Greedy(session, source, parcel)
+    with session.broadcast(source) as broadcast:
+        greedy = _Greedy(session, source, broadcast)
         try:
             states = {name: greedy.saved(name, state.key) or state for name, state in fresh.items()}
             if may_have_changed:
@@ -121,7 +121,7 @@ class _Greedy:
 
     session: Session
     source: Source
-    parcel: Parcel
+    broadcast: Broadcast
     rounds: int = 0
 
     def saved(self, name: str, key: str) -> State | None:
@@ -143,7 +143,7 @@ class _Greedy:
         """Pick, check, and save."""
         self.rounds += 1
         if sketches := {name: state.sketch for name, state in states.items() if len(state.points)}:
-            for name, picks in pick(self.session, self.parcel, sketches, self._scratch).items():
+            for name, picks in pick(self.session, self.broadcast, sketches, self._scratch).items():
                 states[name].picks = picks
 
         findings = self._check(states, f"EI check {self.rounds}")
@@ -164,7 +164,7 @@ class _Greedy:
             snapshots = _sample(selection, seed, SAMPLED_SHARE)
         stride = STRIDE if scope == SOME_SITES else 1
         trials = {name: state.trial for name, state in states.items()}
-        return check(self.session, self.source, self.parcel, trials, snapshots, stride, self._scratch, label)
+        return check(self.session, self.source, self.broadcast, trials, snapshots, stride, self._scratch, label)
 
     @property
     def _prefix(self) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from osmoscale.engine.ei.functions import AtPoints, Source, read_inputs, refuse_unless_finite
 from osmoscale.engine.ei.greedy import Picks, greedy
-from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.execution.broadcast import Broadcast
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.storage import checkpoints
 
@@ -27,9 +27,9 @@ class Sketch(NamedTuple):
     limit: int
 
 
-def pick(session: Session, parcel: Parcel, sketches: Mapping[str, Sketch], scratch: str) -> dict[str, Picks]:
+def pick(session: Session, broadcast: Broadcast, sketches: Mapping[str, Sketch], scratch: str) -> dict[str, Picks]:
     """Some tasks evaluate the sketches into the store, and then one for each runs its greedy."""
-    work = _Work(parcel, sketches)
+    work = _Work(broadcast, sketches)
     snapshots = np.unique(np.concatenate([sketch.snapshots for sketch in sketches.values()]))
     token = uuid.uuid4().hex
     batches = [(f"{scratch}/{token}-{at}", snapshots[at : at + BATCH]) for at in range(0, len(snapshots), BATCH)]
@@ -42,13 +42,13 @@ def pick(session: Session, parcel: Parcel, sketches: Mapping[str, Sketch], scrat
 
 @dataclass(frozen=True)
 class _Work:
-    parcel: Parcel
+    broadcast: Broadcast
     sketches: Mapping[str, Sketch]
 
     @cached_property
     def families(self) -> list[tuple[AtPoints, np.ndarray]]:
         """Each at the points of its sketches, with the snapshots that any of them has."""
-        source: Source = self.parcel.content
+        source: Source = self.broadcast.content
         families = []
         for index, own in source.by_family(self.sketches).items():
             at = AtPoints(source.families[index], {name: sketch.points for name, sketch in own.items()})
@@ -58,7 +58,7 @@ class _Work:
 
 def _evaluate(work: _Work, job: tuple[str, np.ndarray]) -> dict[str, str]:
     """Store each sketch's rows for a batch of snapshots, and return their keys."""
-    source, (prefix, batch) = work.parcel.content, job
+    source, (prefix, batch) = work.broadcast.content, job
     wanted = [(at, np.intersect1d(snapshots, batch)) for at, snapshots in work.families]
     wanted = [(at, snapshots) for at, snapshots in wanted if len(snapshots)]
     inputs = read_inputs(source.selection, [(at.part, snapshots) for at, snapshots in wanted])
@@ -76,5 +76,5 @@ def _evaluate(work: _Work, job: tuple[str, np.ndarray]) -> dict[str, str]:
 
 def _pick(work: _Work, job: tuple[str, list[str]]) -> Picks:
     name, keys = job
-    values = np.vstack([checkpoints.load(work.parcel.content.objects, key)["rows"] for key in keys])
+    values = np.vstack([checkpoints.load(work.broadcast.content.objects, key)["rows"] for key in keys])
     return greedy(values, *work.sketches[name])

@@ -6,16 +6,19 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from osmoscale.engine.execution import task
 from osmoscale.engine.execution.clusters import connect
-from osmoscale.engine.execution.clusters.connection import Places
-from osmoscale.engine.execution.gate import Check
-from osmoscale.engine.execution.journal import WaitingNotice
-from osmoscale.engine.execution.mapping import Cutter, Map
-from osmoscale.engine.execution.workers import checked_workers
+from osmoscale.engine.execution.clusters.connection import Folders
+from osmoscale.engine.execution.journal import Journal
+from osmoscale.engine.execution.maps.backlog import TaskSizes
+from osmoscale.engine.execution.maps.map import Map
+from osmoscale.engine.execution.progress import Progress
+from osmoscale.engine.execution.workers.check import Check
+from osmoscale.engine.execution.workers.health import Health
+from osmoscale.engine.execution.workers.pool import checked_workers
 from osmoscale.engine.storage import location
 from osmoscale.engine.storage.folder import Folder
-from osmoscale.host.progress import say
+
+REPORTED = ("address", "name", "host", "memory", "problem")
 
 
 def examine(
@@ -29,10 +32,10 @@ def examine(
         return Path(stack.enter_context(made))
 
     with connect(cluster) as start, ExitStack() as stack:
-        objects, notice = location.locate(folder, store), WaitingNotice(say)
+        objects, home = location.locate(folder, store), scratch(folder.absolute())
         objects = Folder(scratch(objects.path)) if isinstance(objects, Folder) else objects
-        connection = stack.enter_context(start(Places.of(scratch(folder.absolute()), objects)))
-        workers = stack.enter_context(checked_workers(connection, objects, check, lambda _, why: notice(why)))
-        once = Map(workers, "trial", [None], Cutter(1, 1, costly=False), lambda _: None)
-        list(once.results(task.for_each, (trial, None)))
-        return list(workers.reports.values())
+        connection = stack.enter_context(start(Folders.of(home, objects)))
+        pool = stack.enter_context(checked_workers(connection, objects, check, Progress(Journal(home, None))))
+        reports = list(pool.reports.values())
+        list(Map(pool, Health(pool), "trial", [None], TaskSizes(1, 1, costly=False)).results(trial, None))
+        return [{key: getattr(report, key) for key in REPORTED} for report in reports]

@@ -1,38 +1,65 @@
 """What surrounds every task on a worker."""
 
 import ctypes
+import dataclasses
 import multiprocessing
-import pickle
+import os
 import resource
 import sys
 import threading
 import time
-import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
+import numpy as np
+import psutil
 from distributed import get_worker
 from threadpoolctl import ThreadpoolController
 
-from osmoscale.engine.execution.gate import Gate
-from osmoscale.engine.execution.parcel import Parcel
-from osmoscale.errors import OsmoscaleError
+from osmoscale.engine.execution.broadcast import Broadcast
+from osmoscale.engine.execution.failures import Failure, Kind, of_exception
+from osmoscale.node.vitals import Process, TaskNote
+
+LONG_PAUSE = 10.0  # seconds in which the worker may not have read its messages
 
 # One task at a time in a process, also on many-threaded workers: solvers are not thread-safe,
 # and each task is sized for the whole memory limit.
-_lock = threading.Lock()
-_latest: list[Parcel] = []
+lock = threading.Lock()
+_latest: list[Broadcast] = []  # keeps the context for the next task
+_current: list["_Running"] = []
 
 
-class Outcome(NamedTuple):
-    value: Any
+class Task(NamedTuple):
+    """`job` holds a function and its context. `worker` is the id of the process that passed the check."""
+
+    number: int
+    worker: str
+    job: Broadcast
+    items: Sequence[Any]
+    doubts_nan: bool
+
+
+class TaskResult(NamedTuple):
+    """The `values` of the first items, and the `failure` of the next if there was one. The rest was not begun."""
+
+    values: list[Any]
+    failure: Failure | None
     seconds: float
     processor_seconds: float
     peak_memory: int
+
+
+@dataclass
+class _Running:
+    worker: Any
+    key: Any
+    note: TaskNote
+    looked: float = field(default_factory=time.monotonic)
 
 
 class _Call(NamedTuple):
@@ -43,56 +70,95 @@ class _Call(NamedTuple):
         return self.function, self.arguments
 
 
+class _Abandoned(Exception):
+    """Nobody waits for this task any more."""
+
+
 def sealed(function: Callable[..., Any], *arguments: Any) -> bytes:
     """Bytes for which `pickle.loads` makes the call. The scheduler passes them on, and so needs no osmoscale."""
     return cloudpickle.dumps(_Call(function, arguments))
 
 
-def inspect(gate: Gate) -> dict[str, Any]:
-    """The first task of each worker."""
-    worker = get_worker()
-    with _lock:
-        problem = gate.problem()
-    memory = worker.memory_manager.memory_limit
-    return {"address": worker.address, "name": str(worker.name), "memory": memory, "problem": problem}
+def run(task: Task) -> bytes | None:
+    """Returns a `TaskResult`, pickled here because Dask passes bytes on with the least work.
 
-
-def refusal(name: str, address: str, problem: str) -> str:
-    return f"Worker {name}{'' if name == address else f' at {address}'} cannot take part: {problem}"
-
-
-def run(gate: bytes, job: Parcel, items: Sequence[Any]) -> bytes:
-    """`job` holds a function of a context and some items, and that context.
-
-    Returns an `Outcome`, pickled here because Dask passes bytes on with the least work.
+    None means that another process has taken the address of the one that the task was meant for.
     """
     worker = get_worker()
-    with _lock:
-        if problem := pickle.loads(gate).problem():
-            raise OsmoscaleError(refusal(str(worker.name), worker.address, problem))
+    if worker.id != task.worker:
+        return None
+    with lock, TaskNote(_note_path(worker), task.number) as note:
+        _current[:] = [_Running(worker, worker.get_current_task(), note)]
         try:
-            function, context = job.content
-            _latest[:] = [job]
-            _keep_freed_memory()
-            multiprocessing.current_process().daemon = False  # as Dask starts it, it may have no children
-            with _thread_pools(len(sys.modules)).limit(limits=1):
-                start, processor_start = time.perf_counter(), time.thread_time()
-                value = function(context, items)
-                seconds = time.perf_counter() - start, time.thread_time() - processor_start
-            return cloudpickle.dumps(Outcome(value, *seconds, peak_memory()))
-        except (OsmoscaleError, OSError):
-            raise
-        except Exception as error:
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            raise OsmoscaleError(
-                f"A task on worker {worker.name} raised {type(error).__name__}: {error} "
-                f"({place.filename}, line {place.lineno})."
-            ) from error
+            return cloudpickle.dumps(_work(task, worker, note))
+        except Exception as error:  # of pickling
+            failure = of_exception(error, str(worker.name), worker.memory_manager.memory_limit)
+            return cloudpickle.dumps(TaskResult([], failure, 0.0, 0.0, peak_memory()))
+        finally:
+            _current.clear()
 
 
-def for_each(job: tuple[Callable[[Any, Any], Any], Any], items: Sequence[Any]) -> list[Any]:
-    function, context = job
-    return [function(context, item) for item in items]
+def _work(task: Task, worker: Any, note: TaskNote) -> TaskResult:
+    values: list[Any] = []
+    failure = None
+    start, processor_start = time.perf_counter(), time.thread_time()
+    try:
+        note.write(item=0, since=time.time())
+        function, context = task.job.content
+        _latest[:] = [task.job]
+        _keep_freed_memory()
+        multiprocessing.current_process().daemon = False  # as Dask starts it, it may have no children
+        with _thread_pools(len(sys.modules)).limit(limits=1):
+            start, processor_start = time.perf_counter(), time.thread_time()
+            for index, item in enumerate(task.items):
+                stop_if_abandoned()
+                note.write(item=index, since=time.time())
+                value = function(context, item)
+                if task.doubts_nan and holds_nan(value):
+                    failure = Failure(Kind.NAN, "its result held NaN", value=value)
+                    break
+                values.append(value)
+    except (Exception, SystemExit) as error:
+        failure = of_exception(error, str(worker.name), worker.memory_manager.memory_limit)
+    seconds = time.perf_counter() - start
+    return TaskResult(values, failure, seconds, time.thread_time() - processor_start, peak_memory())
+
+
+def stop_if_abandoned() -> None:
+    """End the current task if another worker has overtaken it. Call it before writing what that one wrote too."""
+    for running in _current:
+        if time.monotonic() - running.looked > LONG_PAUSE:
+            time.sleep(0.1)
+        running.looked = time.monotonic()
+        state = running.worker.state.tasks.get(running.key)
+        if not state or state.state == "cancelled" or running.worker.status.name.startswith("clos"):
+            raise _Abandoned
+
+
+def current_note() -> TaskNote:
+    return _current[0].note
+
+
+def holds_nan(value: Any, depth: int = 6) -> bool:
+    """In numbers and arrays, also inside the usual containers."""
+    if isinstance(value, float | np.floating):
+        return bool(value != value)
+    if type(value) is np.ndarray:
+        return value.dtype.kind == "f" and value.size > 0 and bool(np.isnan(value.min()))
+    if isinstance(value, dict):
+        value = list(value.values())
+    elif dataclasses.is_dataclass(value):
+        value = [getattr(value, each.name, None) for each in dataclasses.fields(value)]
+    return depth > 0 and isinstance(value, list | tuple) and any(holds_nan(part, depth - 1) for part in value)
+
+
+def this_process(worker: Any) -> Process:
+    return Process(os.getpid(), psutil.Process().create_time(), _note_path(worker))
+
+
+def _note_path(worker: Any) -> Path:
+    """Beside the worker's own folder, which its nanny removes when it dies."""
+    return Path(worker.local_directory).parent / f"osmoscale-{worker.id}.task"
 
 
 def peak_memory(process: int | str = "self") -> int:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.execution.broadcast import Broadcast
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.pod.rows import READ, Block, Rows, Vectors
 from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Truncation, orthonormalising
@@ -148,12 +148,12 @@ class _Tree:
         longest = max(len(block.places) for block in self._blocks)
         each = max(self._session.workers, UNDER_WAY_BYTES // (8 * modes.size * outer * longest * inner), 1)
         with (
-            self._session.parcel((self._rows, modes)) as parcel,
+            self._session.broadcast((self._rows, modes)) as broadcast,
             self._session.bar(f"modes of {self._rows.field}", len(self._blocks)) as bar,
         ):
             for start in range(0, len(self._blocks), each):
                 places = [block.places for block in self._blocks[start : start + each]]
-                yield from zip(places, self._session.map(_modes_at, parcel, places, bar), strict=True)
+                yield from zip(places, self._session.map(_modes_at, broadcast, places, bar), strict=True)
 
 
 def _grouped(nodes: Sequence[_Node]) -> list[list[_Node]]:
@@ -174,6 +174,6 @@ def _gram_share(context: tuple[Rows, list[list[Vectors]]], job: tuple[int, Block
     return rows.gram(groups[index], block)
 
 
-def _modes_at(parcel: Parcel, places: range) -> np.ndarray:
-    rows, modes = parcel.content
+def _modes_at(broadcast: Broadcast, places: range) -> np.ndarray:
+    rows, modes = broadcast.content
     return rows.read([modes], np.arange(places.start, places.stop))

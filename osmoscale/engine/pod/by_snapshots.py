@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from osmoscale.engine.execution.parcel import Parcel
+from osmoscale.engine.execution.broadcast import Broadcast
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Truncation, orthonormalising
 from osmoscale.engine.storage import checkpoints
@@ -59,7 +59,7 @@ def bases(
         field: _Tree(selection.store, objects, selection.name, field, product, truncation, budget, Patience(objects))
         for field, product in products.items()
     }
-    with session.parcel(trees) as forest:
+    with session.broadcast(trees) as forest:
         levels = {field: _levels(tree, selection) for field, tree in trees.items()}
         roots = [each[-1][0] for each in levels.values() if each[-1][0].is_listed]
         stored = zip(roots, session.map(_stored_basis, forest, roots), strict=True)
@@ -102,18 +102,18 @@ def _levels(tree: _Tree, selection: Selection) -> list[list[_Node]]:
     return levels
 
 
-def _reduce_node(forest: Parcel, node: _Node) -> None:
+def _reduce_node(forest: Broadcast, node: _Node) -> None:
     tree = forest.content[node.field]
     if not (node.is_listed and _read(tree, node.key)):
         _merge(tree, node)
 
 
-def _reduce_root(forest: Parcel, node: _Node) -> Basis:
+def _reduce_root(forest: Broadcast, node: _Node) -> Basis:
     tree = forest.content[node.field]
     return _basis(tree, **_merge(tree, node))
 
 
-def _stored_basis(forest: Parcel, node: _Node) -> Basis | None:
+def _stored_basis(forest: Broadcast, node: _Node) -> Basis | None:
     tree = forest.content[node.field]
     stored = _read(tree, node.key)
     return _basis(tree, **stored) if stored else None
@@ -145,6 +145,8 @@ def _merge(tree: _Tree, node: _Node) -> dict[str, Any]:
         waiting.append(vectors)
         discarded += lost
     modes, values, dropped = _compress(tree, waiting)
+    if not np.isfinite(modes).all():  # the snapshots are, so this worker miscalculates
+        raise FloatingPointError("a node of the POD is not finite")
     content = {"scaled_modes": modes, "singular_values": values, "discarded": discarded + dropped}
     checkpoints.save(tree.objects, node.key, content)
     return content

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from osmoscale.engine.internal import Parcel
+from osmoscale.engine.internal import Broadcast
 from osmoscale.online import indicator
 from osmoscale.online.emulator import PARTS, Emulator
 from osmoscale.online.polynomials import Polynomial
@@ -30,8 +30,8 @@ def emulate(samples: Samples, budget: np.ndarray, most: int) -> Emulator | None:
         if samples.diverged:
             return None
         jobs = [("concentration", budget[0]), ("displacement", budget[1]), ("outputs", budget.min())]
-        polynomials = dict(zip(PARTS, session.map(_fit, (samples.parcel, known), jobs, "fitting"), strict=True))
-        gaps = np.max(list(session.map(_gaps, (samples.parcel, polynomials), fresh, "checking the fit")), axis=0)
+        polynomials = dict(zip(PARTS, session.map(_fit, (samples.broadcast, known), jobs, "fitting"), strict=True))
+        gaps = np.max(list(session.map(_gaps, (samples.broadcast, polynomials), fresh, "checking the fit")), axis=0)
         session.journal.log(f"An emulator of {count} samples is within {gaps[0]:.2e} and {gaps[1]:.2e} of the ROM.")
         excess = (gaps / budget).max()
         if excess <= 1 or count == last:
@@ -52,9 +52,9 @@ def _emulator(rom: Rom, polynomials: dict[str, Polynomial], info: dict[str, Any]
     return Emulator(rom.problem, replace(rom.operators, forms={}), info, polynomials)
 
 
-def _fit(context: tuple[Parcel, list[Block]], job: tuple[str, float]) -> Polynomial:
-    (parcel, blocks), (part, tolerance) = context, job
-    source = parcel.content
+def _fit(context: tuple[Broadcast, list[Block]], job: tuple[str, float]) -> Polynomial:
+    (broadcast, blocks), (part, tolerance) = context, job
+    source = broadcast.content
     blank, first = _emulator(source.rom, {}, {}), source.read(blocks[-1])
 
     # In these units the tolerance is absolute.
@@ -72,10 +72,10 @@ def _fit(context: tuple[Parcel, list[Block]], job: tuple[str, float]) -> Polynom
     return replace(polynomial, patterns=(polynomial.patterns * units).astype(np.float32))
 
 
-def _gaps(context: tuple[Parcel, dict[str, Polynomial]], block: Block) -> np.ndarray:
+def _gaps(context: tuple[Broadcast, dict[str, Polynomial]], block: Block) -> np.ndarray:
     """The largest for u and Ψ, less the block's slack."""
-    parcel, polynomials = context
-    source = parcel.content
+    broadcast, polynomials = context
+    source = broadcast.content
     emulated = _emulator(source.rom, polynomials, {}).solve(block.table).built()
     gaps = indicator.gaps(source.rom.operators, source.read(block), emulated)
     return (gaps / block.slack[:, None]).max(axis=0)

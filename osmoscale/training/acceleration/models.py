@@ -38,8 +38,8 @@ class Accelerator:
         snapshots = self._snapshots
         indices = evenly(len(snapshots), OWN_SAMPLES)
         slack = slack_at(self._large.problem.space.to_unit(snapshots.parameters[indices]))
-        parcel = self._samples.parcel
-        return (largest_errors(self._session, lambda: parcel.content.rom, snapshots, indices) / slack[:, None]).max(
+        broadcast = self._samples.broadcast
+        return (largest_errors(self._session, lambda: broadcast.content.rom, snapshots, indices) / slack[:, None]).max(
             axis=0
         )
 

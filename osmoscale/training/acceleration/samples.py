@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.internal import Parcel, on_surface
+from osmoscale.engine.internal import Broadcast, on_surface, stop_if_abandoned
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.checkpoints import Objects, digest, prune
 from osmoscale.errors import DamageError
@@ -53,10 +53,10 @@ class Source:
 
 
 class Samples:
-    """`parcel` holds the `source` for tasks. `diverged` counts the failures among the samples so far."""
+    """`broadcast` holds the `source` for tasks. `diverged` counts the failures among the samples so far."""
 
-    def __init__(self, session: engine.Session, rom: Rom, source: Source, parcel: Parcel) -> None:
-        self.session, self.rom, self.source, self.parcel = session, rom, source, parcel
+    def __init__(self, session: engine.Session, rom: Rom, source: Source, broadcast: Broadcast) -> None:
+        self.session, self.rom, self.source, self.broadcast = session, rom, source, broadcast
         self._stored, self._diverged = session.objects.list(PREFIX), dict[str, int]()
         entries = (rom.problem.grid.steps + 1) * sum(rom.operators.dimensions.values())
         self._block = BLOCK
@@ -91,8 +91,8 @@ class Samples:
     def solve(self, blocks: list[Block]) -> None:
         """Those that are not stored, or are damaged."""
         jobs = [(b, b.key.rpartition("/")[2] in self._stored) for b in blocks if b.key not in self._diverged]
-        counts = self.session.map(_solve, self.parcel, jobs, "solving the large ROM")
-        self._diverged |= {block.key: count for (block, _), count in zip(jobs, counts, strict=True)}
+        diverged = self.session.map(_solve, self.broadcast, jobs, "solving the large ROM")
+        self._diverged |= {block.key: len(each) for (block, _), each in zip(jobs, diverged, strict=True)}
 
 
 def slack_at(points: np.ndarray) -> np.ndarray:
@@ -109,8 +109,8 @@ def samples_of(session: engine.Session, rom: Rom) -> Iterator[Samples]:
     if not stored_rom(objects, name):
         checkpoints.save(objects, f"{PREFIX}/{name}", {"file": np.frombuffer(storage.to_bytes(rom), dtype=np.uint8)})
     source = Source(objects, f"{PREFIX}/{name}", rom.problem)
-    with session.parcel(source) as parcel:
-        yield Samples(session, rom, source, parcel)
+    with session.broadcast(source) as broadcast:
+        yield Samples(session, rom, source, broadcast)
 
 
 def stored_rom(objects: Objects, inputs: str) -> Rom | None:
@@ -125,12 +125,13 @@ def _read_rom(objects: Objects, key: str) -> Rom:
     return storage.from_bytes(checkpoints.load(objects, key)["file"])
 
 
-def _solve(parcel: Parcel, job: tuple[Block, bool]) -> int:
-    """Returns the number of solves that diverged."""
-    source, (block, is_listed) = parcel.content, job
+def _solve(broadcast: Broadcast, job: tuple[Block, bool]) -> np.ndarray:
+    """Returns a NaN for each solve that diverged, so that another worker has to confirm it."""
+    source, (block, is_listed) = broadcast.content, job
     with suppress(DamageError):
         if is_listed:
-            return int(source.read(block).diverged.sum())
+            return np.full(source.read(block).diverged.sum(), np.nan)
     solved = source.rom.solve(block.table)
+    stop_if_abandoned()
     checkpoints.save(source.objects, block.key, solved._asdict())
-    return int(solved.diverged.sum())
+    return np.full(solved.diverged.sum(), np.nan)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from osmoscale.engine.internal import Parcel
+from osmoscale.engine.internal import Broadcast
 from osmoscale.model.forms import Form
 from osmoscale.online import indicator
 from osmoscale.online.operators import Operators, Sizes
@@ -67,13 +67,13 @@ class _Search:
 
     def run(self) -> Operators | None:
         session, problem = self.samples.session, self.samples.rom.problem
-        windows, context = window_steps(problem.grid), (self.samples.parcel, self.known, self.budget.min())
+        windows, context = window_steps(problem.grid), (self.samples.broadcast, self.known, self.budget.min())
         recipes = list(session.map(_learn, context, windows, "learning the windows"))
         shares = np.array([*map(len, windows)]) / (problem.grid.steps + 1)
         curvature_points = self.operators.interpolation_points[Form.CURVATURE_LOAD]
         self.knobs = Knobs(recipes, shares, problem.mesh.dimension, curvature_points)
 
-        with session.parcel((self.samples.parcel, recipes)) as self.kit:
+        with session.broadcast((self.samples.broadcast, recipes)) as self.kit:
             setting = dict.fromkeys(self.knobs.names, float(self.budget.min()))
             for number in range(ROUNDS):
                 if number in (0, ROUNDS - 1):  # other parameters are the worst by the last round
@@ -172,16 +172,16 @@ def _cheapest(options: dict[str, np.ndarray], error: float) -> Setting:
     return {knob: float(tolerance) for knob, (tolerance, _, _) in best.items()}
 
 
-def _learn(context: tuple[Parcel, list[Block], float], steps: range) -> Recipe:
-    parcel, blocks, tolerance = context
-    return learn(parcel.content.rom, steps, ((block, parcel.content.read(block)) for block in blocks), tolerance)
+def _learn(context: tuple[Broadcast, list[Block], float], steps: range) -> Recipe:
+    broadcast, blocks, tolerance = context
+    return learn(broadcast.content.rom, steps, ((block, broadcast.content.read(block)) for block in blocks), tolerance)
 
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
-    """Built once on each worker. `kit` holds the samples' parcel and the recipes."""
+    """Built once on each worker. `kit` holds the samples' broadcast and the recipes."""
 
-    kit: Parcel
+    kit: Broadcast
     stages: list[Sizes]
 
     @cached_property

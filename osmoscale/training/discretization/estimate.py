@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
+from osmoscale.engine.internal import Failure, Kind, Solves, TimeLimit, solving
 from osmoscale.engine.storage import checkpoints
 from osmoscale.model.problem import Problem
 from osmoscale.online.indicator import ERRORS
@@ -17,12 +18,15 @@ from osmoscale.training.validation.comparison import variance_scale
 
 VERSION = 1  # of the checkpoint
 CHECKPOINT = "checkpoints/discretization/probes.json"
+PROBE_SOLVES = 4  # the time of so many solves is allowed: a probe also solves with half the step, and compares
 
 Found = dict[str, Any]  # by one job
 
 
-def estimate_solver_error(session: engine.Session, problem: Problem, section: MeshSection) -> dict[str, Any]:
-    """The summary's entry "discretization"."""
+def estimate_solver_error(
+    session: engine.Session, problem: Problem, section: MeshSection, timeout: float | None = None
+) -> dict[str, Any]:
+    """The summary's entry "discretization". `timeout` is that of one solve."""
     with session.stage("discretization"):
         saved = _Checkpoint(session, problem)
         reasons: dict[str, str] = {}
@@ -30,7 +34,7 @@ def estimate_solver_error(session: engine.Session, problem: Problem, section: Me
             other = saved.other_mesh_if_needed(section)
         except NoOtherMesh as reason:
             other, reasons["mesh"] = None, str(reason)
-        saved.solve(other)
+        saved.solve(other, timeout and PROBE_SOLVES * timeout)
 
     here = saved.found("time")
     there = {} if reasons else saved.found("mesh")
@@ -57,6 +61,8 @@ class _Checkpoint:
         if self._content.get("key") != key:
             (chosen,) = session.map(worst_corners, model, [None])
             self._content = {"key": key, "probes": chosen, "mesh_factor": None, "time": {}, "mesh": {}}
+        for part in ("time", "mesh"):
+            self._content[part] = {index: found for index, found in self._content[part].items() if "retry" not in found}
         self.probes = [Probe(*probe) for probe in self._content["probes"]]
 
     @property
@@ -75,25 +81,37 @@ class _Checkpoint:
             self._content |= {"mesh_factor": other.factor, "mesh": {}}
         return other.problem
 
-    def solve(self, other: Problem | None) -> None:
+    def solve(self, other: Problem | None, timeout: float | None) -> None:
         """The jobs that are missing. Those of one mesh come together, since a worker keeps one solver."""
         jobs = [("time", index) for index in self._missing("time")]
         jobs += [("mesh", index) for index in self._missing("mesh") if other]
         items = [(part, self.probes[index].parameters) for part, index in jobs]
-        results = self._session.map(_probe, {"time": self._problem, "mesh": other}, items, "probes", costly=True)
+        context = {"time": self._problem, "mesh": other}, timeout
+        policy = Solves(self._describe, _given_up, timeout=timeout)
+        results = self._session.map_solves(_probe, context, items, "probes", policy)
         for (part, index), found in zip(jobs, results, strict=True):
             self._content[part][str(index)] = found
             checkpoints.save(self._session.objects, CHECKPOINT, self._content)
+
+    def _describe(self, job: tuple[str, list[float]]) -> str:
+        return f"the probe at {self._problem.space.describe(np.array(job[1]))}"
 
     def _missing(self, part: str) -> list[int]:
         wanted = (index for index, probe in enumerate(self.probes) if part == "time" or probe.on_other_mesh)
         return [index for index in wanted if index not in self.found(part)]
 
 
-def _probe(problems: dict[str, Problem], job: tuple[str, list[float]]) -> Found:
-    part, parameters = job
+def _probe(context: tuple[dict[str, Problem], float | None], job: tuple[str, list[float]]) -> Found:
+    (problems, timeout), (part, parameters) = context, job
     solve = probes.on_this_mesh if part == "time" else probes.on_other_mesh
-    return solve(problems[part], parameters)
+    OsmosisModel(problems[part]).solver()  # which is kept, so that its building is outside the limit
+    with solving(TimeLimit(timeout)):
+        return solve(problems[part], parameters)
+
+
+def _given_up(_: object, failure: Failure) -> Found:
+    """The next run may have more time or memory."""
+    return {"failure": failure.cause} | ({} if failure.kind is Kind.SOLVE else {"retry": True})
 
 
 def _failure(problem: Problem, chosen: list[Probe], results: dict[int, Found], who: str) -> str | None:

@@ -1,4 +1,4 @@
-"""The workers' side: solves at one probe. They return plain JSON values, with "failure" if the solver failed."""
+"""The workers' side: solves at one probe. They return plain JSON values."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from osmoscale.errors import SolveError
 from osmoscale.host.spacing import evenly
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature
@@ -30,16 +29,13 @@ def on_this_mesh(problem: Problem, parameters: list[float]) -> dict[str, Any]:
         return float(np.sqrt(squares[0] / max(squares[1], 1e-300)))
 
     moments, halved, changes = [], [], []
-    try:
-        coarse_states = list(_at(steps, solver(np.array(parameters))))
-        for coarse, fine in zip(coarse_states, _at(2 * steps, solver(np.array(parameters), finer))):
-            moments.append(_moments(rule, coarse))
-            halved.append(_moments(rule, fine))
-            of_u = relative(coarse["concentration"] - fine["concentration"], fine["concentration"])
-            psi = problem.centred_points + fine["displacement"]
-            changes.append([of_u, relative(coarse["displacement"] - fine["displacement"], psi)])
-    except SolveError as error:
-        return {"failure": str(error)}
+    coarse_states = list(_at(steps, solver(np.array(parameters))))
+    for coarse, fine in zip(coarse_states, _at(2 * steps, solver(np.array(parameters), finer))):
+        moments.append(_moments(rule, coarse))
+        halved.append(_moments(rule, fine))
+        of_u = relative(coarse["concentration"] - fine["concentration"], fine["concentration"])
+        psi = problem.centred_points + fine["displacement"]
+        changes.append([of_u, relative(coarse["displacement"] - fine["displacement"], psi)])
     return {"moments": moments, "halved": halved, "changes": np.max(changes, axis=0).tolist()}
 
 
@@ -47,10 +43,7 @@ def on_other_mesh(problem: Problem, parameters: list[float]) -> dict[str, Any]:
     """The `moments` alone."""
     solver, rule = OsmosisModel(problem).solver(), Quadrature(problem.mesh)
     states = _at(_compared_steps(problem.grid), solver(np.array(parameters)))
-    try:
-        return {"moments": [_moments(rule, state) for state in states]}
-    except SolveError as error:
-        return {"failure": str(error)}
+    return {"moments": [_moments(rule, state) for state in states]}
 
 
 def _compared_steps(grid: TimeGrid) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.internal import Parcel, basis_of, interpolate, pod_of_fields
+from osmoscale.engine.internal import Broadcast, basis_of, interpolate, pod_of_fields
 from osmoscale.engine.storage.checkpoints import digest
 from osmoscale.model.forms import FIELDS, Form
 from osmoscale.online import storage
@@ -111,19 +111,19 @@ def _project(
     by_node = {field: np.ascontiguousarray(np.moveaxis(np.atleast_3d(m), 0, -1)) for field, m in modes.items()}
     ei_bases = {name: basis_of(interpolant) for name, interpolant in interpolants.items()}
     projection = Projection(coefficients, by_node, ei_bases, session.memory // 8)
-    with session.parcel(projection) as parcel:
-        forms = project_forms(session, projection, parcel, interpolants)
-        monomials, mass_row = exact_mass_row(session, projection, parcel)
+    with session.broadcast(projection) as broadcast:
+        forms = project_forms(session, projection, broadcast, interpolants)
+        monomials, mass_row = exact_mass_row(session, projection, broadcast)
     diffusion = forms[Form.DIFFUSION], interpolants[Form.DIFFUSION]
     forms[Form.DIFFUSION] = with_floor(session, snapshots, coefficients[0], *diffusion)
 
     identity = problem.centred_points.ravel()
     product, displacement = products["displacement"], modes["displacement"].reshape(-1, identity.size)
     weighted = (product @ displacement.T).T
-    with session.parcel((OsmosisModel(problem), weighted)) as parcel:
+    with session.broadcast((OsmosisModel(problem), weighted)) as broadcast:
         fields = modes["boundary_velocity"]
-        extended = list(session.map(_extended, parcel, fields, "extending the modes", batch=16, costly=True))
-        (shapes,) = session.map(_shapes, parcel, [None])
+        extended = list(session.map(_extended, broadcast, fields, "extending the modes", batch=16, costly=True))
+        (shapes,) = session.map(_shapes, broadcast, [None])
     velocities = modes["boundary_velocity"].reshape(-1, problem.mesh.boundary.points.size)
     on_membrane = modes["displacement"][:, problem.mesh.boundary_nodes].reshape(-1, velocities.shape[1])
     return Operators(
@@ -154,15 +154,15 @@ def _constant_first(modes: np.ndarray, product: Any) -> tuple[np.ndarray, list[i
     return basis[: len(kept)], kept
 
 
-def _extended(parcel: Parcel, boundary_field: np.ndarray) -> np.ndarray:
+def _extended(broadcast: Broadcast, boundary_field: np.ndarray) -> np.ndarray:
     """The coordinates of a boundary field's extension in the displacement modes."""
-    model, weighted_modes = parcel.content
+    model, weighted_modes = broadcast.content
     return weighted_modes @ model.solver().extend(boundary_field[None]).ravel()
 
 
-def _shapes(parcel: Parcel, _: None) -> np.ndarray:
+def _shapes(broadcast: Broadcast, _: None) -> np.ndarray:
     """The coordinates of the initial shapes, which the solver has extended: (shapes, modes)."""
-    model, weighted_modes = parcel.content
+    model, weighted_modes = broadcast.content
     shapes = model.solver().shapes
     return shapes.reshape(len(shapes), weighted_modes.shape[1]) @ weighted_modes.T
 

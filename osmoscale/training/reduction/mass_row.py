@@ -10,7 +10,7 @@ from math import ceil
 import numpy as np
 
 from osmoscale.engine import Session
-from osmoscale.engine.internal import Parcel, blocks_of
+from osmoscale.engine.internal import Broadcast, blocks_of
 from osmoscale.model.coefficients import cross
 from osmoscale.training.reduction.projection import Projection
 
@@ -19,8 +19,8 @@ CACHED_BYTES = 2**22  # of the terms' Jacobians, on the sites of one matrix prod
 MOST_MODES = 24  # of a task
 
 
-def exact_mass_row(session: Session, projection: Projection, parcel: Parcel) -> tuple[np.ndarray, np.ndarray]:
-    """The monomials (terms, d) and their coefficients (terms, K_u). `parcel` holds the `projection`."""
+def exact_mass_row(session: Session, projection: Projection, broadcast: Broadcast) -> tuple[np.ndarray, np.ndarray]:
+    """The monomials (terms, d) and their coefficients (terms, K_u). `broadcast` holds the `projection`."""
     in_cell, size = projection.families[0], projection.modes["concentration"].shape[2]
     d, count = in_cell.problem.mesh.dimension, 1 + projection.modes["displacement"].shape[2]
     monomials, cofactors = _choices(count, d), _choices(count, d - 1)
@@ -32,7 +32,7 @@ def exact_mass_row(session: Session, projection: Projection, parcel: Parcel) -> 
     blocks = blocks_of(in_cell, 16 * (d * d * count + 4 * size), projection.block_bytes)
     jobs = [(sites, firsts) for sites in blocks for firsts in parts]
     row = np.zeros((len(monomials), size))
-    for (_, firsts), terms in zip(jobs, session.map(_terms, parcel, jobs, "exact mass row"), strict=True):
+    for (_, firsts), terms in zip(jobs, session.map(_terms, broadcast, jobs, "exact mass row"), strict=True):
         for first, own in zip(firsts, terms):
             factors = np.sort(np.column_stack([np.full(len(cofactors), first), cofactors]))
             row[number[*factors.T]] += own
@@ -44,9 +44,9 @@ def _choices(count: int, factors: int) -> np.ndarray:
     return np.array(list(combinations_with_replacement(range(count), factors)))
 
 
-def _terms(parcel: Parcel, job: tuple[range, np.ndarray]) -> np.ndarray:
+def _terms(broadcast: Broadcast, job: tuple[range, np.ndarray]) -> np.ndarray:
     """On some sites, the terms whose first column comes from the modes `firsts`: (those, the other choices, K_u)."""
-    projection, (sites, firsts) = parcel.content, job
+    projection, (sites, firsts) = broadcast.content, job
     rule = projection.families[0].quadrature(np.arange(sites.start, sites.stop))
     gradients = rule.gradient(projection.extended_modes(rule.nodes))  # (d, sites, d, modes)
     integrals = np.einsum("sp,psk->sk", rule.weights, rule.evaluate(projection.modes["concentration"][rule.nodes, 0]))

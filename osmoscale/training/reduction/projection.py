@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from osmoscale.engine import Interpolant, Session
-from osmoscale.engine.internal import InterpolationBasis, Parcel, blocks_of
+from osmoscale.engine.internal import Broadcast, InterpolationBasis, blocks_of
 from osmoscale.model.coefficients import SYMMETRIC
 from osmoscale.model.forms import Form
 from osmoscale.model.quadrature import Quadrature, operator
@@ -43,15 +43,15 @@ class _Job(NamedTuple):
 
 
 def project_forms(
-    session: Session, projection: Projection, parcel: Parcel, interpolants: dict[str, Interpolant]
+    session: Session, projection: Projection, broadcast: Broadcast, interpolants: dict[str, Interpolant]
 ) -> dict[Form, ReducedForm]:
-    """`parcel` holds the `projection`."""
+    """`broadcast` holds the `projection`."""
     tensors, jobs = {}, []
     for form in sorted(Form, key=lambda form: form.on_membrane):  # the small tasks last
         count, size = len(interpolants[form].points), projection.modes[form.space].shape[2]
         tensors[form] = np.zeros((count, size) if form.is_load else (count, size, size))
         jobs += _jobs(projection, form, count) if count else []
-    for job, part in zip(jobs, session.map(_project, parcel, jobs, "projection"), strict=True):
+    for job, part in zip(jobs, session.map(_project, broadcast, jobs, "projection"), strict=True):
         tensors[job.form][job.vectors.start : job.vectors.stop] += part
     return {form: _reduced(projection, form, interpolants[form], tensors[form]) for form in Form}
 
@@ -84,8 +84,8 @@ def _reduced(projection: Projection, form: Form, interpolant: Interpolant, tenso
     )
 
 
-def _project(parcel: Parcel, job: _Job) -> np.ndarray:
-    projection, form = parcel.content, job.form
+def _project(broadcast: Broadcast, job: _Job) -> np.ndarray:
+    projection, form = broadcast.content, job.form
     rule = projection.families[form.on_membrane].quadrature(np.arange(job.sites.start, job.sites.stop))
     vectors = projection.bases[form].on(job.sites, job.vectors).reshape(len(job.vectors), -1)
     return tensor_of(form, rule, projection.modes[form.space][rule.nodes], vectors)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.internal import Parcel, Trajectory, selection_of
+from osmoscale.engine.internal import Broadcast, Trajectory, selection_of
 from osmoscale.model.quadrature import Quadrature
 from osmoscale.online.reduced import Rom
 from osmoscale.online.solution import Solution
@@ -57,7 +57,7 @@ class Subject:
         return solved if isinstance(solved, Trajectories) else solved.built()
 
 
-def compare(session: engine.Session, subject: Parcel, snapshots: engine.Snapshots) -> Comparison:
+def compare(session: engine.Session, subject: Broadcast, snapshots: engine.Snapshots) -> Comparison:
     """`subject` holds a `Subject`."""
     return Comparison.joined(_map(session, _compare, (subject, snapshots), np.arange(len(snapshots)), "comparing"))
 
@@ -78,7 +78,7 @@ def _map(
     return list(session.map(function, context, [part for part in parts if len(part)], label))
 
 
-def _compare(context: tuple[Parcel, engine.Snapshots], indices: np.ndarray) -> Comparison:
+def _compare(context: tuple[Broadcast, engine.Snapshots], indices: np.ndarray) -> Comparison:
     subject, snapshots = context[0].content, context[1]
     model, table = subject.model, snapshots.parameters[indices]
     solved = subject.solve(table)

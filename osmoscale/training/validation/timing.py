@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from osmoscale.engine.internal import Parcel
+from osmoscale.engine.internal import Broadcast
 from osmoscale.training.osmosis import OsmosisModel
 
 ENOUGH_SECONDS = 2.0
@@ -24,7 +24,7 @@ def full_order_seconds(model: OsmosisModel, parameters: np.ndarray) -> float:
     return float(stamps[-1] - stamps[0] + (model.problem.grid.steps + 2 - len(stamps)) * later.mean())
 
 
-def both_seconds(subject: Parcel, parameters: np.ndarray) -> tuple[float, float]:
+def both_seconds(subject: Broadcast, parameters: np.ndarray) -> tuple[float, float]:
     """Of one reduced solve and of one full-order solve, in the same process and the same minute."""
     model, seconds = subject.content.model, list[float]()
     model.solve(parameters[None])  # the first also lays out the operators

@@ -29,8 +29,10 @@ class References(NamedTuple):
 class Unseen:
     """The stores of the unseen trajectories, which keep out whatever the `training` store holds."""
 
-    def __init__(self, session: engine.Session, model: OsmosisModel, training: Ledger | None = None) -> None:
-        self._session, self._model = session, model
+    def __init__(
+        self, session: engine.Session, model: OsmosisModel, training: Ledger | None = None, timeout: float | None = None
+    ) -> None:
+        self._session, self._model, self._timeout = session, model, timeout
         with session.stage("validation") if training is None else nullcontext():
             self._training = training or Ledger(session, model)
 
@@ -39,7 +41,7 @@ class Unseen:
         return self._like_training("validation")
 
     def _like_training(self, name: str) -> Ledger:
-        return Ledger(self._session, self._model, name, self._training.store.precision)
+        return Ledger(self._session, self._model, name, self._training.store.precision, timeout=self._timeout)
 
     def references(self, inside: np.ndarray, surface: np.ndarray | None = None) -> References:
         """Solve or reuse the trajectories at those parameters."""
@@ -68,7 +70,7 @@ class Unseen:
 
 
 def measure(session: engine.Session, model: Model, references: References, *, conservative: bool = True) -> Validation:
-    with session.stage("validation"), session.parcel(Subject(model, conservative)) as subject:
+    with session.stage("validation"), session.broadcast(Subject(model, conservative)) as subject:
         inside = compare(session, subject, references.inside)
         surface = [compare(session, subject, snapshots) for snapshots in references.surface]
         ((rom_seconds, full_order_seconds),) = session.map(both_seconds, subject, [inside.parameters[0]], "timing")

@@ -15,9 +15,10 @@ from distributed import LocalCluster
 from support import ROOT, Waves, finish, listening, wait_for
 
 from osmoscale import InputError, OsmoscaleError, engine
-from osmoscale.engine.execution import journal, workers
+from osmoscale.engine.execution import progress
 from osmoscale.engine.execution.clusters.connection import quiet_dask
 from osmoscale.engine.execution.clusters.scheduler import own_scheduler
+from osmoscale.engine.execution.workers import pulse
 from osmoscale.node.settings import LOOPBACK
 
 TABLE = engine.sample([[0.1, 1], [0.1, 0.2]], "grid", 3)
@@ -108,12 +109,14 @@ def test_a_scheduler_that_refuses_is_quoted_in_one_line(setting, value, words, u
 
 
 def test_paused_workers_are_no_silent_wait(spawn, tmp_path, monkeypatch):
-    def notice(_, reason):
-        if reason and "paused" in reason:
-            raise OsmoscaleError(reason)
+    def say(_, line):
+        if "paused" in line:
+            raise OsmoscaleError(line)
 
-    monkeypatch.setattr(workers, "QUIET", 0.5)
-    monkeypatch.setattr(journal.WaitingNotice, "__call__", notice)
+    monkeypatch.setattr(pulse, "INTERVAL", 0.5)
+    monkeypatch.setattr(progress, "FIRST_NOTICE", 0.1)
+    monkeypatch.setattr(progress, "NEXT_NOTICE", 0.1)
+    monkeypatch.setattr(progress.Progress, "say", say)
     with own_scheduler(LOOPBACK) as client:
         spawn("worker", client.scheduler.address, "--memory-limit", "20MB")
         with pytest.raises(OsmoscaleError, match="lack of memory"):

@@ -11,7 +11,7 @@ from support import ROOT, toml
 
 from osmoscale import InputError, OsmoscaleError
 from osmoscale.engine.execution.clusters import launched
-from osmoscale.engine.execution.clusters.connection import Places
+from osmoscale.engine.execution.clusters.connection import Folders
 from osmoscale.engine.execution.clusters.slurm import commands, jobs, pool
 from osmoscale.engine.execution.clusters.slurm.script import job_script
 from osmoscale.engine.execution.clusters.slurm.settings import SlurmSettings, read_settings
@@ -59,8 +59,8 @@ class StandIn:
         self.path.write_text(json.dumps(json.loads(self.path.read_text()) | changes))
 
     def pool(self, size, polls, **settings):
-        self.queue = commands.Queue.of("test", SlurmSettings(**settings), {})
-        made = pool.Pool(self.queue, "", size, self.folder)
+        self.queue = commands.JobQueue.of("test", SlurmSettings(**settings), {})
+        made = pool.JobPool(self.queue, "", size, self.folder)
         for _ in range(polls):
             made.poll(lambda: False)
         return made
@@ -114,24 +114,24 @@ def test_the_rate_of_calls_backs_off_and_a_lost_worker_brings_it_back(monkeypatc
         names, state = ["job-1-0"], ""
 
         def poll(self, _):
-            pauses.append(keeper._pause)
+            pauses.append(watcher._pause)
             if len(pauses) == 8:
-                keeper._stopping.set()
+                watcher._stopping.set()
 
     assert jobs.SLOWEST == 60
     monkeypatch.setattr(jobs, "FASTEST", 0.003)
     monkeypatch.setattr(jobs, "SLOWEST", 0.06)
-    keeper, pauses = jobs.Keeper(Quiet()), []
-    keeper.run()
+    watcher, pauses = jobs.JobWatcher(Quiet()), []
+    watcher.run()
     assert all(a <= b for a, b in pairwise(pauses)) and pauses[-1] == 0.06
-    keeper.tend(1, [])
-    assert keeper._pause == 0.003
+    watcher.tend(1, [])
+    assert watcher._pause == 0.003
 
 
 def test_the_next_driver_cancels_what_a_lost_node_left(slurm, tmp_path):
     slurm.set(jobs={"7": "far"})
     (tmp_path / ".slurm-jobs.json").write_text('{"name": "old", "cluster": "far"}')
-    with jobs.jobs(SlurmSettings(interface="lo"), False, Places(tmp_path, tmp_path)):
+    with jobs.jobs(SlurmSettings(interface="lo"), False, Folders(tmp_path, tmp_path)):
         time.sleep(0.5)
     assert not slurm["jobs"] and not (tmp_path / ".slurm-jobs.json").exists()
 
@@ -146,7 +146,7 @@ def test_the_next_driver_cancels_what_a_lost_node_left(slurm, tmp_path):
     ],
 )
 def test_memory_is_asked_for_once_and_as_the_site_wants(settings, requests, limit, tmp_path):
-    script = job_script(SlurmSettings(cores=2, **settings), Places(tmp_path, tmp_path))
+    script = job_script(SlurmSettings(cores=2, **settings), Folders(tmp_path, tmp_path))
     assert [line[8:] for line in script.splitlines() if line.startswith("#SBATCH --mem")] == requests
     assert limit in script if limit else "--memory" not in script
     assert "#SBATCH --mem" not in (ROOT / "cluster" / "train.sbatch").read_text()
@@ -168,7 +168,7 @@ def test_settings_that_cannot_work_are_refused(text, words, tmp_path):
 
 def test_each_side_has_its_interface(tmp_path):
     settings = SlurmSettings(interface="both0", worker_interface="ib0")
-    assert "--interface ib0 " in job_script(settings, Places(tmp_path, tmp_path))
+    assert "--interface ib0 " in job_script(settings, Folders(tmp_path, tmp_path))
     assert resources.own_address("absent0,lo") == "127.0.0.1"
     with pytest.raises(InputError, match="no network interface 'absent0'"):
         resources.own_address("absent0")
@@ -193,5 +193,8 @@ def test_an_allocation_that_its_other_nodes_cannot_reach_is_refused(slurm, tmp_p
     monkeypatch.setattr("socket.gethostbyname", lambda _: "127.0.1.1")
     monkeypatch.setenv("SLURM_JOB_ID", "1")
     monkeypatch.setenv("SLURM_JOB_NUM_NODES", "2")
-    with pytest.raises(OsmoscaleError, match="--interface"), launched.allocation(Cluster(), Places(tmp_path, tmp_path)):
+    with (
+        pytest.raises(OsmoscaleError, match="--interface"),
+        launched.allocation(Cluster(), Folders(tmp_path, tmp_path)),
+    ):
         pass

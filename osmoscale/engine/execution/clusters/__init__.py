@@ -9,7 +9,7 @@ from pathlib import Path
 from distributed import Client
 
 from osmoscale.engine.execution.clusters import launched, mpi
-from osmoscale.engine.execution.clusters.connection import Connection, Places, joined
+from osmoscale.engine.execution.clusters.connection import Connection, Folders, joined
 from osmoscale.engine.execution.clusters.scheduler import require_dashboard
 from osmoscale.engine.execution.clusters.slurm.jobs import jobs
 from osmoscale.engine.execution.clusters.slurm.settings import read_settings
@@ -18,7 +18,7 @@ from osmoscale.host.cluster_options import Cluster
 
 __all__ = ["Cluster", "connect"]
 
-Start = Callable[[Places], AbstractContextManager[Connection]]
+Start = Callable[[Folders], AbstractContextManager[Connection]]
 
 
 @contextmanager

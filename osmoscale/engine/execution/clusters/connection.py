@@ -27,6 +27,7 @@ class Connection:
     """`tend` is called every second or so with how many workers have ever joined, and the present ones' names.
 
     It replaces lost workers, raises if none can come, and says what they are waiting for.
+    `release` is told the names of the retired workers and hosts, so that the cluster may get others.
     Work starts once `expected` workers are there. A `shared` cluster outlives the campaign.
     """
 
@@ -34,10 +35,11 @@ class Connection:
     expected: int = 1
     tend: Callable[[int, list[str]], str] = lambda joined, names: "none has connected to the scheduler"
     shared: bool = False
+    release: Callable[[set[str], set[str]], None] = lambda workers, hosts: None
 
 
 @dataclass(frozen=True)
-class Places:
+class Folders:
     """The campaign `folder` on the driver, and a folder that the workers see too; with a bucket there is none."""
 
     folder: Path

@@ -17,7 +17,7 @@ from pathlib import Path
 import dask
 from dask.system import CPU_COUNT
 
-from osmoscale.engine.execution.clusters.connection import Connection, Places, log_tail, memory_bytes, node_command
+from osmoscale.engine.execution.clusters.connection import Connection, Folders, log_tail, memory_bytes, node_command
 from osmoscale.engine.execution.clusters.scheduler import own_scheduler, require_open_files
 from osmoscale.engine.execution.clusters.slurm import commands
 from osmoscale.errors import InputError, OsmoscaleError
@@ -37,7 +37,7 @@ def local_size(cluster: Cluster) -> tuple[int, int]:
 
 
 @contextmanager
-def local(cluster: Cluster, places: Places) -> Iterator[Connection]:
+def local(cluster: Cluster, folders: Folders) -> Iterator[Connection]:
     count, memory = local_size(cluster)
     ranks = cluster.ranks_per_solve
     if ranks > 1 and count * ranks > CPU_COUNT:
@@ -54,12 +54,12 @@ def local(cluster: Cluster, places: Places) -> Iterator[Connection]:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
         command = node_command(client.scheduler.address, workers=count, ranks=ranks, memory=memory)
         variables = {"TMPDIR": scratch, **(keys.environment if keys else {})}
-        child = stack.enter_context(closing(_Child(command, variables, places.folder, 0)))
+        child = stack.enter_context(closing(_WorkerCommand(command, variables, folders.folder, 0)))
         yield Connection(client, count, child.tend)
 
 
 @contextmanager
-def allocation(cluster: Cluster, places: Places) -> Iterator[Connection]:
+def allocation(cluster: Cluster, folders: Folders) -> Iterator[Connection]:
     if "SLURM_JOB_ID" not in os.environ:
         raise InputError("--allocation works inside a SLURM job. Submit with sbatch, or use --cluster.")
     cores, ranks = int(os.environ.get("SLURM_CPUS_PER_TASK", 1)), cluster.ranks_per_solve
@@ -79,15 +79,16 @@ def allocation(cluster: Cluster, places: Places) -> Iterator[Connection]:
     srun = [
         "srun",
         "--mpi=none",
+        "--overlap",  # or it would wait for the step that it runs in, as under srun --pty
         "--export=ALL",  # or it would inherit sbatch's --export=NONE
         *("--no-kill", "--kill-on-bad-exit=0", "--wait=0"),  # the others go on when one task or node is lost
         f"--cpus-per-task={cores}",
     ]
-    with private_keys(places.shared) as keys, own_scheduler(host, keys.security, cluster.dashboard) as client:
+    with private_keys(folders.shared) as keys, own_scheduler(host, keys.security, cluster.dashboard) as client:
         worker = node_command(
             client.scheduler.address, ranks=ranks, memory=memory, interface=cluster.interface, keys=keys.folder
         )
-        with closing(_Child([*srun, *worker], keys.environment, places.folder, 10)) as child:
+        with closing(_WorkerCommand([*srun, *worker], keys.environment, folders.folder, 10)) as child:
             yield Connection(client, 1, child.tend)
 
 
@@ -100,7 +101,7 @@ def _has_other_machines() -> bool:
     return not addresses or not all(address.startswith(("127.", "localhost")) for address in addresses)
 
 
-class _Child:
+class _WorkerCommand:
     """Keeps `command` running for as long as the driver lives. It gets `grace` seconds to stop."""
 
     def __init__(self, command: list[str], variables: dict[str, str], folder: Path, grace: float) -> None:

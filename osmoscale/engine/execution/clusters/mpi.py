@@ -1,5 +1,6 @@
 """A cluster made of the ranks of mpiexec, through dask-mpi: the scheduler, the driver, and workers."""
 
+import logging
 import os
 import signal
 import socket
@@ -55,6 +56,10 @@ def ranks(cluster: Cluster) -> Iterator[Connection | None]:
     }
     no_pages = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
     with quiet_dask(), own_settings(settings), dask.config.set(scheduler_address=None):
+        if world.rank > 1:  # a nanny's log is read for the cause of its worker's death, and is not printed
+            logging.getLogger("distributed.nanny").propagate = False
+            for name in ("distributed.nanny", "distributed.nanny.memory"):
+                logging.getLogger(name).setLevel(logging.INFO)
         is_driver = initialize(
             interface=interface,
             protocol="tls",

@@ -4,7 +4,9 @@ import os
 import re
 import shlex
 import subprocess
+from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Self
 
 from osmoscale.engine.execution.clusters.slurm.settings import SlurmSettings
@@ -22,7 +24,7 @@ for _ in $(seq 60); do {cancel} && sleep 5 && {cancel} && exit; sleep 60; done
 
 
 @dataclass(frozen=True)
-class Answer:
+class CommandResult:
     ok: bool
     output: str
     error: str
@@ -32,7 +34,7 @@ class Answer:
         return bool(PASSING.search(self.error))
 
 
-def call(command: list[str], script: str = "", environment: dict[str, str] | None = None) -> Answer:
+def call(command: list[str], script: str = "", environment: dict[str, str] | None = None) -> CommandResult:
     try:
         done = subprocess.run(
             command,
@@ -45,35 +47,42 @@ def call(command: list[str], script: str = "", environment: dict[str, str] | Non
             start_new_session=True,  # out of the reach of Ctrl-C
         )
     except subprocess.TimeoutExpired:
-        return Answer(False, "", f"{command[0]} timed out after {TIMEOUT:.0f} s")
+        return CommandResult(False, "", f"{command[0]} timed out after {TIMEOUT:.0f} s")
     except OSError as error:
-        return Answer(False, "", f"{command[0]} could not be run ({error.strerror}); will try again")
-    return Answer(done.returncode == 0, done.stdout, done.stderr.strip())
+        return CommandResult(False, "", f"{command[0]} could not be run ({error.strerror}); will try again")
+    return CommandResult(done.returncode == 0, done.stdout, done.stderr.strip())
 
 
 @dataclass(frozen=True)
-class Queue:
+class JobQueue:
     """The jobs of one `name`. They are found by it, so that one is cancelled even if sbatch's answer was lost."""
 
     name: str
     cluster: str | None
     environment: dict[str, str]
     export: str
+    excluded: str | None
 
     @classmethod
     def of(cls, name: str, settings: SlurmSettings, secrets: dict[str, str]) -> Self:
         """`secrets` are variables that must reach the jobs, and must not stand in their script."""
         environment = {name: value for name, value in os.environ.items() if not UNWANTED.match(name)} | secrets
-        if settings.memory_option:
+        if settings.memory_option or settings.has_memory_directive:  # the two kinds of request exclude each other
             environment = {name: value for name, value in environment.items() if not name.startswith("SBATCH_MEM_PER")}
         export = settings.directive("--export") or environment.get("SBATCH_EXPORT") or "ALL"
         if secrets and "ALL" not in export.upper().split(","):
             kept = [] if export.upper() in ("NONE", "NIL") else [export]
             export = ",".join([*kept, *secrets, *(name for name in environment if name.startswith("AWS_"))])
-        return cls(name, settings.cluster, environment, export)
+        return cls(name, settings.cluster, environment, export, settings.directive("--exclude", "-x"))
 
-    def submit(self, script: str) -> Answer:
-        options = ["--parsable", f"--job-name={self.name}", f"--export={self.export}"]
+    def submit(self, script: str, avoided_nodes: Collection[str] = ()) -> CommandResult:
+        """The script's options are repeated on the command line, since SBATCH_ variables override its lines."""
+        lines = takewhile(lambda line: line.startswith("#"), script.splitlines())
+        directives = [line.removeprefix("#SBATCH ") for line in lines if line.startswith("#SBATCH ")]
+        options = [word for directive in directives for word in shlex.split(directive, comments=True)]
+        options += ["--parsable", f"--job-name={self.name}", f"--export={self.export}"]
+        if avoided_nodes:
+            options.append(f"--exclude={','.join(filter(None, [self.excluded, *sorted(avoided_nodes)]))}")
         return call(["sbatch", *self._where, *options], script, self.environment)
 
     def states(self) -> dict[str, str] | None:

@@ -10,10 +10,10 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from osmoscale.engine.execution.clusters.connection import Connection, Places
+from osmoscale.engine.execution.clusters.connection import Connection, Folders
 from osmoscale.engine.execution.clusters.scheduler import own_scheduler, require_open_files
-from osmoscale.engine.execution.clusters.slurm.commands import Queue
-from osmoscale.engine.execution.clusters.slurm.pool import ENDED, Pool
+from osmoscale.engine.execution.clusters.slurm.commands import JobQueue
+from osmoscale.engine.execution.clusters.slurm.pool import ENDED, JobPool
 from osmoscale.engine.execution.clusters.slurm.script import job_script, log_folder
 from osmoscale.engine.execution.clusters.slurm.settings import SlurmSettings
 from osmoscale.errors import InputError, OsmoscaleWarning
@@ -27,7 +27,7 @@ FASTEST, SLOWEST = 3.0, 60.0  # seconds between two looks at the queue
 
 
 @contextmanager
-def jobs(settings: SlurmSettings, dashboard: bool, places: Places) -> Iterator[Connection]:
+def jobs(settings: SlurmSettings, dashboard: bool, folders: Folders) -> Iterator[Connection]:
     if not shutil.which("sbatch"):
         raise InputError("--cluster needs SLURM, but sbatch is not on the PATH. Run this on a login node.")
     interface = settings.driver_interface or settings.interface
@@ -35,20 +35,20 @@ def jobs(settings: SlurmSettings, dashboard: bool, places: Places) -> Iterator[C
         message = "This host's name leads to 127.0.0.1, so jobs on other machines cannot join. Set driver_interface."
         warnings.warn(message, OsmoscaleWarning, stacklevel=1)
     require_open_files(settings.jobs * settings.workers)
-    log_folder(places).mkdir(exist_ok=True)
-    with private_keys(places.shared) as keys, own_scheduler(host, keys.security, dashboard) as client:
-        queue = Queue.of(f"osmoscale-{uuid.uuid4().hex[:8]}", settings, keys.environment)
-        script = job_script(settings, places, client.scheduler.address, keys.folder)
-        keeper = Keeper(Pool(queue, script, settings.jobs, log_folder(places)))
-        with _cancelling(queue, keeper, places.folder / ".slurm-jobs.json"):
-            keeper.start()
-            yield Connection(client, tend=keeper.tend)
+    log_folder(folders).mkdir(exist_ok=True)
+    with private_keys(folders.shared) as keys, own_scheduler(host, keys.security, dashboard) as client:
+        queue = JobQueue.of(f"osmoscale-{uuid.uuid4().hex[:8]}", settings, keys.environment)
+        script = job_script(settings, folders, client.scheduler.address, keys.folder)
+        watcher = JobWatcher(JobPool(queue, script, settings.jobs, log_folder(folders)))
+        with _cancelling(queue, watcher, folders.folder / ".slurm-jobs.json"):
+            watcher.start()
+            yield Connection(client, tend=watcher.tend, release=watcher.release)
 
 
-class Keeper(threading.Thread):
+class JobWatcher(threading.Thread):
     """Polls the pool, ever more rarely while nothing happens. A slow controller then holds up no task."""
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: JobPool) -> None:
         super().__init__(name="osmoscale-slurm", daemon=True)
         self._pool, self._pause = pool, FASTEST
         self._stopping = threading.Event()
@@ -73,6 +73,10 @@ class Keeper(threading.Thread):
         self._pool.joined, self._pool.names = joined, names
         return self._pool.state
 
+    def release(self, workers: set[str], hosts: set[str]) -> None:
+        self._pool.retired, self._pool.retired_nodes = workers, hosts
+        self._pause = FASTEST
+
     def stop(self) -> bool:
         """Whether no submission can still be on its way."""
         self._stopping.set()
@@ -82,7 +86,7 @@ class Keeper(threading.Thread):
 
 
 @contextmanager
-def _cancelling(queue: Queue, keeper: Keeper, note: Path) -> Iterator[None]:
+def _cancelling(queue: JobQueue, watcher: JobWatcher, note: Path) -> Iterator[None]:
     """Cancel the jobs on every way out. If the driver's whole node is lost, `note` lets the next driver do it."""
     if left := read_json(note):
         replace(queue, name=str(left.get("name")), cluster=left.get("cluster")).cancel()
@@ -92,7 +96,7 @@ def _cancelling(queue: Queue, keeper: Keeper, note: Path) -> Iterator[None]:
         yield
     finally:
         try:
-            is_settled = keeper.stop()
+            is_settled = watcher.stop()
             if queue.cancel():
                 is_done = _drains(queue) and is_settled
             else:
@@ -107,7 +111,7 @@ def _cancelling(queue: Queue, keeper: Keeper, note: Path) -> Iterator[None]:
             watchdog.stdin.close()
 
 
-def _drains(queue: Queue) -> bool:
+def _drains(queue: JobQueue) -> bool:
     for pause in (0.5, 1, 2, 4, 4):
         time.sleep(pause)
         states = queue.states()

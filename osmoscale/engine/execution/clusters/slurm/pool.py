@@ -6,12 +6,12 @@ A job's place is given to another only on evidence that it has ended, never just
 import re
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from osmoscale.engine.execution.clusters.connection import log_tail
-from osmoscale.engine.execution.clusters.slurm.commands import Queue
+from osmoscale.engine.execution.clusters.slurm.commands import JobQueue
 from osmoscale.errors import OsmoscaleError
 from osmoscale.host.progress import say
 
@@ -28,16 +28,22 @@ class _Job:
     last_sign: float | None = None  # when its log appeared, or it last had a worker
 
 
-class Pool:
-    """`poll` is one round of looking and submitting. `joined` and `names` are kept up to date from outside."""
+class JobPool:
+    """`poll` is one round of looking and submitting.
 
-    def __init__(self, queue: Queue, script: str, size: int, logs: Path) -> None:
+    Kept up to date from outside are `joined`, the workers' `names`, those of them that are `retired`, and the
+    `retired_nodes`.
+    """
+
+    def __init__(self, queue: JobQueue, script: str, size: int, logs: Path) -> None:
         self._queue, self._script, self._size, self._logs = queue, script, size, logs
         self._jobs: dict[str, _Job] = {}
         self._gone: set[str] = set()
         self._doubt: float | None = None  # when a submission got no answer
         self._fruitless = self._counted = 0
         self.joined, self.names = 0, list[str]()
+        self.retired: set[str] = set()
+        self.retired_nodes: set[str] = set()
         self.state = "submitting jobs"
 
     @property
@@ -63,13 +69,15 @@ class Pool:
     def _update(self, shown: dict[str, str]) -> None:
         for number in shown.keys() - self._jobs.keys() - self._gone:  # one whose answer was lost
             self._jobs[number], self._doubt = _Job(), None
-        working = {name.split("-")[1] for name in self.names if name.startswith("job-")}
+        working = _jobs_of(self.names)
+        for number in self._jobs.keys() & (working - _jobs_of(set(self.names) - self.retired)):
+            self._queue.cancel(number)  # all its workers are retired; it is replaced once it has ended
         for number, job in list(self._jobs.items()):
             job.state, job.was_shown = shown.get(number, UNSHOWN), job.was_shown or number in shown
             if number in working or (job.last_sign is None and number not in shown and self._log(number).exists()):
                 job.last_sign = time.monotonic()
             if job.state.startswith(ENDED) or (self._seems_gone(job, number in working) and self._queue.cancel(number)):
-                self._retire(number)
+                self._replace(number)
         if self._doubt is not None and time.monotonic() - self._doubt > SETTLING and self._has_no_unknown_job():
             self._doubt = None
 
@@ -84,7 +92,7 @@ class Pool:
             return False
         return job.was_shown or (job.last_sign is not None and time.monotonic() - job.last_sign > ABSENCE)
 
-    def _retire(self, number: str) -> None:
+    def _replace(self, number: str) -> None:
         del self._jobs[number]
         self._gone.add(number)
         self._fruitless += 1
@@ -97,7 +105,7 @@ class Pool:
 
     def _submit(self) -> str | None:
         """Returns what went wrong, if it is worth another try."""
-        answer = self._queue.submit(self._script)
+        answer = self._queue.submit(self._script, self.retired_nodes)
         # A site's filter may print more than the number.
         if answer.ok and (numbers := re.findall(r"^(?:Submitted batch job )?(\d+)\b", answer.output, re.MULTILINE)):
             self._jobs[numbers[-1]] = _Job()
@@ -112,3 +120,7 @@ class Pool:
 
     def _log(self, number: str) -> Path:
         return self._logs / f"job-{number}.log"
+
+
+def _jobs_of(workers: Iterable[str]) -> set[str]:
+    return {name.split("-")[1] for name in workers if name.startswith("job-")}

@@ -6,25 +6,25 @@ from pathlib import Path
 
 import dask
 
-from osmoscale.engine.execution.clusters.connection import Places, node_command
+from osmoscale.engine.execution.clusters.connection import Folders, node_command
 from osmoscale.engine.execution.clusters.slurm.settings import SlurmSettings
 from osmoscale.errors import InputError
 from osmoscale.node.keys import KEYS_PREFIX
 
 
-def log_folder(places: Places) -> Path:
-    return (places.shared or places.folder) / "logs"
+def log_folder(folders: Folders) -> Path:
+    return (folders.shared or folders.folder) / "logs"
 
 
 def job_script(
-    settings: SlurmSettings, places: Places, address: str = "tls://SCHEDULER:PORT", keys: Path | None = None
+    settings: SlurmSettings, folders: Folders, address: str = "tls://SCHEDULER:PORT", keys: Path | None = None
 ) -> str:
-    logs = log_folder(places)
+    logs = log_folder(folders)
     if set(str(logs)) & set('"\\\n'):
         raise InputError('SLURM cannot log to a folder whose path holds ", \\ or a line break. Choose another.')
-    if places.shared:
+    if folders.shared:
         log, redirection = str(logs).replace("%", "%%") + "/job-%j.log", []
-        keys = keys or places.shared / f"{KEYS_PREFIX}RANDOM"
+        keys = keys or folders.shared / f"{KEYS_PREFIX}RANDOM"
     else:  # SLURM would fail a job that cannot open its log
         choice = f'logs={shlex.quote(str(logs))}; [ -w "$logs" ] || logs=${{TMPDIR:-/tmp}}'
         log, redirection = "/dev/null", [choice, 'exec >>"$logs/job-$SLURM_JOB_ID.log" 2>&1']

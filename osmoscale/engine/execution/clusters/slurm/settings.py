@@ -47,7 +47,7 @@ class SlurmSettings(Section):
                 raise ValueError(f"directives: {option} cannot be used, since each job is submitted and watched alone.")
         if "," in (self.cluster or "") or self.cluster == "all":
             raise ValueError(f"directives: name one cluster, not {self.cluster!r}.")
-        if self._has_memory_directive and self.memory_flag not in (None, "none"):
+        if self.has_memory_directive and self.memory_flag not in (None, "none"):
             raise ValueError("memory_flag and a --mem directive would both ask for memory. Remove one.")
         return self
 
@@ -87,7 +87,7 @@ class SlurmSettings(Section):
     @property
     def memory_option(self) -> str | None:
         """The sbatch option by which the script asks for memory."""
-        flag = self.memory_flag or ("none" if self._has_memory_directive else "mem")
+        flag = self.memory_flag or ("none" if self.has_memory_directive else "mem")
         return None if flag == "none" else f"--{flag}"
 
     @property
@@ -98,7 +98,7 @@ class SlurmSettings(Section):
         return JOB_MEMORY * self._ranks if self.memory_option else None
 
     @property
-    def _has_memory_directive(self) -> bool:
+    def has_memory_directive(self) -> bool:
         return self.directive("--mem", "--mem-per-cpu", "--mem-per-gpu") is not None
 
 

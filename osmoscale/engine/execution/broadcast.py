@@ -3,7 +3,7 @@
 import pickle
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
@@ -12,14 +12,15 @@ import cloudpickle
 from distributed import get_worker
 from distributed.utils import sync
 
+from osmoscale.engine.execution.link import SchedulerLink
 from osmoscale.errors import OsmoscaleError
 
 INLINE_BYTES = 2**14  # a smaller one rides with each task, which costs the scheduler less than a request
 
-_known: WeakValueDictionary[str, "Parcel"] = WeakValueDictionary()
+_known: WeakValueDictionary[str, "Broadcast"] = WeakValueDictionary()
 
 
-class Parcel:
+class Broadcast:
     """A worker keeps the `content` for as long as one map after the other refers to it."""
 
     def __init__(self, channel: str, token: str, payload: bytes | None) -> None:
@@ -38,21 +39,23 @@ class Parcel:
         return pickle.loads(payload)
 
 
-def _received(channel: str, token: str, payload: bytes | None) -> Parcel:
-    return _known.setdefault(token, Parcel(channel, token, payload))
+def _received(channel: str, token: str, payload: bytes | None) -> Broadcast:
+    return _known.setdefault(token, Broadcast(channel, token, payload))
 
 
 @contextmanager
-def parcel_of(client: Any, channel: str, content: Any) -> Iterator[Parcel]:
+def broadcast(link: SchedulerLink, channel: str, content: Any) -> Iterator[Broadcast]:
     """A large one waits in the scheduler's metadata, under `channel`."""
-    token, payload = uuid.uuid4().hex, cloudpickle.dumps(content)
-    if len(payload) <= INLINE_BYTES:
-        yield Parcel(channel, token, payload)
-        return
-    client.set_metadata([channel, token], payload)
     try:
-        yield Parcel(channel, token, None)
+        payload = cloudpickle.dumps(content)
+    except Exception as error:
+        raise OsmoscaleError(f"A task's function or context cannot be sent to the workers ({error}).") from error
+    token = uuid.uuid4().hex
+    if len(payload) <= INLINE_BYTES:
+        yield Broadcast(channel, token, payload)
+        return
+    link.ask("set_metadata", keys=[channel, token], value=payload)
+    try:
+        yield Broadcast(channel, token, None)
     finally:
-        if client.status == "running":
-            with suppress(Exception):
-                client.set_metadata([channel, token], None)
+        link.tell("set_metadata", keys=[channel, token], value=None)

@@ -1,0 +1,317 @@
+"""The loop of a map: it keeps the workers fed, follows up on what fails or lags, and returns results in order."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from math import ceil
+from typing import Any, NoReturn
+
+from osmoscale.engine.execution.failures import Failure, Kind
+from osmoscale.engine.execution.maps.assignments import Assignment, Assignments
+from osmoscale.engine.execution.maps.backlog import Backlog, TaskSizes
+from osmoscale.engine.execution.maps.items import ItemStates, Solves
+from osmoscale.engine.execution.maps.second_opinions import Case, Prospects, Request, SecondOpinions
+from osmoscale.engine.execution.maps.stragglers import Stragglers
+from osmoscale.engine.execution.task import TaskResult
+from osmoscale.engine.execution.workers.health import Health
+from osmoscale.engine.execution.workers.pool import WorkerPool
+from osmoscale.engine.execution.workers.worker import Worker
+from osmoscale.errors import OsmoscaleError
+
+LOOK = 0.1  # seconds between two looks while nothing arrives
+SHORT_TASK = 30.0  # seconds, below which the next task is sent ahead, so that the worker does not wait for it
+PIECES = 32  # into which a task is cut when it is not known which of its items is in the way
+TRUE_NANS = 8  # results with NaN that two workers agree on, after which the map takes such results on trust
+DEMAND, DEMAND_AFTER = 256, 3.0  # costly items that a shared scheduler is shown, and after how many seconds
+
+
+class WorkerTraceback(Exception):
+    """The cause of an error that came from a worker, for whoever debugs it."""
+
+
+class Map:
+    """`results` gives `function(context, item)` for each item or, with `in_parts`, for consecutive parts of them."""
+
+    def __init__(
+        self,
+        pool: WorkerPool,
+        health: Health,
+        name: str,
+        items: Sequence[Any],
+        sizes: TaskSizes,
+        advance: Callable[[int], None] = lambda count: None,
+        *,
+        in_parts: bool = False,
+        solves: Solves | None = None,
+    ) -> None:
+        self._pool, self._health, self._name, self._advance = pool, health, name, advance
+        self._items, self._sizes, self._in_parts, self._solves = items, sizes, in_parts, solves
+        self._states = ItemStates(items)
+        self._backlog = Backlog(sizes)
+        self._opinions = SecondOpinions(pool, health, of_solves=solves is not None)
+        self._stragglers = Stragglers(pool, self._describe)
+        self._control = solves.passed_before if solves else None
+        self._proven: set[Worker] = set()  # by a result in this map
+        self._true_nans = self._deaths = self._most_workers = 0
+        self._start = pool.link.clock()
+
+    def results(self, function: Callable[[Any, Any], Any], context: Any) -> Iterator[Any]:
+        pool = self._pool
+        with (
+            pool.broadcast((function, context)) as job,
+            closing(Assignments(pool, self._name, job, are_whole=self._in_parts)) as self._assignments,
+        ):
+            while self._states.left:
+                pool.link.news.clear()
+                pool.watch()
+                for assignment, result in self._assignments.finished():
+                    self._take_result(assignment, result)
+                self._follow_up()
+                self._dispatch()
+                if self._states.left:
+                    yield from self._states.in_order()
+                    pool.link.news.wait(LOOK)
+        pool.progress.slow([])
+        yield from self._states.in_order()
+
+    # What comes back
+
+    def _take_result(self, assignment: Assignment, result: TaskResult) -> None:
+        worker, passed = assignment.worker, len(result.values)
+        self._pool.peak_memory = max(self._pool.peak_memory, result.peak_memory)
+        if passed:
+            self._opinions.passed(worker)
+            self._proven.add(worker)
+        if not assignment.part:
+            if result.failure:
+                self._opinions.failed_control(worker, result.failure)
+            return
+
+        if passed and not result.failure:
+            self._sizes.note(len(assignment.part), result.seconds, result.processor_seconds)
+            self._stragglers.note(len(assignment.part), result.seconds)
+        left = self._states.left
+        for index, value in enumerate(result.values):
+            self._pass(assignment.of_call(index), value, worker)
+        self._advance(left - self._states.left)
+        if result.failure:
+            self._fail(worker, assignment.of_call(passed), result.failure)
+        self._release(assignment.part)
+
+    def _pass(self, part: range, value: Any, worker: Worker) -> None:
+        if self._states.are_settled(part):
+            return
+        self._states.settle(part, value)
+        if self._solves:
+            self._control = self._items[part.start]
+        if part.start in self._opinions.cases:
+            self._opinions.acquit(part.start, self._describe(part), worker)
+
+    def _fail(self, worker: Worker, part: range, failure: Failure) -> None:
+        if self._states.are_settled(part):
+            return
+        self._pool.progress.log(f"On worker {worker}, {self._describe(part)} failed: {failure.cause}.")
+        if case := self._opinions.failed(worker, part, failure, self._prospects()):
+            self._convict(case)
+        if self._opinions.may_be_skipped(failure) and failure.kind is not Kind.SOLVE and self._control is None:
+            self._deaths += 1
+            if self._deaths > max(8, 3 * self._most_workers):
+                raise OsmoscaleError(
+                    f"No solve has passed, and {self._deaths} attempts from all over the table have failed. "
+                    f"The last was {self._describe(part)} on worker {worker}: {failure.cause}."
+                )
+
+    def _convict(self, case: Case) -> None:
+        if case.failure.kind is Kind.NAN:
+            self._true_nans += 1
+            self._states.settle(case.part, case.failure.value)
+        elif self._solves and self._opinions.may_be_skipped(case.failure):
+            self._states.settle(case.part, self._solves.give_up(self._items[case.part.start], case.failure))
+        else:
+            self._stop_for(case)
+        self._advance(len(case.part))
+
+    def _stop_for(self, case: Case) -> NoReturn:
+        name, error = self._describe(case.part), case.failure.error
+        tries = f"tried {len(case.attempts)} time(s), last on worker {case.attempts[-1].worker}"
+        if error is None:
+            raise OsmoscaleError(
+                f"Workers keep dying at {name} ({tries}): {case.failure.cause}. Then run the same command again."
+            )
+        line = f"The run stops at {name}, which was {tries}."
+        if self._solves and type(error) is OsmoscaleError:
+            error = OsmoscaleError(f"{error} {line}")
+        else:
+            (self._pool.progress.say if self._solves else self._pool.progress.log)(line)
+        raise error from WorkerTraceback(case.failure.traceback)
+
+    def _release(self, part: range) -> None:
+        """A task with these items has ended. Those that nothing else looks after wait again."""
+        self._states.count(part, -1)
+        if self._states.are_settled(part):
+            return
+        for run in reversed(self._open_runs(part, most_copies=0)):
+            self._states.count(run, 1)
+            (self._backlog.put_first if self._in_parts else self._backlog.put_back)(run)
+
+    # What does not come back
+
+    def _follow_up(self) -> None:
+        queues = self._assignments.queues
+        has_idle = not self._backlog and any(w.takes_tasks and w not in queues for w in self._pool.members)
+        for worker, (running, *_) in list(queues.items()):
+            if worker.is_dismissed:
+                self._take_back_from_dismissed(worker)
+            elif running.part and self._states.are_settled(running.part):
+                self._take_back_overtaken(running)
+            elif (has_idle or worker.is_silent) and self._stragglers.lags(running):
+                for assignment in queues[worker]:
+                    self._repeat(assignment)
+        self._stragglers.report(queues.values())
+
+    def _take_back_from_dismissed(self, worker: Worker) -> None:
+        queue = self._assignments.withdraw(worker)
+        if worker.death:
+            vitals = worker.last_vitals
+            fatal = next((each for each in queue if vitals and each.number == vitals.task), queue[0])
+            if not fatal.part:
+                self._opinions.failed_control(worker, worker.death)
+            elif vitals and vitals.task == fatal.number:
+                self._fail(worker, fatal.of_call(vitals.item or 0), worker.death)
+            elif fatal.is_whole or len(fatal.part) == 1:
+                self._fail(worker, fatal.part, worker.death)
+            else:
+                self._put_in_pieces(self._open_runs(fatal.part, most_copies=1))
+        for assignment in queue:
+            self._note_overlap(assignment.part)
+            self._release(assignment.part)
+
+    def _take_back_overtaken(self, running: Assignment) -> None:
+        worker = running.worker
+        is_at_fault = running.is_repeated and self._stragglers.lags(running)
+        for assignment in self._assignments.withdraw(worker, was_overtaken=is_at_fault):
+            self._note_overlap(assignment.part)
+            self._release(assignment.part)
+        if is_at_fault and not worker.is_silent:
+            what = f"lagged at {self._describe(running.part)}, which others finished first"
+            self._health.strike(worker, what, running.since, may_recover=False)
+
+    def _repeat(self, assignment: Assignment) -> None:
+        """At most two workers have an item, or three if one is silent: an item that hangs must not take them all."""
+        if assignment.is_repeated:
+            return
+        if runs := self._open_runs(assignment.part, most_copies=1 + assignment.worker.is_silent, with_cases=True):
+            assignment.is_repeated = True
+            self._note_overlap(assignment.part)
+            self._put_in_pieces(runs)
+
+    def _put_in_pieces(self, runs: list[range]) -> None:
+        """The last piece goes first, since a worker that lags has done the first ones, and may hang in the next."""
+        for run in runs:
+            self._states.count(run, 1)
+            size = len(run) if self._in_parts else ceil(len(run) / PIECES)
+            for start in range(0, len(run), size):
+                self._backlog.put_first(run[start : start + size])
+
+    def _open_runs(self, part: range, most_copies: int, *, with_cases: bool = False) -> list[range]:
+        """Those of `part` that have no result, and no more copies than that. A case is left to its second opinion."""
+
+        def is_wanted(item: int) -> bool:
+            case = self._opinions.cases.get(part.start if self._in_parts else item)
+            if case and not (with_cases and case.failure.kind is not Kind.TIMEOUT):
+                return False
+            return bool(self._states.copies[item] <= most_copies)
+
+        return self._states.open_runs(part, is_wanted)
+
+    def _note_overlap(self, part: range) -> None:
+        if self._solves:
+            self._solves.overlapping.update(part)
+
+    # What goes out
+
+    def _dispatch(self) -> None:
+        queues = self._assignments.queues
+        self._most_workers = max(self._most_workers, self._pool.count)
+        workers = [w for w in self._pool.members if w.takes_tasks and not self._is_held_up(w)]
+        requests = self._requests(workers)
+        any_is_sound = not all(map(self._opinions.is_failing, workers))
+        for worker in sorted(workers, key=lambda worker: (worker in queues, self._health.is_suspect(worker))):
+            if worker in requests:
+                if worker not in queues:
+                    self._fulfil(worker, requests[worker])
+            elif self._opinions.keeps_failing(worker) and (self._control is not None or any_is_sound):
+                if self._control is not None and self._backlog and worker not in queues:
+                    self._assign_control(worker)
+            else:
+                if worker not in queues:
+                    self._assign_next(worker, len(workers))
+                if worker in queues and self._may_send_ahead(worker, len(workers)):
+                    self._assign_next(worker, len(workers))
+        self._assignments.send()
+
+        if self._sizes.costly and self._pool.is_shared and self._pool.link.clock() - self._start > DEMAND_AFTER:
+            self._assignments.show_demand(min(DEMAND, len(self._backlog)))
+
+    def _requests(self, workers: list[Worker]) -> dict[Worker, Request]:
+        if not self._opinions.cases:
+            return {}
+        waiting = (case for case in list(self._opinions.cases.values()) if not self._states.copies[case.part.start])
+        are_busy = {worker: worker in self._assignments.queues for worker in workers}
+        requests, convicted = self._opinions.plan(waiting, are_busy, self._prospects())
+        for case in convicted:
+            self._convict(case)
+        return requests
+
+    def _fulfil(self, worker: Worker, request: Request) -> None:
+        part = request.case.part
+        if request.action == "restart":
+            self._pool.progress.log(f"Restarting worker {worker}, to try {self._describe(part)} in a fresh process.")
+            self._pool.restart(worker)
+        elif request.action == "control":
+            self._assign_control(worker)
+        else:
+            self._states.count(part, 1)
+            self._assign(worker, part, is_lone=True)
+
+    def _assign_next(self, worker: Worker, workers: int) -> None:
+        while self._backlog:
+            is_lone = self._backlog.has_cut_parts
+            seeks_a_pass = self._solves and self._control is None and self._opinions.is_failing(worker)
+            part = (self._backlog.take_distant if seeks_a_pass else self._backlog.take)(workers)
+            if not self._states.are_settled(part):
+                self._assign(worker, part, is_lone=is_lone)
+                return
+            self._states.count(part, -1)
+
+    def _assign(self, worker: Worker, part: range, *, is_lone: bool) -> None:
+        items = self._items[part.start : part.stop]
+        self._assignments.add(worker, part, items, is_lone=is_lone, doubts_nan=self._true_nans < TRUE_NANS)
+
+    def _assign_control(self, worker: Worker) -> None:
+        assert self._solves
+        items = [self._solves.as_control(self._control)]
+        self._assignments.add(worker, range(0), items, is_lone=True, doubts_nan=False)
+
+    def _may_send_ahead(self, worker: Worker, workers: int) -> bool:
+        """Not the last items, which should go to whichever worker is free first."""
+        running, *ahead = self._assignments.queues[worker]
+        if ahead or running.is_lone or self._backlog.has_cut_parts or len(self._backlog) <= workers:
+            return False
+        is_short = (self._stragglers.usual or 0) * len(running.part) < SHORT_TASK
+        return is_short and worker in self._proven and not self._opinions.is_failing(worker)
+
+    def _is_held_up(self, worker: Worker) -> bool:
+        queue = self._assignments.queues.get(worker)
+        return bool(queue and self._stragglers.lags(queue[0]))
+
+    def _prospects(self) -> Prospects:
+        running = (queue[0] for queue in self._assignments.queues.values())
+        has_running = any(each.part and each.part.start not in self._opinions.cases for each in running)
+        return Prospects(bool(self._backlog), has_running, self._control is not None)
+
+    def _describe(self, part: range) -> str:
+        if self._solves:
+            return self._solves.describe(self._items[part.start]) + (f" and {len(part) - 1} more" * (len(part) > 1))
+        return (
+            f"item {part.start} of {self._name}" if len(part) == 1 else f"items {part[0]} to {part[-1]} of {self._name}"
+        )
