@@ -22,7 +22,7 @@ test-examples: .venv/.dev
 test-sites: .venv/.dev $(S3)
 	$(BIN)/pytest -n 2 --dist loadfile tests/sites
 
-test-install: .venv/.dev
+test-install: .venv/.dev $(S3)
 	$(BIN)/pytest -m install
 
 lint: .venv/.dev

@@ -1,8 +1,11 @@
-"""Kill workers, drivers and the S3 server at seeded moments in every stage, and check that nothing is lost.
+"""Disturb whole campaigns at random, and check that their results do not change. Without flags, both parts run.
 
-Each trial trains a small campaign in a new folder, and sends SIGKILLs in up to four of its stages. After the
+--kills sends SIGKILLs to workers, drivers and the S3 server, in up to four stages of each small campaign. After the
 death of a worker or the server the command must finish by itself; after the driver's, the same command
 must go on when run again. The sites `clients` and `s3` need root and sshfs, as `make test-sites` does.
+
+--campaigns makes one or two of three workers sick from some stage on, and adds a bad row to some tables.
+The ROM must be that of the undisturbed campaign, and only the bad row may be blamed.
 """
 
 import argparse
@@ -26,6 +29,7 @@ import osmoscale
 from osmoscale.host.files import read_json
 
 sys.path.append(str(ROOT / "tests"))
+import sick_campaigns
 from support import finish, sites
 
 SETTINGS = ("mesh.nodes=300", "time.steps=40", "training.points=2", "validation.count=4")
@@ -159,9 +163,16 @@ def run(folder: Path, kinds: list[str], kills: int, seed: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--kills", type=int, metavar="N", help="default: 200")
+    parser.add_argument("--campaigns", type=int, metavar="N", help="default: 100")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--sites", nargs="+", choices=SITES, default=list(SITES))
     options = parser.parse_args()
-    with scratch() as folder:
-        run(folder, options.sites, options.kills, options.seed)
+    if options.kills is None and options.campaigns is None:
+        options.kills, options.campaigns = 200, 100
+    if options.campaigns:
+        with scratch() as folder:
+            sick_campaigns.run(folder, options.campaigns, options.seed)
+    if options.kills:
+        with scratch() as folder:
+            run(folder, options.sites, options.kills, options.seed)

@@ -17,8 +17,8 @@ import numpy as np
 from harness import scratch
 
 from osmoscale import engine
-from osmoscale.engine.execution import mapping
-from osmoscale.engine.execution.workers import Workers
+from osmoscale.engine.execution.maps.backlog import Backlog
+from osmoscale.engine.execution.maps.map import Map
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.checks import check_worker
 from osmoscale.training.config import read_config
@@ -39,10 +39,11 @@ def run(
     """
     campaign, maps = Campaign.from_config(read_config(None, settings)), defaultdict(list)
     during: list[tuple[float, float, float]] = []
-    results, count = mapping.Map.results, mapping.Map._count  # noqa: SLF001
+    results, count = Map.results, Map._take_result  # noqa: SLF001
+    take = Backlog.take
 
     def noting_kind(self: Any, function: Any, context: Any) -> Any:
-        self.kind = self._name.partition("-")[0]
+        self.kind = self._name
         if self.kind == "measure":
             is_full = any(len(trial.sizes) > 1 for trial in context.trials.values())
             self.kind += " in full" if is_full else " on a sample"
@@ -55,7 +56,8 @@ def run(
         yield from results(self, function, context)
         during.append((*(clocks() - start), span(self.tasks)))
 
-    def noting_time(self: Any, part: slice, outcome: Any) -> None:
+    def noting_time(self: Any, assignment: Any, outcome: Any) -> None:
+        part = assignment.part
         if times:
             # A kind that the smaller campaign did not need counts as the dearer one with c4.
             earlier = times.get(self.kind) or times.get(self.kind.removesuffix(" without c4"))
@@ -64,15 +66,15 @@ def run(
             seconds = (part.stop - part.start) * (max if is_narrow else np.mean)(each)
             outcome = outcome._replace(seconds=seconds, processor_seconds=seconds)
         self.tasks.append((part.start, part.stop - part.start, outcome.seconds))
-        count(self, part, outcome)
+        count(self, assignment, outcome)
 
     with engine.Session(folder, engine.Cluster(workers=2), check=check_worker) as session:
         model = OsmosisModel(campaign.problem)
         list(session.map(lambda model, _: model.solver() and time.sleep(1), model, [0, 1]))
         check_initial_meshes(session, model, only_warn=False)
         with (
-            mock.patch.multiple(mapping.Map, results=noting_kind, _count=noting_time),
-            mock.patch.object(Workers, "count", WORKERS if times else 2),
+            mock.patch.multiple(Map, results=noting_kind, _take_result=noting_time),
+            mock.patch.object(Backlog, "take", lambda backlog, _: take(backlog, WORKERS if times else 2)),
         ):
             start = clocks()
             reduce(session, campaign, engine.run_solver(session, model, campaign.table), 1e-3, 1e-3)

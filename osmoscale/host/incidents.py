@@ -11,7 +11,10 @@ def account(incidents: list[dict[str, Any]]) -> dict[str, Any]:
     """The count of each event, and the first `incidents`. Each has `event`, `worker`, `host`, `stage` and `cause`."""
     by_event = {event: [each for each in incidents if each["event"] == event] for event in EVENTS}
     listed = [each for own in by_event.values() for each in own[:LISTED]]
-    return {EVENTS[event]: len(own) for event, own in by_event.items()} | {"incidents": listed}
+    totals = {EVENTS[event]: len(own) for event, own in by_event.items()}
+    # One worker is retired twice if a fresh process does not help.
+    totals["retired_workers"] = len({(each["worker"], each["host"]) for each in by_event["retired"]})
+    return totals | {"incidents": listed}
 
 
 def joined(earlier: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:

@@ -50,7 +50,7 @@ def memory_share(workers: int) -> int:
     )
     granted = 2**20 * (per_node or per_cpu * cpus)
     if cpus and not granted:  # the site does not count memory, so it goes with the processors
-        granted = MEMORY_LIMIT * cpus // (os.cpu_count() or cpus)
+        granted = psutil.virtual_memory().total * cpus // (os.cpu_count() or cpus)
     return min(granted or MEMORY_LIMIT, MEMORY_LIMIT) // workers
 
 

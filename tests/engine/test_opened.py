@@ -1,16 +1,19 @@
 """Snapshots that exist already."""
 
 import pickle
+import shutil
 
 import dask.array
 import h5py
+import hdf5plugin
+import netCDF4
 import numpy as np
 import pytest
 import xarray
 import zarr
 from support import Waves
 
-from osmoscale import InputError, engine
+from osmoscale import InputError, OsmoscaleWarning, engine
 from osmoscale.engine.opened import selection
 
 TABLE = engine.sample([[0.1, 0.7], [0.1, 0.3]], "grid", 3)
@@ -52,19 +55,125 @@ def packed_dataset(folder):
     return xarray.open_zarr("u.zarr", chunks=None, consolidated=False), np.round(DATA * 2**20) / 2**20
 
 
-@pytest.mark.parametrize(
-    "make", [in_memory, mapped_view, zarr_of_integers, hdf5_still_open, dask_array, packed_dataset]
-)
+def hdf5_with_a_plugin(folder):
+    with h5py.File("u.h5", "w") as file:
+        file.create_dataset("u", data=DATA, **hdf5plugin.Zstd())
+    return {"u": h5py.File("u.h5")["u"]}, DATA
+
+
+def new_hdf5_still_open(folder):
+    return {"u": h5py.File("u.h5", "w", libver="latest").create_dataset("u", data=DATA)}, DATA
+
+
+def relative_zip(folder):
+    with zarr.storage.ZipStore("u.zip", mode="w") as store:
+        zarr.create_array(store, data=DATA, chunks=(2, 30, 200))
+    return {"u": zarr.open_array(zarr.storage.ZipStore("u.zip"), mode="r")}, DATA
+
+
+def sparse_shards(folder):
+    values = DATA * (np.arange(9) > 3)[:, None, None]  # of which Zarr stores no chunk
+    return {"u": zarr.create_array("u.zarr", data=values, chunks=(1, 10, 200), shards=(2, 30, 200))}, values
+
+
+def netcdf_with_time_first(folder):
+    xarray.Dataset({"u": (("time", "trajectory", "x"), DATA.swapaxes(0, 1))}).to_netcdf("u.nc")
+    return xarray.open_dataset("u.nc"), DATA
+
+
+def netcdf4_variable(folder):
+    xarray.Dataset({"u": (DIMENSIONS, DATA)}).to_netcdf("u.nc")
+    return {"u": netCDF4.Dataset("u.nc")["u"]}, DATA
+
+
+COPIED = [in_memory, new_hdf5_still_open, netcdf4_variable]
+IN_PLACE = [mapped_view, zarr_of_integers, hdf5_still_open, dask_array, packed_dataset]
+IN_PLACE += [hdf5_with_a_plugin, relative_zip, sparse_shards, netcdf_with_time_first]
+
+
+@pytest.mark.parametrize("make", COPIED + IN_PLACE)
 def test_the_pod_of_any_source_is_that_of_its_values(make, session, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # where the workers are not
     monkeypatch.setattr(selection, "SLAB_BYTES", 8 * 200 * 16)
     source, values = make(tmp_path)
     snapshots = engine.open_snapshots(source)
-    assert make is in_memory or len(pickle.dumps(snapshots)) < DATA.nbytes / 20
+    assert make in COPIED or len(pickle.dumps(snapshots)) < DATA.nbytes / 20
     np.testing.assert_array_equal(snapshots.read(-1, "u"), values[-1])
     basis = engine.pod(session, snapshots, "u", 1e-3)
     exact = np.linalg.svd(values.reshape(-1, 200).astype(float), compute_uv=False)
     np.testing.assert_allclose(basis.singular_values[: len(basis.modes)], exact[exact >= 1e-3 * exact[0]], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda path: {"u": zarr.open_array(path / "u")},
+        lambda path: {"u": dask.array.from_zarr(path / "u")},
+        lambda path: xarray.open_zarr(path, consolidated=False),
+        lambda path: xarray.open_zarr(path, consolidated=False, chunks=None),
+    ],
+    ids=["Zarr", "Dask", "xarray on Dask", "xarray"],
+)
+@pytest.mark.parametrize("lost", ["", "u/c/2"], ids=["all", "a chunk"])
+def test_a_zarr_array_that_a_worker_cannot_see_is_not_read_as_zeros(wrap, lost, session, tmp_path):
+    path = tmp_path / "data.zarr"
+    xarray.Dataset({"u": (DIMENSIONS, DATA)}).to_zarr(
+        path, encoding={"u": {"chunks": (2, 30, 200)}}, consolidated=False
+    )
+    source = wrap(path)
+    snapshots = engine.open_snapshots(source)
+    shutil.move(path / lost, tmp_path / "elsewhere")
+    with pytest.raises(InputError, match="at the same path on every worker"):
+        engine.pod(session, snapshots, "u", 1e-3)
+    if not lost:
+        with pytest.raises(InputError, match="no longer there"):
+            engine.open_snapshots(source)
+
+
+def test_a_virtual_dataset_whose_source_is_gone_is_not_read_as_zeros(tmp_path):
+    with h5py.File(tmp_path / "part.h5", "w") as part, h5py.File(tmp_path / "whole.h5", "w") as whole:
+        layout = h5py.VirtualLayout(DATA.shape, float)
+        layout[:] = h5py.VirtualSource("part.h5", part.create_dataset("u", data=DATA).name, DATA.shape)
+        whole.create_virtual_dataset("u", layout)
+    snapshots = engine.open_snapshots({"u": h5py.File(tmp_path / "whole.h5")["u"]})
+    np.testing.assert_array_equal(snapshots.read(3, "u"), DATA[3])
+    (tmp_path / "part.h5").unlink()
+    with pytest.raises(InputError, match=r"part\.h5 cannot be seen"):
+        snapshots.read(4, "u")
+
+
+@pytest.mark.parametrize("time", ["time", "t", "frame"])
+@pytest.mark.parametrize("holder", [xarray.Dataset, lambda fields: dict(xarray.Dataset(fields))], ids=["set", "dict"])
+def test_a_static_field_is_the_same_at_every_step(time, holder, session):
+    u, k = DATA.reshape(9, 30, 20, 10), DATA[:, 7].reshape(9, 20, 10)
+    fields = {"u": (("run", time, "x", "y"), u), "k": (("run", "x", "y"), k), "edge": (("run", "x"), k[..., 0])}
+    snapshots = engine.open_snapshots(holder(fields))
+    np.testing.assert_array_equal(snapshots.read(2, "edge"), k[2:3, :, 0])
+    basis = engine.pod(session, snapshots, "k", 1e-2)
+    assert basis.modes.shape[1:] == (20, 10)
+    assert basis.singular_values[0] == pytest.approx(np.linalg.norm(DATA[:, 7], 2))
+
+    found = engine.ei_greedy(session, snapshots, {"f": lambda s: (s["k"] * s["u"]).reshape(-1, 200)}, 1e-3)["f"]
+    f = (k[:, None] * u).reshape(-1, 200).T
+    assert np.abs(found.basis.T @ np.linalg.solve(found.matrix, f[found.points]) - f).max() <= 1e-3 * f.max()
+
+
+def test_a_plain_array_that_looks_static_is_warned_of():
+    with pytest.warns(OsmoscaleWarning, match="'k' is taken for time"):
+        engine.open_snapshots({"u": DATA, "k": DATA[:, 0]})
+
+
+def test_a_file_with_time_first_is_read_by_slices(tmp_path, monkeypatch):
+    def spy(array, key):
+        kinds.add(type(key).__name__)
+        return read(array, key)
+
+    monkeypatch.chdir(tmp_path)
+    wrapper = xarray.backends.netCDF4_.NetCDF4ArrayWrapper
+    kinds, read = set(), wrapper.__getitem__
+    monkeypatch.setattr(wrapper, "__getitem__", spy)
+    engine.open_snapshots(netcdf_with_time_first(tmp_path)[0]).read(3, "u")
+    assert kinds == {"BasicIndexer"}
 
 
 def test_interpolation_sees_the_parameters_and_never_an_old_checkpoint(session):

@@ -4,10 +4,16 @@ import json
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import pytest
+from packaging.requirements import Requirement
+from packaging.version import Version
 from support import POINT, ROOT, TINY, toml
+from support.s3 import BUCKET, running_s3
+
+import osmoscale
 
 pytestmark = pytest.mark.install
 
@@ -72,4 +78,49 @@ def test_a_wheel_and_a_git_url_train(source, tmp_path):
         run("env/bin/osmoscale", "train", toml(tmp_path, TINY), "--out", f"run{index}", cwd=tmp_path)
         assert (tmp_path / f"run{index}" / "report.html").exists()
         run("env/bin/pip", "uninstall", "--yes", "osmoscale", cwd=tmp_path)
+    shutil.rmtree(tmp_path / "env")
+
+
+def floors():
+    """The lowest version that any extra but `dev` leaves of each requirement, when all are installed together."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    groups = [
+        project["dependencies"],
+        *(own for name, own in project["optional-dependencies"].items() if name != "dev"),
+    ]
+    lowest = {}
+    for requirement in (Requirement(text) for group in groups for text in group):
+        if requirement.name != "osmoscale":
+            (bound,) = requirement.specifier  # so none is left without a floor
+            lowest[requirement.name] = max(Version(bound.version), lowest.get(requirement.name, Version("0")))
+    return [f"{name}=={version}" for name, version in lowest.items()]
+
+
+OPENED = """
+import numpy as np, xarray
+from osmoscale import engine
+values = np.random.default_rng(0).random((3, 4, 5))
+xarray.Dataset({"u": (("trajectory", "time", "x"), values)}).to_zarr("others.zarr")
+with engine.Session("opened", engine.Cluster(workers=1, dashboard=True)) as session:
+    basis = engine.pod(session, engine.open_snapshots(xarray.open_zarr("others.zarr")), "u", 1e-6)
+np.testing.assert_allclose(basis.singular_values, np.linalg.svd(values.reshape(12, 5))[1])
+"""
+
+
+def test_the_lowest_versions_that_are_allowed_mesh_an_outline_and_train_in_a_bucket(source, tmp_path, monkeypatch):
+    run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
+    run("env/bin/pip", "install", f"{source}[train,mesh,s3,xarray,dashboard]", *floors(), cwd=tmp_path)
+    angles = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    np.savetxt(tmp_path / "cell.csv", np.c_[1.3 * np.cos(angles), np.sin(angles)], delimiter=",")
+    text = TINY.replace("nodes = 60", 'outline = "cell.csv"\nnodes = 300').replace("count = 0", "count = 3")
+    campaign = toml(tmp_path, text + '[snapshots]\nprecision = "single"\n')
+    with running_s3() as server:
+        for name, value in server.environment.items():
+            monkeypatch.setenv(name, value)
+        run("env/bin/osmoscale", "train", campaign, "--out", "run", "--store", f"s3://{BUCKET}/low", cwd=tmp_path)
+        run("env/bin/osmoscale", "verify", "run", cwd=tmp_path)
+    rom = osmoscale.load_rom(tmp_path / "run")
+    assert len(rom.points) == pytest.approx(300, rel=0.15)
+    assert rom.info["validation"]["mass_drift"] < 1e-12
+    run("env/bin/python", "-c", OPENED, cwd=tmp_path)
     shutil.rmtree(tmp_path / "env")

@@ -100,7 +100,7 @@ def test_the_flag_limits_probes_and_solves(tmp_path, cli):
     arguments = "train", toml(tmp_path, TINY), "--out", tmp_path / "run", "--workers", 2
     code, _, err = cli(*arguments, "--solve-timeout", 1e-6)
     assert code == 1
-    assert "16 of 16 solves failed" in err
+    assert "No solve has passed" in err
     assert "a probe failed at" in err
     assert cli(*arguments, "--solve-timeout", 600)[0] == 0
     assert json.loads((tmp_path / "run" / "summary.json").read_text())["discretization"]["time"]

@@ -8,7 +8,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 from distributed import get_worker
-from support.faults import Ailing, assert_all_but, local, log, misbehave, number_of_this_worker, status, table
+from support.faults import (
+    Ailing,
+    assert_all_but,
+    compute_in_c,
+    freeze_once,
+    local,
+    log,
+    misbehave,
+    number_of_this_worker,
+    status,
+    table,
+)
 
 from osmoscale import OsmoscaleError, engine
 from osmoscale.engine.execution.clusters.scheduler import own_scheduler
@@ -47,7 +58,7 @@ def test_a_sick_worker_costs_no_parameter_and_is_retired_by_name(fault, words, t
     assert retired[0]["host"] == os.uname().nodename
     assert words in retired[0]["cause"]
     assert f"Retired worker {retired[0]['worker']} on" in log(tmp_path)
-    assert f"{len(retired)} retired" in cli("status", tmp_path)[1]
+    assert "1 retired" in cli("status", tmp_path)[1]
 
 
 def test_two_sick_workers_of_three_do_not_outvote_the_healthy_one(tmp_path):
@@ -165,13 +176,6 @@ def test_a_frozen_worker_costs_no_parameter(tmp_path):
         assert_all_but(engine.run_solver(session, Ailing({1: "freezes"}), table(30), skip_failed=True), 30)
 
 
-def freeze_once(flag, item):
-    if not flag.exists():
-        flag.touch()
-        misbehave("freezes")
-    return item
-
-
 @pytest.mark.parametrize(("workers", "nanny", "words"), [(1, True, "froze"), (2, False, "silent")])
 def test_a_frozen_worker_is_found_without_others_to_compare(workers, nanny, words, impatient, spawn, tmp_path):
     with own_scheduler(LOOPBACK) as client:
@@ -182,12 +186,6 @@ def test_a_frozen_worker_is_found_without_others_to_compare(workers, nanny, word
             assert list(session.map(freeze_once, tmp_path / "flag", [7])) == [7]
     (lost,) = events(tmp_path / "run", "lost")
     assert words in lost["cause"]
-
-
-def compute_in_c(_, seconds):
-    start = time.perf_counter()
-    sum(range(10**7))
-    return sum(range(int(10**7 * seconds / (time.perf_counter() - start)))) > 0
 
 
 def test_a_long_call_into_c_is_not_taken_for_a_freeze(impatient, spawn, tmp_path):

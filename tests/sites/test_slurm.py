@@ -159,6 +159,49 @@ def test_workers_in_jobs_lead_two_ranks_and_give_one_rank_s_trajectories(kind, f
     assert 0 < difference < 1e-9  # another order of the sums shows that the mesh was partitioned
 
 
+def test_the_cluster_file_wins_over_sbatch_variables(folder, slurm):
+    variables = {"SBATCH_PARTITION": "nowhere", "SBATCH_TIMELIMIT": "7", "SBATCH_MEM_PER_NODE": "100000"}
+    settings = 'queue = "debug"\nwalltime = "00:09:00"\ndirectives = ["--mem-per-cpu=900M", "--comment=\'a b\'"]'
+    driver = submit(folder, slurm | variables, SLOW, settings)
+    shown = wait_for(lambda: queue(slurm, "%P %l %m %k") or driver.poll() is not None)
+    driver.send_signal(signal.SIGINT)
+    finish(driver, 1)
+    assert shown == ["debug", "9:00", "900M", "a", "b"]
+
+
+def test_an_allocation_is_used_from_inside_a_step(folder, slurm):
+    """As from the shell of srun --pty, which holds the job's cores."""
+    (folder / "job.py").write_text(IN_A_JOB)
+    command = ["srun", "--mem=1200M", "--nodes=1", "--ntasks=1", sys.executable, "job.py", "run"]
+    assert "share 1200" in subprocess.check_output(command, env=slurm, cwd=folder, text=True, timeout=90)
+
+
+ON_A_SICK_NODE = """
+import os, sys
+from support.faults import Ailing, assert_all_but, table
+from osmoscale import engine
+
+class Model(Ailing):
+    def factor(self, row):
+        return float("nan") if os.environ["SLURMD_NODENAME"] == "a" else super().factor(row)
+
+with engine.Session("run", engine.Cluster(slurm="slurm.toml")) as session:
+    while session.workers < 4:
+        list(session.map(lambda *_: None, None, [0]))
+    assert_all_but(engine.run_solver(session, Model(), table(300)), 300)
+    os.system("squeue --noheader --format='nodes=%N excluded=%x'")
+"""
+
+
+def test_the_job_on_a_sick_node_is_cancelled_and_the_next_avoids_that_node(folder, slurm):
+    (folder / "slurm.toml").write_text('interface = "lo"\njobs = 2\ncores = 2')
+    (folder / "job.py").write_text(ON_A_SICK_NODE)
+    environment = slurm | {"PYTHONPATH": str(ROOT / "tests")}
+    shown = subprocess.check_output([sys.executable, "job.py"], env=environment, cwd=folder, text=True, timeout=200)
+    assert sorted(shown.splitlines()) == ["nodes= excluded=a", "nodes=b excluded="]
+    assert "Retired the host a" in (folder / "run" / "log.txt").read_text()
+
+
 def test_jobs_that_die_or_are_rejected_stop_the_run_with_the_reason(folder, slurm):
     output = finish(submit(folder, slurm, TINY, 'jobs = 3\nprologue = ["echo no such module; exit 3"]'), 1)
     assert "no such module" in output

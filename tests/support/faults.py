@@ -86,6 +86,19 @@ class Ailing:
         return solve
 
 
+def freeze_once(flag, item):
+    if not flag.exists():
+        flag.touch()
+        misbehave("freezes")
+    return item
+
+
+def compute_in_c(_, seconds):
+    start = time.perf_counter()
+    sum(range(10**7))
+    return sum(range(int(10**7 * seconds / (time.perf_counter() - start)))) > 0
+
+
 def table(count):
     return np.arange(count, dtype=float)[:, None]
 

@@ -1,4 +1,4 @@
-"""Three ways to run a campaign: on one machine, on separate clients of a shared folder, and against a bucket."""
+"""Ways to run a campaign: on one machine, on separate clients of a shared folder, and against a bucket."""
 
 import os
 import subprocess
@@ -60,6 +60,13 @@ def local(folder):
 
 
 @contextmanager
+def three_workers(folder, memory):
+    """On this machine, and outlasting the campaigns."""
+    with _cluster([[]] * 3, {}, folder, memory) as client:
+        yield Site(folder, folder, client=client)
+
+
+@contextmanager
 def separate_clients(folder):
     """Two login nodes and three workers, each behind its own client."""
     mount, backing = folder / "mount", folder / "backing"
@@ -82,11 +89,11 @@ def bucket(folder):
 
 
 @contextmanager
-def _cluster(nodes, variables, scratch):
+def _cluster(nodes, variables, scratch, memory=2**32):
     """A worker that is killed is started again by its nanny."""
     environment = os.environ | {"TMPDIR": str(scratch)} | variables | IMPORTS
     with own_scheduler(LOOPBACK) as client, ExitStack() as stack:
-        worker = node_command(client.scheduler.address, memory=2**32)
+        worker = node_command(client.scheduler.address, memory=memory)
         for prefix in nodes:
             nanny = subprocess.Popen([*prefix, *worker], env=environment, stderr=subprocess.DEVNULL)
             stack.callback(_end, nanny)

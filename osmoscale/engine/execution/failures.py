@@ -17,7 +17,7 @@ MORE_MEMORY = "give workers more, by --memory-limit or by memory in the cluster 
 
 class Kind(Enum):
     ERROR = auto()  # an exception that is no verdict on a parameter: a bug, or a store that fails
-    NAN = auto()  # a result that holds NaN, and may be right
+    NOT_FINITE = auto()  # a result that holds NaN or infinity, and may be right
     SOLVE = auto()
     TIMEOUT = auto()
     MEMORY = auto()
@@ -29,7 +29,7 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Failure:
-    """`cause` reads on after a colon. An `ERROR` has its `error` and `traceback`, and a `NAN` its `value`."""
+    """`cause` reads on after a colon. `error` and `traceback` are an `ERROR`'s, `value` is a `NOT_FINITE`'s."""
 
     kind: Kind
     cause: str

@@ -20,13 +20,16 @@ import psutil
 
 from osmoscale.engine.storage.objects import Objects, get_json, put_json
 from osmoscale.errors import DamageError, OsmoscaleError
-from osmoscale.host.progress import say
+from osmoscale.host.progress import duration, say
 
 PREFIX = ".lease"
 BEAT = 2.0
 EXPIRY = 90.0  # of silence: a minute for which a network file system may hide a beat, and a margin
 LONG_AGO = 900.0  # after this, by the holder's clock, a few missed beats are proof enough
-OUTAGE = 180.0  # of the storage, for which a holder waits before it gives up
+# A bucket that keeps versions keeps each beat. So there the beats slow down, to this share of the lease's age.
+SLOWING, SLOWEST_BEAT = 0.05, 30.0
+# Seconds of the storage's outage for which a holder waits. Lustre's recovery blocks for up to a quarter of an hour.
+BUCKET_OUTAGE, FOLDER_OUTAGE = 180.0, 1800.0
 
 Holder = dict[str, Any]
 _held: set[str] = set()  # the tokens of this process's leases
@@ -45,7 +48,7 @@ class Lease:
             "pid": os.getpid(),
             "started": psutil.Process().create_time(),
         }
-        self._renewed = 0.0
+        self._taken = self._renewed = 0.0
         self._error: Exception | None = None
         self._successor: Holder | None = None
         self._stop = threading.Event()
@@ -77,18 +80,22 @@ class Lease:
     @property
     def is_certain(self) -> bool:
         """Whether it was renewed so lately that no other driver can have taken it."""
-        return not self.lost and abs(time.time() - self._renewed) < EXPIRY / 4
+        return not self.lost and abs(time.time() - self._renewed) < EXPIRY / 2
 
     def confirm(self) -> None:
         """Raise if another driver has taken over. After a stall, that takes a renewal to tell."""
-        deadline = time.monotonic() + OUTAGE
+        start, is_told = time.monotonic(), False
+        outage = BUCKET_OUTAGE if self._objects.is_remote else FOLDER_OUTAGE
         while not self.is_certain:
             if self._successor is not None:
                 raise OsmoscaleError(
                     f"Another driver{_named(self._successor)} has taken over {self._objects.url} while this one "
                     "was stalled or cut off, so this one stops. Nothing is lost."
                 )
-            if time.monotonic() > deadline:
+            if not is_told and time.monotonic() - start > 3 * BEAT:
+                say(f"{self._objects.url} does not answer. Waiting for it for up to {duration(outage)}.")
+                is_told = True
+            if time.monotonic() - start > outage:
                 raise self._error or OsmoscaleError(f"{self._objects.url} hangs. Check it, and run the command again.")
             time.sleep(0.1)
 
@@ -100,7 +107,8 @@ class Lease:
             if not self._objects.create(_key(number), json.dumps(self._content()).encode()):
                 time.sleep(0.2)
                 return False
-        self._number, self._renewed = number, time.time()
+        self._number = number
+        self._taken = self._renewed = time.time()
         numbers = _numbers(self._objects)
         if max(numbers, default=number) > number:  # the first listing was out of date
             self._objects.delete([_key(number)])
@@ -111,7 +119,8 @@ class Lease:
     def _outwait(self, holder: Holder) -> None:
         life = _life(holder)
         if life == "unknown":
-            seconds = 3 * BEAT if time.time() - holder.get("time", time.time()) > LONG_AGO else EXPIRY
+            few_beats = 3 * BEAT + SLOWEST_BEAT * self._objects.is_remote
+            seconds = few_beats if time.time() - holder.get("time", time.time()) > LONG_AGO else EXPIRY
 
             def announce() -> None:
                 say(
@@ -139,8 +148,10 @@ class Lease:
         if number > self._number or (number == self._number and not is_ours):
             self._successor = holder
             return
-        self._write()
-        self._renewed = start
+        pause = min(SLOWING * (start - self._taken), SLOWEST_BEAT) if self._objects.is_remote else 0
+        if abs(start - self._renewed) >= pause:
+            self._write()
+            self._renewed = start
 
     def _write(self, **more: Any) -> None:
         put_json(self._objects, _key(self._number), self._content() | more, durable=False)
@@ -188,13 +199,18 @@ def _life(holder: Holder) -> Life:
 def _watch(
     objects: Objects, holder: Holder, seconds: float, announce: Callable[[], None] | None = None
 ) -> tuple[Life, Holder]:
-    """Look for a beat. The outcome is "unknown" if none came."""
-    start = time.monotonic()
-    while (watched := time.monotonic() - start) < seconds:
+    """Look for a beat. The outcome is "unknown" if none came.
+
+    Only the pauses count: while the storage blocks this process, it blocks the holder's beats too.
+    """
+    watched = 0.0
+    while watched < seconds:
         if announce and watched > 3 * BEAT:
             announce()
             announce = None
-        time.sleep(min(BEAT / 4, 0.1 + watched / 4))
+        pause = min(BEAT / 4, 0.1 + watched / 4)
+        time.sleep(pause)
+        watched += pause
         if (now := _latest(objects)[1]) and now != holder:
             if (life := _life(now)) != "unknown" or holder:
                 return "gone" if life == "gone" else "alive", now

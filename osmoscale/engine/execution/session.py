@@ -127,7 +127,7 @@ class Session:
     ) -> Iterator[Any]:
         """Yield `function(context, item)` from the workers, in order. Use up one map before starting the next.
 
-        An item may be run more than once: if its worker dies or lags, if it raises, or if its result holds NaN.
+        An item may be run more than once: if its worker dies or lags, if it raises, or if its result is not finite.
 
         Args:
             function: Any callable that can be pickled.

@@ -2,6 +2,7 @@
 
 import ctypes
 import dataclasses
+import math
 import multiprocessing
 import os
 import resource
@@ -35,13 +36,16 @@ _current: list["_Running"] = []
 
 
 class Task(NamedTuple):
-    """`job` holds a function and its context. `worker` is the id of the process that passed the check."""
+    """`job` holds a function and its context. `worker` is the id of the process that passed the check.
+
+    If the task `doubts` them, results that are not finite count as failures.
+    """
 
     number: int
     worker: str
     job: Broadcast
     items: Sequence[Any]
-    doubts_nan: bool
+    doubts: bool
 
 
 class TaskResult(NamedTuple):
@@ -114,8 +118,8 @@ def _work(task: Task, worker: Any, note: TaskNote) -> TaskResult:
                 stop_if_abandoned()
                 note.write(item=index, since=time.time())
                 value = function(context, item)
-                if task.doubts_nan and holds_nan(value):
-                    failure = Failure(Kind.NAN, "its result held NaN", value=value)
+                if task.doubts and is_not_finite(value):
+                    failure = Failure(Kind.NOT_FINITE, "its result was not finite", value=value)
                     break
                 values.append(value)
     except (Exception, SystemExit) as error:
@@ -139,17 +143,17 @@ def current_note() -> TaskNote:
     return _current[0].note
 
 
-def holds_nan(value: Any, depth: int = 6) -> bool:
+def is_not_finite(value: Any, depth: int = 6) -> bool:
     """In numbers and arrays, also inside the usual containers."""
     if isinstance(value, float | np.floating):
-        return bool(value != value)
+        return not math.isfinite(value)
     if type(value) is np.ndarray:
-        return value.dtype.kind == "f" and value.size > 0 and bool(np.isnan(value.min()))
+        return value.dtype.kind == "f" and value.size > 0 and not np.isfinite([value.min(), value.max()]).all()
     if isinstance(value, dict):
         value = list(value.values())
     elif dataclasses.is_dataclass(value):
         value = [getattr(value, each.name, None) for each in dataclasses.fields(value)]
-    return depth > 0 and isinstance(value, list | tuple) and any(holds_nan(part, depth - 1) for part in value)
+    return depth > 0 and isinstance(value, list | tuple) and any(is_not_finite(part, depth - 1) for part in value)
 
 
 def this_process(worker: Any) -> Process:

@@ -1,15 +1,25 @@
 """Others' arrays (trajectory, time, ...) in forms that travel to the workers without their data."""
 
+import importlib
 import mmap
-from dataclasses import dataclass
+import os
+import pickle
+import sys
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from osmoscale.engine.opened.axes import Order
+from osmoscale.errors import InputError
 from osmoscale.host.masks import unmasked
 
 Index = tuple[slice, ...]
+
+PLUGINS = ("hdf5plugin",)  # modules that add filters to HDF5 by being imported
 
 
 class Array(NamedTuple):
@@ -22,6 +32,14 @@ class Array(NamedTuple):
     def read(self, index: Index) -> np.ndarray:
         return np.asarray(unmasked(self.data[index]), dtype=float, order="C")
 
+    def rearranged(self, order: Order) -> "Array":
+        """Only what is read is transposed: xarray reads a lazily transposed file value by value."""
+        if order == tuple(range(len(self.shape))):
+            return self
+        shape = tuple(1 if axis is None else self.shape[axis] for axis in order)
+        chunks = self.chunks and tuple(1 if axis is None else self.chunks[axis] for axis in order)
+        return Array(_Rearranged(self.data, order), shape, chunks)
+
 
 def portable(array: Any) -> Array:
     """By the package that it is from, none of which need be installed."""
@@ -33,13 +51,8 @@ def portable(array: Any) -> Array:
         mapped = _mapped(array)
         return Array(mapped or array, shape, chunks if mapped else None)
     if package == "h5py":
-        if not array.name or array.file.driver in ("core", "fileobj"):
-            return Array(array, shape, None)
-        array.file.flush()
-        return Array(_Hdf5(Path(array.file.filename).absolute(), array.name), shape, chunks)
-    if package == "zarr":
-        return _of_zarr(array, chunks)
-    return Array(_Lazy(array), shape, chunks)
+        return _of_hdf5(array, chunks)
+    return _pickled(array, chunks)
 
 
 def _of_xarray(array: Any) -> Array:
@@ -48,17 +61,51 @@ def _of_xarray(array: Any) -> Array:
         return portable(variable.data)
     chunks = [max(sizes) for sizes in variable.chunks or ()]
     stored = variable.encoding.get("preferred_chunks", {})
-    return Array(_Lazy(variable), variable.shape, tuple(chunks or (stored.get(name, 1) for name in variable.dims)))
+    return _pickled(variable, tuple(chunks or (stored.get(name, 1) for name in variable.dims)))
 
 
-def _of_zarr(array: Any, chunks: tuple[int, ...]) -> Array:
-    import zarr
+def _of_hdf5(dataset: Any, chunks: tuple[int, ...]) -> Array:
+    file = dataset.file
+    # A file of the newer kind is marked while it is being written, and no other process can open it.
+    is_marked = file.id.get_create_plist().get_version()[0] >= 3
+    is_barred = file.mode != "r" and (is_marked or "HDF5_USE_FILE_LOCKING" in os.environ)
+    if not dataset.name or file.driver in ("core", "fileobj") or is_barred:
+        return Array(dataset, dataset.shape, None)
+    file.flush()
+    return Array(_Hdf5(Path(file.filename).absolute(), dataset.name), dataset.shape, chunks)
 
-    if isinstance(array.store, zarr.storage.MemoryStore):
-        return Array(array, array.shape, None)
-    if isinstance(array.store, zarr.storage.LocalStore):  # the workers may have another working folder
-        array = zarr.open_array(array.store.root.absolute(), path=array.path, mode="r")
-    return Array(array, array.shape, chunks)
+
+def _pickled(array: Any, chunks: tuple[int, ...]) -> Array:
+    from osmoscale.engine.opened.zarr_guard import guarded_pickle
+
+    try:
+        return Array(_Pickled(guarded_pickle(array)), tuple(array.shape), chunks)
+    except InputError:
+        raise
+    except Exception:  # it holds an open file, as a variable of netCDF4 does
+        return Array(_Lazy(array), tuple(array.shape), None)
+
+
+def _loaded_plugins() -> list[str]:
+    return [name for name in PLUGINS if name in sys.modules]
+
+
+def _load(plugins: list[str]) -> None:
+    for name in plugins:
+        with suppress(ImportError):  # this file may not need it
+            importlib.import_module(name)
+
+
+@dataclass(frozen=True)
+class _Rearranged:
+    data: Any
+    order: Order
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        axes = [axis for axis in self.order if axis is not None]
+        wanted = dict(zip(self.order, index))
+        part = np.asanyarray(self.data[tuple(wanted.get(axis, slice(None)) for axis in range(len(axes)))])
+        return part.transpose(axes)[tuple(None if axis is None else slice(None) for axis in self.order)]
 
 
 @dataclass(frozen=True)
@@ -74,19 +121,50 @@ class _Lazy:
 
 
 @dataclass(frozen=True)
+class _Pickled:
+    payload: bytes
+    plugins: list[str] = field(default_factory=_loaded_plugins)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.payload, self.plugins)
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        return self._lazy[index]
+
+    @cached_property
+    def _lazy(self) -> _Lazy:
+        _load(self.plugins)
+        return _Lazy(pickle.loads(self.payload))
+
+
+@dataclass(frozen=True)
 class _Hdf5:
     path: Path
     name: str
+    plugins: list[str] = field(default_factory=_loaded_plugins)
 
     def __getitem__(self, index: Index) -> np.ndarray:
         import h5py
 
+        _load(self.plugins)
         try:
             file = h5py.File(self.path, locking=False)  # the driver may hold it open for writing
         except OSError:
             file = h5py.File(self.path)  # this process does, and HDF5 wants the same setting
         with file:
-            return file[self.name][index]
+            dataset = file[self.name]
+            if dataset.is_virtual:
+                self._require({source.file_name for source in dataset.virtual_sources()})
+            return dataset[index]
+
+    def _require(self, sources: set[str]) -> None:
+        """HDF5 reads the part of a virtual dataset whose file it cannot find as zeros."""
+        prefix = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(self.path.parent))
+        folders = [*filter(None, prefix.split(os.pathsep)), str(self.path.parent), "."]
+        for source in sources - {"."}:
+            names = [source, Path(source).name] if Path(source).is_absolute() else [source]
+            if "%" not in source and not any(Path(folder, name).exists() for folder in folders for name in names):
+                raise FileNotFoundError(f"its source {source} cannot be seen here")
 
 
 @dataclass(frozen=True)

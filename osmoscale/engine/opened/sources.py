@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from osmoscale.engine.interface import is_plain_name
-from osmoscale.engine.opened.arrays import portable
+from osmoscale.engine.opened import axes
+from osmoscale.engine.opened.arrays import Array, portable
 from osmoscale.engine.opened.selection import Arrays, ArraySelection
 from osmoscale.engine.snapshots import Snapshots, failure_of
 from osmoscale.engine.storage import metadata
@@ -26,7 +27,7 @@ def open_snapshots(source: Any, parameters: Any = None, *, steady: bool = False)
 
     Args:
         source: The path of an osmoscale store or campaign folder; an `xarray.Dataset`; or a dict of arrays
-            (trajectory, time, ...) from NumPy, Zarr, h5py or Dask, of any real type.
+            (trajectory, time, ...) from NumPy, Zarr, h5py, netCDF4 or Dask, of any real type.
         parameters: A row for each trajectory, as an array or a table with named columns, for `States.parameters`.
             A store has its own. A Dataset's default to its variable "parameters", or to its other
             numbers along the trajectories.
@@ -67,24 +68,15 @@ def _of_store(path: Path) -> Snapshots:
 
 
 def _of_dataset(dataset: Any, steady: bool) -> tuple[dict[str, Any], Any]:
-    """The fields, with their trajectories first and a dimension "time" second; and the parameters."""
+    """The fields, and the parameters."""
     variables = {name: each for name, each in dataset.data_vars.items() if each.ndim > 1 and name != "parameters"}
     if not variables:
         raise InputError("The Dataset has no variable with two dimensions or more. Give one (trajectory, time, ...).")
-    first = "trajectory" if "trajectory" in dataset.dims else max(variables.values(), key=np.ndim).dims[0]
-    if first == "time" and not steady:
-        raise InputError(
-            "The Dataset's first dimension is time. Name the one that counts the solves 'trajectory'; "
-            "for a single solve, pass dataset.expand_dims('trajectory')."
-        )
-    fields = {
-        name: each.transpose(first, *{"time"}.intersection(each.dims) - {first}, ...)
-        for name, each in variables.items()
-        if first in each.dims
-    }
-    if not steady and "time" in dataset.dims:
-        for name in [name for name, each in fields.items() if each.ndim == 2 and each.dims[1] != "time"]:
-            del fields[name]  # one that does not change with time
+    first = axes.trajectory_dimension(variables, steady)
+    fields = {name: each for name, each in variables.items() if first in each.dims}
+    for name, order in axes.orders(fields, first, steady).items():
+        if None in order and not (is_plain_name(name) and fields[name].dtype.kind in "fiub"):
+            del fields[name]  # labels, say
     if "parameters" in dataset and first in dataset["parameters"].dims:
         return fields, dataset["parameters"].transpose(first, ...).values.reshape(dataset.sizes[first], -1)
     along = {name: each for name, each in dataset.variables.items() if each.dims == (first,) and name != first}
@@ -92,7 +84,7 @@ def _of_dataset(dataset: Any, steady: bool) -> tuple[dict[str, Any], Any]:
 
 
 def _of_arrays(source: Mapping[str, Any], parameters: Any, steady: bool) -> Snapshots:
-    axes = "(trajectory, ...)" if steady else "(trajectory, time, ...)"
+    wanted = "(trajectory, ...)" if steady else "(trajectory, time, ...)"
     for name, array in source.items():
         if not is_plain_name(name):
             raise InputError(f"{name!r} cannot name a field. Use letters, digits and _.")
@@ -101,10 +93,11 @@ def _of_arrays(source: Mapping[str, Any], parameters: Any, steady: bool) -> Snap
                 f"{name!r} must be an array of real numbers, not {getattr(array, 'dtype', type(array).__name__)}."
             )
         if len(array.shape) < 2 or not all(size > 0 for size in array.shape):
-            raise InputError(f"{name!r} must have the axes {axes}, none of them empty; its shape is {array.shape}.")
+            raise InputError(f"{name!r} must have the axes {wanted}, none of them empty; its shape is {array.shape}.")
     if not steady and all(len(each.shape) == 2 and "time" not in getattr(each, "dims", ()) for each in source.values()):
-        raise InputError(f"The arrays have two axes, not {axes}. For solutions without time, pass steady=True.")
-    counts = {name: array.shape[0] for name, array in source.items()}
+        raise InputError(f"The arrays have two axes, not {wanted}. For solutions without time, pass steady=True.")
+    arrays = _with_time_second(source, steady)
+    counts = {name: array.shape[0] for name, array in arrays.items()}
     if len(set(counts.values())) > 1:
         raise InputError(f"The arrays differ in their first axis, which counts the trajectories: {counts}.")
 
@@ -112,9 +105,30 @@ def _of_arrays(source: Mapping[str, Any], parameters: Any, steady: bool) -> Snap
     table = np.empty((count, 0)) if parameters is None else _table(parameters)
     if len(table) != count:
         raise InputError(f"parameters has {len(table)} rows, for {count} trajectories. Give one for each.")
-    layout = Arrays({name: portable(array) for name, array in source.items()}, steady)
+    layout = Arrays(arrays, steady)
     entries = [(row, {"parameters": values}) for row, values in enumerate(table.tolist())]
     return Snapshots.of(ArraySelection(layout, entries, f"opened-{digest(layout.fields, table)}"), 0, [])
+
+
+def _with_time_second(source: Mapping[str, Any], steady: bool) -> dict[str, Array]:
+    """Labelled arrays are put in that order. Others are taken to have it, with a warning if their lengths belie it."""
+    arrays = {name: portable(array) for name, array in source.items()}
+    if labelled := {name: array for name, array in source.items() if hasattr(array, "coords")}:
+        first = axes.trajectory_dimension(labelled, steady)
+        labelled = {name: array for name, array in labelled.items() if first in array.dims}
+        arrays |= {name: arrays[name].rearranged(order) for name, order in axes.orders(labelled, first, steady).items()}
+
+    largest = max(arrays, key=lambda name: len(arrays[name].shape))
+    _, steps, *space = arrays[largest].shape
+    for name in sorted(arrays.keys() - labelled.keys()):
+        length = arrays[name].shape[1]
+        if not steady and length > 1 and abs(length - steps) > 1 and length in space:
+            message = (
+                f"The second axis of {name!r} is taken for time, but has {length} entries where {largest!r} has "
+                f"{steps} steps. If it is static, give it a time axis of one step, as in array[:, None]."
+            )
+            warnings.warn(message, OsmoscaleWarning, stacklevel=4)
+    return arrays
 
 
 def _table(parameters: Any) -> np.ndarray:

@@ -5,27 +5,49 @@ import re
 import tempfile
 import time
 from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import lru_cache
-from typing import Any, TypeVar
+from math import ceil, log2
+from typing import Any, NamedTuple, TypeVar
 
 from obstore.exceptions import AlreadyExistsError, BaseError
 from obstore.store import S3Store
 
+from osmoscale.engine.storage.bucket_errors import FailedRequest, endpoint
 from osmoscale.engine.storage.objects import MissingError, Objects
-from osmoscale.errors import InputError, OsmoscaleError
+from osmoscale.errors import InputError
 
 T = TypeVar("T")
 PART_BYTES = 2**25  # larger objects wait in a local file, and go up in parts
-KEY_CODES = ("InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken")
-REGION_CODES = ("AuthorizationHeaderMalformed", "PermanentRedirect", "IllegalLocationConstraintException")
-FULL_CODES = ("QuotaExceeded", "XMinioStorageFull", "XMinioAdminBucketQuotaExceeded", "InsufficientStorage")
+STALL_SECONDS = 60.0  # without a byte from the server, after which a request is made anew
+SLOW_LINK = 2**17  # bytes a second. The server says nothing during an upload, so that gets the time it takes at this
+# obstore takes these from AWS_ variables only if it is given no options at all.
+HTTP_OPTIONS = (
+    *("allow_http", "allow_invalid_certificates", "http1_only", "http2_only", "user_agent"),
+    *("proxy_url", "proxy_ca_certificate", "proxy_excludes"),
+    *("connect_timeout", "read_timeout", "timeout", "pool_idle_timeout", "pool_max_idle_per_host"),
+)
+
+_without_bulk_delete: set[str] = set()  # endpoints
+
+
+class _Tuning(NamedTuple):
+    """Of a client. The stall's time is doubled so often; `retry_seconds` lets obstore repeat a part of an upload."""
+
+    doublings: int = 0
+    retry_seconds: float = 0.0
+    deletes_singly: bool = False
+
+
+class _RefusedError(Exception):
+    """The server gave one of the answers that the caller deals with."""
 
 
 @dataclass(frozen=True)
 class Bucket(Objects):
-    """A request is tried again for `outage` seconds, which lets the server restart."""
+    """A request is tried again for `outage` seconds from its first failure, which lets the server restart."""
 
     name: str
     prefix: str
@@ -46,12 +68,13 @@ class Bucket(Objects):
             for part in parts:
                 file.write(part)
             in_parts = file.tell() > PART_BYTES
+            doublings = ceil(log2(1 + min(file.tell(), PART_BYTES) // SLOW_LINK / STALL_SECONDS))
 
             def upload(client: S3Store) -> None:
                 file.seek(0)
                 client.put(key, file, use_multipart=in_parts, chunk_size=PART_BYTES // 2, max_concurrency=2)
 
-            self._request(upload, key)
+            self._request(upload, key, _Tuning(doublings, self.outage if in_parts else 0))
 
     def create(self, key: str, content: bytes) -> bool:
         def upload(client: S3Store) -> bool:
@@ -64,9 +87,18 @@ class Bucket(Objects):
         return self._request(upload, key)
 
     def get(self, key: str, span: range | None = None) -> Any:
-        if span is None:
-            return self._request(lambda client: client.get(key).bytes(), key)
-        return self._request(lambda client: client.get_range(key, start=span.start, end=span.stop), key)
+        def download(client: S3Store) -> Any:
+            if span is None:
+                return client.get(key).bytes()
+            return client.get_range(key, start=span.start, end=span.stop)
+
+        try:
+            return self._request(download, key, expected=lambda failure: failure.is_denied)
+        except _RefusedError:
+            # To keys that may list only a prefix, S3 does not tell that an object is missing.
+            if not self._request(lambda client: _is_listed(client, key), key):
+                raise MissingError(f"{self.describe(key)} is missing or cut") from None
+        return self._request(download, key)
 
     def list(self, prefix: str = "") -> set[str]:
         listing = self._request(lambda client: client.list_with_delimiter(prefix), prefix)
@@ -74,8 +106,20 @@ class Bucket(Objects):
         return {key.rpartition("/")[2] for key in keys}
 
     def delete(self, keys: Collection[str]) -> None:
+        def remove(client: S3Store) -> None:
+            client.delete(sorted(keys))
+
+        def remove_singly(client: S3Store) -> None:
+            for key in keys:
+                with suppress(FileNotFoundError):
+                    client.delete(key)
+
+        if keys and endpoint() not in _without_bulk_delete:
+            with suppress(_RefusedError):
+                return self._request(remove, min(keys), expected=lambda failure: failure.is_unsupported)
+            _without_bulk_delete.add(endpoint())
         if keys:
-            self._request(lambda client: client.delete(sorted(keys)), min(keys))
+            self._request(remove_singly, min(keys), _Tuning(deletes_singly=True))
 
     def free_bytes(self) -> None:
         return None
@@ -86,86 +130,67 @@ class Bucket(Objects):
     def hasty(self) -> "Bucket":
         return replace(self, outage=2.0)
 
-    def _request(self, call: Callable[[S3Store], T], key: str) -> T:
-        """No text of the library is passed on: a server's reply may quote the keys."""
+    def _request(
+        self,
+        call: Callable[[S3Store], T],
+        key: str,
+        tuning: _Tuning = _Tuning(),  # noqa: B008
+        expected: Callable[[FailedRequest], bool] = lambda failure: False,
+    ) -> T:
+        """Raises `_RefusedError` for a failure that is `expected`."""
         variables = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
-        client, deadline, pause = _client(self.name, self.prefix, variables), time.monotonic() + self.outage, 0.1
+        deadline, pause = None, 0.1
         while True:
+            start = time.monotonic()
+            client = _client(self.name, self.prefix, variables, tuning)
             try:
                 return call(client)
             except (BaseError, FileNotFoundError, ValueError) as error:
-                failure = _Failure(str(error))
+                failure = FailedRequest(str(error))
                 if failure.status == 416 or (isinstance(error, FileNotFoundError) and failure.code != "NoSuchBucket"):
                     raise MissingError(f"{self.describe(key)} is missing or cut") from None
+                if expected(failure):
+                    raise _RefusedError from None
+                deadline = deadline or time.monotonic() + self.outage
                 if not failure.may_pass or time.monotonic() > deadline:
-                    raise failure.explained(self) from None
+                    raise failure.explained(self.name, self.url) from None
+            if tuning.doublings and time.monotonic() - start > STALL_SECONDS * 2**tuning.doublings:
+                tuning = tuning._replace(doublings=tuning.doublings + 2)  # the link may be slower still
             time.sleep(pause)
             pause = min(2 * pause, 5.0)
 
 
-class _Failure:
-    """What can safely be told of a failed request."""
-
-    def __init__(self, text: str) -> None:
-        status, code = re.search(r"status code: (\d+)", text), re.search(r"<Code>(\w+)</Code>", text)
-        self.status, self.code = int(status[1]) if status else None, code[1] if code else None
-        self._redirected, self._certificate = "redirect" in text, "certificate" in text.lower()
-        self._lacks_keys = "api/token" in text  # the last place asked: a cloud's metadata service
-
-    @property
-    def may_pass(self) -> bool:
-        if self.status is None:
-            return not (self._redirected or self._certificate)
-        return self.status in (408, 409, 429) or (self.status >= 500 and self.status not in (501, 507))
-
-    def explained(self, bucket: Bucket) -> OsmoscaleError:
-        server, reply = _endpoint() or "Amazon S3", self.code or f"status {self.status}"
-        server = re.sub(r"//.*@", "//", server)
-        if self.code == "NoSuchBucket":
-            return InputError(f"{server} has no bucket {bucket.name!r}. Create it, or correct --store.")
-        if self._lacks_keys:
-            return InputError(f"There are no keys for {bucket.url}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.")
-        if self.code in KEY_CODES:
-            return InputError(
-                f"{server} rejects the keys ({reply}). Check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY "
-                "and, if they are temporary, AWS_SESSION_TOKEN."
-            )
-        if self.code in FULL_CODES or self.status == 507:
-            return OsmoscaleError(f"{bucket.url} is full ({reply}). Free some space and run the same command again.")
-        if self.status in (401, 403):
-            return InputError(
-                f"The keys may not use {bucket.url} ({reply}). They need to list, read, write and delete."
-            )
-        if self.code in REGION_CODES or self._redirected:
-            return InputError(f"The bucket {bucket.name!r} is in another region. Set AWS_REGION.")
-        if self._certificate:
-            return InputError(f"The certificate of {server} is not trusted. Name its authority in SSL_CERT_FILE.")
-        what = "does not answer" if self.status is None else f"fails ({reply})"
-        return OsmoscaleError(
-            f"The endpoint {server} {what}. Check AWS_ENDPOINT_URL and the server, and run the same command again."
-        )
+def _is_listed(client: S3Store, key: str) -> bool:
+    """Without reading the listing of its whole folder."""
+    folder, _, name = key.rpartition("/")
+    for entries in client.list(folder, offset=key[:-1] if name[:-1] else None):
+        for entry in entries:
+            if entry["path"] >= key:
+                return entry["path"] == key
+    return False
 
 
-def _endpoint() -> str:
-    names = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
-    return next(filter(None, map(os.environ.get, names)), "")
-
-
-@lru_cache(maxsize=4)
-def _client(bucket: str, prefix: str, variables: tuple[tuple[str, str], ...]) -> S3Store:
-    """obstore reads `variables` from the environment itself; here they tell when a client is out of date."""
+@lru_cache(maxsize=16)
+def _client(bucket: str, prefix: str, variables: tuple[tuple[str, str], ...], tuning: _Tuning) -> S3Store:
+    """obstore reads most `variables` from the environment itself; here they also tell when a client is out of date."""
     for name, value in variables:
-        if not (value.isascii() and value.isprintable()) and not name.endswith(("_FILE", "_BUNDLE", "_PATH")):
+        may_be_any_text = name.endswith(("_FILE", "_BUNDLE", "_PATH", "_CERTIFICATE"))
+        if not (value.isascii() and value.isprintable()) and not may_be_any_text:
             raise InputError(f"{name} holds a line break or another stray character. Set it again.")
-    if _endpoint() and not re.fullmatch(r"https?://(\S*@)?[\w.:\[\]-]+(/\S*)?", _endpoint()):
+    if endpoint() and not re.fullmatch(r"https?://(\S*@)?[\w.:\[\]-]+(/\S*)?", endpoint()):
         raise InputError("AWS_ENDPOINT_URL must be an address such as https://s3.example.org.")
-    options: Any = {
-        "allow_http": _endpoint().startswith("http://"),
-        "timeout": timedelta(hours=1),
-        "read_timeout": timedelta(seconds=60),
-    }
+
+    stall = timedelta(seconds=STALL_SECONDS * 2**tuning.doublings)
+    options: Any = {"allow_http": endpoint().startswith("http://"), "read_timeout": stall}
+    options["timeout"] = stall + timedelta(hours=1)
+    given = {name.removeprefix("AWS_").lower(): value for name, value in variables if value}
+    options |= {name: given[name] for name in HTTP_OPTIONS if name in given}
+    retries: Any = {"max_retries": 0}
+    if tuning.retry_seconds:
+        retries = {"max_retries": 10, "retry_timeout": stall + timedelta(seconds=tuning.retry_seconds)}
+    config: Any = {"disable_bulk_delete": True} if tuning.deletes_singly else {}
     try:
-        return S3Store(bucket, prefix=prefix or None, client_options=options, retry_config={"max_retries": 0})
+        return S3Store(bucket, prefix=prefix or None, client_options=options, retry_config=retries, **config)
     except (BaseError, ValueError):
         raise InputError(
             "The AWS_ variables cannot be used. Set both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "

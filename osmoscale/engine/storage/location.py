@@ -69,8 +69,8 @@ def locate(folder: Path, wanted: Location = None) -> Objects:
 def check_writable(objects: Objects) -> None:
     """For a folder, taking the lease shows that."""
     if objects.is_remote:
-        with probe(objects.hasty()):
-            pass
+        with probe(objects.hasty()) as key:
+            objects.hasty().delete([key])
 
 
 def remember(folder: Path, objects: Objects) -> None:

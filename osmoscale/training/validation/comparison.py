@@ -16,7 +16,7 @@ from osmoscale.online.solution import Solution
 from osmoscale.online.stepping import Trajectories
 from osmoscale.online.storage import Model
 
-BATCH = 25
+BATCH, BATCH_BYTES, LEAST_BATCHES = 25, 2**26, 4
 EVEN = 1e-6  # a relative spread of the concentration below which its variance counts as none
 
 
@@ -59,30 +59,41 @@ class Subject:
 
 def compare(session: engine.Session, subject: Broadcast, snapshots: engine.Snapshots) -> Comparison:
     """`subject` holds a `Subject`."""
-    return Comparison.joined(_map(session, _compare, (subject, snapshots), np.arange(len(snapshots)), "comparing"))
+    found = Comparison.joined(_map(session, _compare, subject, snapshots, np.arange(len(snapshots)), "comparing"))
+    # Filled in here, since a task that returns NaN is run twice.
+    return found if found.gaps.size else found._replace(gaps=np.full((len(found.rows), 2), np.nan))
 
 
 def largest_errors(
     session: engine.Session, rom: Callable[[], Rom], snapshots: engine.Snapshots, indices: np.ndarray
 ) -> np.ndarray:
     """Over time, for those trajectories: (n, 2). The workers call `rom`, so it need not pass through the scheduler."""
-    return np.vstack([np.empty((0, 2)), *_map(session, _largest_errors, (rom, snapshots), indices, "measuring errors")])
+    return np.vstack([np.empty((0, 2)), *_map(session, _largest_errors, rom, snapshots, indices, "measuring errors")])
 
 
 def _map(
-    session: engine.Session, function: Callable[..., Any], context: Any, indices: np.ndarray, label: str
+    session: engine.Session,
+    function: Callable[..., Any],
+    model: Any,
+    snapshots: engine.Snapshots,
+    indices: np.ndarray,
+    label: str,
 ) -> list[Any]:
-    """Over batches of trajectories, since the ROM solves a batch several times faster than its rows."""
-    workers = max(1, session.workers)
-    parts = np.array_split(indices, workers * ceil((len(indices) or 1) / (BATCH * workers)))
-    return list(session.map(function, context, [part for part in parts if len(part)], label))
+    """Over batches of trajectories, since the ROM solves a batch several times faster than its rows.
+
+    The batches decide the round-off, so they do not depend on the workers.
+    """
+    layout = selection_of(snapshots).store
+    size = max(1, min(BATCH, BATCH_BYTES // (layout.steps * layout.step_bytes), ceil(len(indices) / LEAST_BATCHES)))
+    batches = [indices[start : start + size] for start in range(0, len(indices), size)]
+    return list(session.map(function, (model, snapshots), batches, label))
 
 
 def _compare(context: tuple[Broadcast, engine.Snapshots], indices: np.ndarray) -> Comparison:
     subject, snapshots = context[0].content, context[1]
     model, table = subject.model, snapshots.parameters[indices]
     solved = subject.solve(table)
-    gaps = model.gaps(table, solved) if isinstance(model, Rom) else np.full((len(table), 2), np.nan)
+    gaps = model.gaps(table, solved) if isinstance(model, Rom) else np.empty((len(table), 0))
     errors, outputs = [], []
     for row, index in enumerate(indices):
         trajectory = selection_of(snapshots).trajectory(index)

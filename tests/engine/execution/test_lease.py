@@ -82,3 +82,37 @@ def test_a_holder_that_was_replaced_stops_and_leaves_the_new_lease_alone(home, n
             time.sleep(0.05)
             held.confirm()
     assert b"far" in home.get(f".lease/{number}")
+
+
+class Blocking(Folder):
+    """Blocks for `seconds` from when that is set, as Lustre does while a server recovers."""
+
+    until = 0.0
+
+    def list(self, prefix=""):
+        time.sleep(max(0, Blocking.until - time.monotonic()))
+        return super().list(prefix)
+
+
+def test_a_holder_outlasts_a_file_system_that_blocks_for_longer_than_the_lease(home, monkeypatch, capsys):
+    monkeypatch.setattr(lease, "EXPIRY", 0.6)
+    monkeypatch.setattr(lease, "BUCKET_OUTAGE", 0.1)
+    with Lease(Blocking(home.path)) as held:
+        Blocking.until = time.monotonic() + 1.5
+        time.sleep(0.5)
+        held.confirm()
+    assert "does not answer" in capsys.readouterr().err
+
+
+def test_the_time_for_which_a_newcomer_is_blocked_is_no_silence_of_the_holder(home, monkeypatch):
+    def block_and_beat():
+        time.sleep(0.2)
+        Blocking.until = time.monotonic() + 1.2
+        time.sleep(1.4)
+        beat(home)
+
+    monkeypatch.setattr(lease, "EXPIRY", 1.0)
+    beat(home)
+    threading.Thread(target=block_and_beat).start()
+    with pytest.raises(OsmoscaleError, match="is working in"), Lease(Blocking(home.path)):
+        pass

@@ -2,19 +2,24 @@
 
 import shutil
 import socket
+import textwrap
+import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import TINY, toml
+from support import ROOT, TINY, Waves, toml
 from support.s3 import BUCKET, KEY, SECRET, running_s3
+from support.s3_front import error, front_of
 
+from osmoscale import engine
+from osmoscale.engine.execution import lease
 from osmoscale.engine.storage import bucket, checkpoints
 from osmoscale.engine.storage.chunks import ChunkFormat
 from osmoscale.engine.storage.location import objects_at
 from osmoscale.engine.storage.objects import MissingError
-from osmoscale.errors import DamageError
+from osmoscale.errors import DamageError, InputError, OsmoscaleError
 
 
 @pytest.fixture(scope="module")
@@ -134,3 +139,118 @@ def test_a_job_script_holds_no_keys_and_needs_no_shared_folder(s3, cli, tmp_path
     status, script, _ = cli("train", "--out", tmp_path / "run", "--store", s3, "--cluster", settings, "--dry-run")
     assert status == 0 and '--output="/dev/null"' in script
     assert not any(word in script for word in (KEY, SECRET, ".keys-"))
+
+
+@pytest.fixture
+def front(server, s3, monkeypatch):
+    with front_of(server) as front:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", front.url)
+        yield front
+
+
+def once(answer, applies):
+    answers = [answer]
+    return lambda *request: answers.pop() if answers and applies(*request) else None
+
+
+def test_an_upload_may_take_longer_than_a_stall(front, s3, monkeypatch):
+    monkeypatch.setattr(bucket, "STALL_SECONDS", 0.3)
+    front.rate = 2**20
+    objects_at(s3).hasty().put("a", [bytes(2**20)])
+    assert len(objects_at(s3).get("a")) == 2**20
+
+
+def test_the_user_s_proxy_is_used(server, front, s3, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", server.environment["AWS_ENDPOINT_URL"])
+    monkeypatch.setenv("AWS_PROXY_URL", front.url)
+    objects_at(s3).put("a", [b"1"])
+    assert [method for method, _ in front.requests] == ["PUT"]
+
+
+@pytest.mark.parametrize("code", ["RequestTimeout", "IncompleteBody"])
+def test_a_400_that_passes_is_tried_again(code, front, s3):
+    front.before = once(error(400, code), lambda *_: True)
+    objects_at(s3).put("a", [b"1"])
+    assert bytes(objects_at(s3).get("a")) == b"1"
+
+
+def test_the_time_for_retries_counts_from_the_first_failure(front, s3):
+    front.before = once(error(503, "SlowDown"), lambda *_: not time.sleep(0.6))
+    bucket.Bucket(BUCKET, uuid.uuid4().hex, outage=0.3).put("a", [b"1"])
+    assert len(front.requests) == 2
+
+
+def test_a_part_that_fails_is_sent_again_alone(front, s3, monkeypatch):
+    monkeypatch.setattr(bucket, "PART_BYTES", 10 * 2**20)
+    front.before = once(error(503, "SlowDown"), lambda _, target, __: "partNumber=3" in target)
+    objects_at(s3).put("a", [bytes(12 * 2**20)])
+    assert sum("partNumber" in target for _, target in front.requests) == 4
+    assert len(objects_at(s3).get("a")) == 12 * 2**20
+
+
+def test_a_403_for_a_missing_key_is_told_from_one_for_a_key_that_is_there(front, s3):
+    objects = objects_at(s3)
+    for key in ("r/1", "r/10", "r/3"):
+        objects.put(key, [b"1"])
+    front.after = lambda _, status: error(403, "AccessDenied") if status == 404 else None
+    for key in ("r/2", "r/4", "top"):
+        with pytest.raises(MissingError):
+            objects.get(key)
+    front.before = lambda _, target, __: None if "list-type" in target else error(403, "AccessDenied")
+    with pytest.raises(InputError, match="They need to list, read"):
+        objects.get("r/3")
+
+
+def test_a_server_without_bulk_delete(front, s3):
+    objects = objects_at(s3)
+    front.before = lambda method, *_: error(400, "InvalidArgument") if method == "POST" else None
+    objects.put("a", [b"1"])
+    objects.put("b", [b"1"])
+    objects.delete(["a", "never"])
+    assert objects.list() == {"b"}
+
+
+DENIED = b"<DeleteResult><Error><Key>KEY</Key><Code>AccessDenied</Code><Message>No</Message></Error></DeleteResult>"
+
+
+@pytest.mark.parametrize(
+    ("method", "answer", "words"),
+    [
+        ("POST", (200, DENIED), "They need to list, read, write and delete"),
+        ("GET", error(403, "RequestTimeTooSkewed"), "The clock of"),
+        ("PUT", error(400, "ExpiredToken"), "have expired"),
+    ],
+)
+def test_a_refusal_is_given_its_true_cause_before_any_work(method, answer, words, front, s3, tmp_path):
+    def refuse(given, _, body):
+        key = body.partition(b"<Key>")[2].partition(b"</Key>")[0]
+        return (answer[0], answer[1].replace(b"KEY", key)) if given == method else None
+
+    front.before = refuse
+    with pytest.raises(OsmoscaleError, match=words), engine.Session(tmp_path / "run", store=s3):
+        pass
+    assert not (tmp_path / "run").exists()
+
+
+def test_the_lease_of_a_bucket_beats_ever_more_rarely(front, s3, monkeypatch):
+    monkeypatch.setattr(lease, "BEAT", 0.02)
+    monkeypatch.setattr(lease, "SLOWING", 1.0)
+    with lease.Lease(objects_at(s3)) as held:
+        time.sleep(1.5)
+        held.confirm()
+    methods = [method for method, _ in front.requests]
+    assert 3 <= methods.count("PUT") <= 9 < methods.count("GET")
+
+
+def test_the_manual_s_lines_open_a_store_in_a_bucket(s3, tmp_path):
+    import obstore
+    import xarray
+    import zarr
+
+    url = f"s3://{BUCKET}/{uuid.uuid4().hex}"
+    with engine.Session(tmp_path, engine.Cluster(workers=1), store=url) as session:
+        engine.run_solver(session, Waves(), [[0.1, 0.2]])
+    lines = (ROOT / "docs" / "storage.md").read_text().split("xarray reads a store")[1].split("\n\n")[1]
+    names = {"obstore": obstore, "xarray": xarray, "zarr": zarr}
+    exec(textwrap.dedent(lines).replace("s3://campaigns/big", url), names)
+    np.testing.assert_array_equal(names["dataset"].u[0], Waves().exact(0.1, 0.2))

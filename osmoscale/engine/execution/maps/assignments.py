@@ -58,12 +58,10 @@ class Assignments:
         self._placeholders: list[Any] | None = None
         self.queues: dict[Worker, list[Assignment]] = {}  # the first of each is running
 
-    def add(self, worker: Worker, part: range, items: Sequence[Any], *, is_lone: bool, doubts_nan: bool) -> None:
+    def add(self, worker: Worker, part: range, items: Sequence[Any], *, is_lone: bool, doubts: bool) -> None:
         assignment = Assignment(next(_numbers), worker, part, self._are_whole, self._pool.link.clock(), is_lone)
         self.queues.setdefault(worker, []).append(assignment)
-        call = task.Task(
-            assignment.number, worker.report.id, self._job, [items] if self._are_whole else items, doubts_nan
-        )
+        call = task.Task(assignment.number, worker.report.id, self._job, [items] if self._are_whole else items, doubts)
         self._unsent[assignment] = task.sealed(task.run, call)
 
     def send(self) -> None:

@@ -1,5 +1,6 @@
 """The loop of a map: it keeps the workers fed, follows up on what fails or lags, and returns results in order."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from math import ceil
@@ -9,7 +10,7 @@ from osmoscale.engine.execution.failures import Failure, Kind
 from osmoscale.engine.execution.maps.assignments import Assignment, Assignments
 from osmoscale.engine.execution.maps.backlog import Backlog, TaskSizes
 from osmoscale.engine.execution.maps.items import ItemStates, Solves
-from osmoscale.engine.execution.maps.second_opinions import Case, Prospects, Request, SecondOpinions
+from osmoscale.engine.execution.maps.second_opinions import STREAK, Case, Prospects, Request, SecondOpinions
 from osmoscale.engine.execution.maps.stragglers import Stragglers
 from osmoscale.engine.execution.task import TaskResult
 from osmoscale.engine.execution.workers.health import Health
@@ -20,7 +21,8 @@ from osmoscale.errors import OsmoscaleError
 LOOK = 0.1  # seconds between two looks while nothing arrives
 SHORT_TASK = 30.0  # seconds, below which the next task is sent ahead, so that the worker does not wait for it
 PIECES = 32  # into which a task is cut when it is not known which of its items is in the way
-TRUE_NANS = 8  # results with NaN that two workers agree on, after which the map takes such results on trust
+CONFIRMED = 8  # results that are not finite on two workers, after which the map takes such results on trust
+DEAR_FAILURES = 8  # solves that end in a death or a time-out before any has passed, after which the map stops
 DEMAND, DEMAND_AFTER = 256, 3.0  # costly items that a shared scheduler is shown, and after how many seconds
 
 
@@ -51,7 +53,7 @@ class Map:
         self._stragglers = Stragglers(pool, self._describe)
         self._control = solves.passed_before if solves else None
         self._proven: set[Worker] = set()  # by a result in this map
-        self._true_nans = self._deaths = self._most_workers = 0
+        self._confirmed = self._most_workers = 0
         self._start = pool.link.clock()
 
     def results(self, function: Callable[[Any, Any], Any], context: Any) -> Iterator[Any]:
@@ -112,17 +114,17 @@ class Map:
         self._pool.progress.log(f"On worker {worker}, {self._describe(part)} failed: {failure.cause}.")
         if case := self._opinions.failed(worker, part, failure, self._prospects()):
             self._convict(case)
-        if self._opinions.may_be_skipped(failure) and failure.kind is not Kind.SOLVE and self._control is None:
-            self._deaths += 1
-            if self._deaths > max(8, 3 * self._most_workers):
+        if self._solves and self._control is None and self._backlog and failure.kind is not Kind.SOLVE:
+            dear = sum(case.failure.kind is not Kind.SOLVE for case in self._opinions.cases.values())
+            if dear > max(DEAR_FAILURES, STREAK * self._most_workers):
                 raise OsmoscaleError(
-                    f"No solve has passed, and {self._deaths} attempts from all over the table have failed. "
+                    f"No solve has passed, and {dear} from all over the table have failed. "
                     f"The last was {self._describe(part)} on worker {worker}: {failure.cause}."
                 )
 
     def _convict(self, case: Case) -> None:
-        if case.failure.kind is Kind.NAN:
-            self._true_nans += 1
+        if case.failure.kind is Kind.NOT_FINITE:
+            self._confirmed += 1
             self._states.settle(case.part, case.failure.value)
         elif self._solves and self._opinions.may_be_skipped(case.failure):
             self._states.settle(case.part, self._solves.give_up(self._items[case.part.start], case.failure))
@@ -255,7 +257,15 @@ class Map:
     def _requests(self, workers: list[Worker]) -> dict[Worker, Request]:
         if not self._opinions.cases:
             return {}
-        waiting = (case for case in list(self._opinions.cases.values()) if not self._states.copies[case.part.start])
+        queues = self._assignments.queues.values()
+        given_up = Counter(item for queue in queues for each in queue if each.is_repeated for item in each.part)
+
+        def is_waiting(case: Case) -> bool:
+            """A task that lags may never end, unless it is known to meet the time limit."""
+            lagging = 0 if case.failure.kind is Kind.TIMEOUT else given_up[case.part.start]
+            return bool(self._states.copies[case.part.start] <= lagging)
+
+        waiting = filter(is_waiting, list(self._opinions.cases.values()))
         are_busy = {worker: worker in self._assignments.queues for worker in workers}
         requests, convicted = self._opinions.plan(waiting, are_busy, self._prospects())
         for case in convicted:
@@ -285,12 +295,12 @@ class Map:
 
     def _assign(self, worker: Worker, part: range, *, is_lone: bool) -> None:
         items = self._items[part.start : part.stop]
-        self._assignments.add(worker, part, items, is_lone=is_lone, doubts_nan=self._true_nans < TRUE_NANS)
+        self._assignments.add(worker, part, items, is_lone=is_lone, doubts=self._confirmed < CONFIRMED)
 
     def _assign_control(self, worker: Worker) -> None:
         assert self._solves
         items = [self._solves.as_control(self._control)]
-        self._assignments.add(worker, range(0), items, is_lone=True, doubts_nan=False)
+        self._assignments.add(worker, range(0), items, is_lone=True, doubts=False)
 
     def _may_send_ahead(self, worker: Worker, workers: int) -> bool:
         """Not the last items, which should go to whichever worker is free first."""

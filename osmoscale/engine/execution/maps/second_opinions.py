@@ -75,7 +75,7 @@ class SecondOpinions:
         return self._streaks[worker.slot] >= STREAK
 
     def may_be_skipped(self, failure: Failure) -> bool:
-        return self._of_solves and failure.kind not in (Kind.ERROR, Kind.NAN)
+        return self._of_solves and failure.kind not in (Kind.ERROR, Kind.NOT_FINITE)
 
     def passed(self, worker: Worker) -> None:
         self._last_pass[worker] = next(self._events)
@@ -129,7 +129,7 @@ class SecondOpinions:
                 free.sort(key=lambda worker: (workers[worker], not self._has_shown_health(worker, case)))
                 if free and (action := self._action(free[0], case, prospects)):
                     requests[free[0]] = Request(action, case)
-            elif case.failure.kind is Kind.NAN:
+            elif case.failure.kind is Kind.NOT_FINITE:
                 convicted.append(self._convict(case))
             elif self._pool.awaited_slots or any(request.action == "restart" for request in requests.values()):
                 continue
@@ -162,7 +162,7 @@ class SecondOpinions:
         return not self.is_failing(worker) and self._last_pass.get(worker, -1) > case.opened
 
     def _convict(self, case: Case) -> Case:
-        if case.failure.kind is Kind.NAN:  # it is the right result
+        if case.failure.kind is Kind.NOT_FINITE:  # it is the right result
             for attempt in case.attempts:
                 self._streaks[attempt.worker.slot] = 0
         return self.cases.pop(case.part.start)
