@@ -83,6 +83,13 @@ def sealed(function: Callable[..., Any], *arguments: Any) -> bytes:
     return cloudpickle.dumps(_Call(function, arguments))
 
 
+def prepare_process() -> None:
+    """Once it has passed the check. The first task's time then stands for the others'."""
+    _keep_freed_memory()
+    multiprocessing.current_process().daemon = False  # as Dask starts it, it may have no children
+    _thread_pools(len(sys.modules))
+
+
 def run(task: Task) -> bytes | None:
     """Returns a `TaskResult`, pickled here because Dask passes bytes on with the least work.
 
@@ -110,8 +117,6 @@ def _work(task: Task, worker: Any, note: TaskNote) -> TaskResult:
         note.write(item=0, since=time.time())
         function, context = task.job.content
         _latest[:] = [task.job]
-        _keep_freed_memory()
-        multiprocessing.current_process().daemon = False  # as Dask starts it, it may have no children
         with _thread_pools(len(sys.modules)).limit(limits=1):
             start, processor_start = time.perf_counter(), time.thread_time()
             for index, item in enumerate(task.items):

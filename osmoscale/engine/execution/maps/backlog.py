@@ -47,7 +47,7 @@ class Backlog:
     """Ranges of the items' indices. `len` counts the items."""
 
     def __init__(self, sizes: TaskSizes) -> None:
-        self._sizes = sizes
+        self.sizes = sizes
         self._uncut = deque([range(sizes.total)])
         self._cut: deque[range] = deque()
         self._count = sizes.total
@@ -66,8 +66,8 @@ class Backlog:
             self._count -= len(self._cut[0])
             return self._cut.popleft()
         if not self._left_in_round:
-            self._size = self._sizes.of_next_round(self._count, workers)
-            self._left_in_round = workers if self._sizes.item_seconds or not self._sizes.costly else 1
+            self._size = self.sizes.of_next_round(self._count, workers)
+            self._left_in_round = workers if self.sizes.item_seconds or not self.sizes.costly else 1
         self._left_in_round -= 1
         return self._take_from(0, 0, self._size)
 

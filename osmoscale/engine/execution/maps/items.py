@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale.engine.execution.failures import Failure
+from osmoscale.engine.execution.maps.backlog import Backlog, TaskSizes
 
 
 @dataclass
@@ -34,12 +35,20 @@ class Solves:
 class ItemStates:
     """The first result for an item stands. `copies` counts the tasks, with workers or waiting, that hold each."""
 
-    def __init__(self, items: Sequence[Any]) -> None:
+    def __init__(self, name: str, items: Sequence[Any], sizes: TaskSizes, solves: Solves | None) -> None:
+        self.name, self.items, self.solves = name, items, solves
+        self.backlog = Backlog(sizes)
         self.copies = np.ones(len(items), dtype=int)
         self._is_settled = np.zeros(len(items), dtype=bool)
         self._results: dict[int, tuple[int, Any]] = {}  # by first item, with the item after the last
         self._delivered = 0
         self.left = len(items)
+
+    def describe(self, part: range) -> str:
+        if self.solves:
+            more = f" and {len(part) - 1} more" if len(part) > 1 else ""
+            return self.solves.describe(self.items[part.start]) + more
+        return (f"item {part[0]}" if len(part) == 1 else f"items {part[0]} to {part[-1]}") + f" of {self.name}"
 
     def are_settled(self, part: range) -> bool:
         return bool(self._is_settled[part.start : part.stop].all())

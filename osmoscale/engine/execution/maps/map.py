@@ -1,6 +1,6 @@
-"""The loop of a map: it keeps the workers fed, follows up on what fails or lags, and returns results in order."""
+"""The loop of a map: it takes in results, follows up on what fails or lags, and returns the results in order."""
 
-from collections import Counter
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from math import ceil
@@ -8,9 +8,10 @@ from typing import Any, NoReturn
 
 from osmoscale.engine.execution.failures import Failure, Kind
 from osmoscale.engine.execution.maps.assignments import Assignment, Assignments
-from osmoscale.engine.execution.maps.backlog import Backlog, TaskSizes
+from osmoscale.engine.execution.maps.backlog import TaskSizes
+from osmoscale.engine.execution.maps.dispatch import Dispatcher
 from osmoscale.engine.execution.maps.items import ItemStates, Solves
-from osmoscale.engine.execution.maps.second_opinions import STREAK, Case, Prospects, Request, SecondOpinions
+from osmoscale.engine.execution.maps.second_opinions import STREAK, Case, SecondOpinions
 from osmoscale.engine.execution.maps.stragglers import Stragglers
 from osmoscale.engine.execution.task import TaskResult
 from osmoscale.engine.execution.workers.health import Health
@@ -19,11 +20,9 @@ from osmoscale.engine.execution.workers.worker import Worker
 from osmoscale.errors import OsmoscaleError
 
 LOOK = 0.1  # seconds between two looks while nothing arrives
-SHORT_TASK = 30.0  # seconds, below which the next task is sent ahead, so that the worker does not wait for it
 PIECES = 32  # into which a task is cut when it is not known which of its items is in the way
 CONFIRMED = 8  # results that are not finite on two workers, after which the map takes such results on trust
 DEAR_FAILURES = 8  # solves that end in a death or a time-out before any has passed, after which the map stops
-DEMAND, DEMAND_AFTER = 256, 3.0  # costly items that a shared scheduler is shown, and after how many seconds
 
 
 class WorkerTraceback(Exception):
@@ -47,14 +46,11 @@ class Map:
     ) -> None:
         self._pool, self._health, self._name, self._advance = pool, health, name, advance
         self._items, self._sizes, self._in_parts, self._solves = items, sizes, in_parts, solves
-        self._states = ItemStates(items)
-        self._backlog = Backlog(sizes)
+        self._states = ItemStates(name, items, sizes, solves)
+        self._backlog = self._states.backlog
         self._opinions = SecondOpinions(pool, health, of_solves=solves is not None)
-        self._stragglers = Stragglers(pool, self._describe)
-        self._control = solves.passed_before if solves else None
-        self._proven: set[Worker] = set()  # by a result in this map
+        self._stragglers = Stragglers(pool, self._states.describe)
         self._confirmed = self._most_workers = 0
-        self._start = pool.link.clock()
 
     def results(self, function: Callable[[Any, Any], Any], context: Any) -> Iterator[Any]:
         pool = self._pool
@@ -62,27 +58,30 @@ class Map:
             pool.broadcast((function, context)) as job,
             closing(Assignments(pool, self._name, job, are_whole=self._in_parts)) as self._assignments,
         ):
+            self._dispatcher = Dispatcher(
+                pool, self._health, self._states, self._assignments, self._opinions, self._stragglers
+            )
             while self._states.left:
                 pool.link.news.clear()
                 pool.watch()
+                self._most_workers = max(self._most_workers, pool.count)
                 for assignment, result in self._assignments.finished():
                     self._take_result(assignment, result)
                 self._follow_up()
-                self._dispatch()
+                for case in self._dispatcher.dispatch():
+                    self._convict(case)
                 if self._states.left:
                     yield from self._states.in_order()
                     pool.link.news.wait(LOOK)
+                    time.sleep(self._dispatcher.gathering_time())
         pool.progress.slow([])
         yield from self._states.in_order()
-
-    # What comes back
 
     def _take_result(self, assignment: Assignment, result: TaskResult) -> None:
         worker, passed = assignment.worker, len(result.values)
         self._pool.peak_memory = max(self._pool.peak_memory, result.peak_memory)
         if passed:
             self._opinions.passed(worker)
-            self._proven.add(worker)
         if not assignment.part:
             if result.failure:
                 self._opinions.failed_control(worker, result.failure)
@@ -104,27 +103,28 @@ class Map:
             return
         self._states.settle(part, value)
         if self._solves:
-            self._control = self._items[part.start]
+            self._dispatcher.control = self._items[part.start]
         if part.start in self._opinions.cases:
-            self._opinions.acquit(part.start, self._describe(part), worker)
+            self._opinions.acquit(part.start, self._states.describe(part), worker)
 
     def _fail(self, worker: Worker, part: range, failure: Failure) -> None:
         if self._states.are_settled(part):
             return
-        self._pool.progress.log(f"On worker {worker}, {self._describe(part)} failed: {failure.cause}.")
-        if case := self._opinions.failed(worker, part, failure, self._prospects()):
+        self._pool.progress.log(f"On worker {worker}, {self._states.describe(part)} failed: {failure.cause}.")
+        if case := self._opinions.failed(worker, part, failure, self._dispatcher.prospects()):
             self._convict(case)
-        if self._solves and self._control is None and self._backlog and failure.kind is not Kind.SOLVE:
+        if self._solves and self._dispatcher.control is None and self._backlog and failure.kind is not Kind.SOLVE:
             dear = sum(case.failure.kind is not Kind.SOLVE for case in self._opinions.cases.values())
             if dear > max(DEAR_FAILURES, STREAK * self._most_workers):
                 raise OsmoscaleError(
                     f"No solve has passed, and {dear} from all over the table have failed. "
-                    f"The last was {self._describe(part)} on worker {worker}: {failure.cause}."
+                    f"The last was {self._states.describe(part)} on worker {worker}: {failure.cause}."
                 )
 
     def _convict(self, case: Case) -> None:
         if case.failure.kind is Kind.NOT_FINITE:
             self._confirmed += 1
+            self._dispatcher.doubts = self._confirmed < CONFIRMED
             self._states.settle(case.part, case.failure.value)
         elif self._solves and self._opinions.may_be_skipped(case.failure):
             self._states.settle(case.part, self._solves.give_up(self._items[case.part.start], case.failure))
@@ -133,7 +133,7 @@ class Map:
         self._advance(len(case.part))
 
     def _stop_for(self, case: Case) -> NoReturn:
-        name, error = self._describe(case.part), case.failure.error
+        name, error = self._states.describe(case.part), case.failure.error
         tries = f"tried {len(case.attempts)} time(s), last on worker {case.attempts[-1].worker}"
         if error is None:
             raise OsmoscaleError(
@@ -154,8 +154,6 @@ class Map:
         for run in reversed(self._open_runs(part, most_copies=0)):
             self._states.count(run, 1)
             (self._backlog.put_first if self._in_parts else self._backlog.put_back)(run)
-
-    # What does not come back
 
     def _follow_up(self) -> None:
         queues = self._assignments.queues
@@ -194,7 +192,7 @@ class Map:
             self._note_overlap(assignment.part)
             self._release(assignment.part)
         if is_at_fault and not worker.is_silent:
-            what = f"lagged at {self._describe(running.part)}, which others finished first"
+            what = f"lagged at {self._states.describe(running.part)}, which others finished first"
             self._health.strike(worker, what, running.since, may_recover=False)
 
     def _repeat(self, assignment: Assignment) -> None:
@@ -228,100 +226,3 @@ class Map:
     def _note_overlap(self, part: range) -> None:
         if self._solves:
             self._solves.overlapping.update(part)
-
-    # What goes out
-
-    def _dispatch(self) -> None:
-        queues = self._assignments.queues
-        self._most_workers = max(self._most_workers, self._pool.count)
-        workers = [w for w in self._pool.members if w.takes_tasks and not self._is_held_up(w)]
-        requests = self._requests(workers)
-        any_is_sound = not all(map(self._opinions.is_failing, workers))
-        for worker in sorted(workers, key=lambda worker: (worker in queues, self._health.is_suspect(worker))):
-            if worker in requests:
-                if worker not in queues:
-                    self._fulfil(worker, requests[worker])
-            elif self._opinions.keeps_failing(worker) and (self._control is not None or any_is_sound):
-                if self._control is not None and self._backlog and worker not in queues:
-                    self._assign_control(worker)
-            else:
-                if worker not in queues:
-                    self._assign_next(worker, len(workers))
-                if worker in queues and self._may_send_ahead(worker, len(workers)):
-                    self._assign_next(worker, len(workers))
-        self._assignments.send()
-
-        if self._sizes.costly and self._pool.is_shared and self._pool.link.clock() - self._start > DEMAND_AFTER:
-            self._assignments.show_demand(min(DEMAND, len(self._backlog)))
-
-    def _requests(self, workers: list[Worker]) -> dict[Worker, Request]:
-        if not self._opinions.cases:
-            return {}
-        queues = self._assignments.queues.values()
-        given_up = Counter(item for queue in queues for each in queue if each.is_repeated for item in each.part)
-
-        def is_waiting(case: Case) -> bool:
-            """A task that lags may never end, unless it is known to meet the time limit."""
-            lagging = 0 if case.failure.kind is Kind.TIMEOUT else given_up[case.part.start]
-            return bool(self._states.copies[case.part.start] <= lagging)
-
-        waiting = filter(is_waiting, list(self._opinions.cases.values()))
-        are_busy = {worker: worker in self._assignments.queues for worker in workers}
-        requests, convicted = self._opinions.plan(waiting, are_busy, self._prospects())
-        for case in convicted:
-            self._convict(case)
-        return requests
-
-    def _fulfil(self, worker: Worker, request: Request) -> None:
-        part = request.case.part
-        if request.action == "restart":
-            self._pool.progress.log(f"Restarting worker {worker}, to try {self._describe(part)} in a fresh process.")
-            self._pool.restart(worker)
-        elif request.action == "control":
-            self._assign_control(worker)
-        else:
-            self._states.count(part, 1)
-            self._assign(worker, part, is_lone=True)
-
-    def _assign_next(self, worker: Worker, workers: int) -> None:
-        while self._backlog:
-            is_lone = self._backlog.has_cut_parts
-            seeks_a_pass = self._solves and self._control is None and self._opinions.is_failing(worker)
-            part = (self._backlog.take_distant if seeks_a_pass else self._backlog.take)(workers)
-            if not self._states.are_settled(part):
-                self._assign(worker, part, is_lone=is_lone)
-                return
-            self._states.count(part, -1)
-
-    def _assign(self, worker: Worker, part: range, *, is_lone: bool) -> None:
-        items = self._items[part.start : part.stop]
-        self._assignments.add(worker, part, items, is_lone=is_lone, doubts=self._confirmed < CONFIRMED)
-
-    def _assign_control(self, worker: Worker) -> None:
-        assert self._solves
-        items = [self._solves.as_control(self._control)]
-        self._assignments.add(worker, range(0), items, is_lone=True, doubts=False)
-
-    def _may_send_ahead(self, worker: Worker, workers: int) -> bool:
-        """Not the last items, which should go to whichever worker is free first."""
-        running, *ahead = self._assignments.queues[worker]
-        if ahead or running.is_lone or self._backlog.has_cut_parts or len(self._backlog) <= workers:
-            return False
-        is_short = (self._stragglers.usual or 0) * len(running.part) < SHORT_TASK
-        return is_short and worker in self._proven and not self._opinions.is_failing(worker)
-
-    def _is_held_up(self, worker: Worker) -> bool:
-        queue = self._assignments.queues.get(worker)
-        return bool(queue and self._stragglers.lags(queue[0]))
-
-    def _prospects(self) -> Prospects:
-        running = (queue[0] for queue in self._assignments.queues.values())
-        has_running = any(each.part and each.part.start not in self._opinions.cases for each in running)
-        return Prospects(bool(self._backlog), has_running, self._control is not None)
-
-    def _describe(self, part: range) -> str:
-        if self._solves:
-            return self._solves.describe(self._items[part.start]) + (f" and {len(part) - 1} more" * (len(part) > 1))
-        return (
-            f"item {part.start} of {self._name}" if len(part) == 1 else f"items {part[0]} to {part[-1]} of {self._name}"
-        )

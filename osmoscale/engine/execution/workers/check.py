@@ -57,7 +57,8 @@ class WorkerCheck:
         """As a task. It waits for the one before it, and so also shows that the worker is free."""
         worker = get_worker()
         with task.lock:
-            problem = self._problem()
+            if not (problem := self._problem()):
+                task.prepare_process()
         return WorkerReport(
             id=worker.id,
             address=worker.address,
