@@ -12,7 +12,7 @@ from osmoscale.engine.execution.workers.health import Health
 from osmoscale.engine.execution.workers.pool import WorkerPool
 from osmoscale.engine.execution.workers.worker import Worker
 
-GATHERING = 0.001  # seconds for each worker
+GATHERING, LONGEST_GATHERING = 0.001, 0.1  # seconds for each worker, and in all
 SHORT_TASK = 30.0  # seconds, below which the next task is sent ahead, so that the worker does not wait for it
 DEMAND, DEMAND_AFTER = 256, 3.0  # costly items that a shared scheduler is shown, and after how many seconds
 
@@ -125,7 +125,7 @@ class Dispatcher:
         """Tasks cost the driver less in batches. So results may gather while most workers have their next task."""
         queues = self._assignments.queues.values()
         provided = sum(len(queue) > 1 for queue in queues)
-        return min(LOOK, GATHERING * provided) if 2 * provided > len(queues) else 0.0
+        return min(LONGEST_GATHERING, GATHERING * provided) if 2 * provided > len(queues) else 0.0
 
     def _is_held_up(self, worker: Worker) -> bool:
         queue = self._assignments.queues.get(worker)
