@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from osmoscale.engine import solves
-from osmoscale.engine.execution.failures import Failure
+from osmoscale.engine.execution.failures import Failure, Kind
 from osmoscale.engine.execution.journal import describe_failure, describe_row
 from osmoscale.engine.execution.maps.items import Solves
 from osmoscale.engine.execution.session import Session
@@ -148,6 +148,7 @@ class Ledger:
     ) -> None:
         self._session, self._model, self._timeout = session, model, timeout
         self._intact: set[int] = set()
+        self._diverged: set[int] = set()  # those that failed by the solver's own word
         with session.stage("snapshots"):
             self.store = store_for(session.objects, name, model, precision)
             self._records = self._read_records()
@@ -173,7 +174,7 @@ class Ledger:
             finished = [row for row in rows if row in self._intact]
             failures = [failure_of(store, row, self._records[row]) for row in missing if row not in self._intact]
             if failures and not (skip_failed and finished):
-                raise SolveError(_failure_message(failures, len(rows)))
+                raise SolveError(_failure_message(failures, len(rows), not self._diverged.isdisjoint(missing)))
         return self._snapshots(finished, len(missing) - len(failures), failures)
 
     def stored(self, parameters: np.ndarray) -> Snapshots:
@@ -203,10 +204,11 @@ class Ledger:
             raise InputError(f"{store.url} holds trajectories of another model. {OTHER_SETTINGS}")
         return own
 
-    def _check(self, rows: list[int]) -> None:
+    def _check(self, rows: list[int], *, is_shown: bool = True) -> None:
         rows = [row for row in rows if row not in self._intact]
         context, entries = (self.store, Patience(self.store.objects)), [(row, self._records[row]) for row in rows]
-        causes = self._session.map(solves.damage, context, entries, f"checking {self.store.name}", batch=len(rows))
+        label = f"checking {self.store.name}" if is_shown else None
+        causes = self._session.map(solves.damage, context, entries, label, batch=len(rows))
         for row, cause in zip(rows, causes, strict=True):
             if cause:
                 self._session.say(f"Trajectory {row} will be solved again: {cause}.")
@@ -226,7 +228,7 @@ class Ledger:
             contested = {rows[index] for index in policy.overlapping}
             finished = set(self._recorded(rows))
             self._intact |= finished - contested
-            self._check(sorted(finished & contested))
+            self._check(sorted(finished & contested), is_shown=False)
             rows = sorted(finished - self._intact)
 
     def _describe(self, item: tuple[int, list[float]]) -> str:
@@ -236,15 +238,19 @@ class Ledger:
     def _record_failure(self, item: tuple[int, list[float]], failure: Failure) -> Record:
         store, (row, parameters) = self.store, item
         record: Record = {"model": store.identity, "parameters": parameters, "seconds": 0.0}
+        if failure.kind is Kind.SOLVE:
+            self._diverged.add(row)
         record.update(step=failure.step, cause=failure.cause)
         put_sealed(store.objects, store.record_key(row), record)
         self._session.journal.failed(store.name, failure_of(store, row, record))
         return record
 
     def _quickest(self) -> tuple[int, list[float]] | None:
-        """Of the rows that have passed."""
+        """Of the rows that have passed, unless it would be near the time limit."""
         row = min(self._intact, key=lambda row: self._records[row]["seconds"], default=None)
-        return None if row is None else (row, self._records[row]["parameters"])
+        if row is None or 2 * self._records[row]["seconds"] > (self._timeout or np.inf):
+            return None
+        return row, self._records[row]["parameters"]
 
 
 def _as_control(item: tuple[int, list[float]]) -> tuple[None, list[float]]:
@@ -256,11 +262,9 @@ def failure_of(store: Store, row: int, record: Record) -> dict[str, Any]:
     return {"trajectory": row, "parameters": named, "step": record["step"], "cause": record["cause"]}
 
 
-def _failure_message(failures: list[dict[str, Any]], total: int) -> str:
+def _failure_message(failures: list[dict[str, Any]], total: int, any_diverged: bool) -> str:
     listed = "".join(f"\n  {describe_failure(failure)}" for failure in failures[:20])
     more = f"\n  ... and {len(failures) - 20} more, listed in the log" if len(failures) > 20 else ""
     advice = ", or go on with the rest: --skip-failed, or skip_failed=True" if len(failures) < total else ""
-    return (
-        f"{len(failures)} of {total} solves failed:{listed}{more}\n"
-        f"Narrow the parameter ranges or take more time steps{advice}."
-    )
+    remedy = "Narrow the parameter ranges or take more time steps" if any_diverged else "Mend that and run it again"
+    return f"{len(failures)} of {total} solves failed:{listed}{more}\n{remedy}{advice}."

@@ -10,7 +10,7 @@ from itertools import count
 
 import numpy as np
 
-from osmoscale.engine.execution.failures import FailedSolve
+from osmoscale.engine.execution.failures import FailedSolve, Kind
 from osmoscale.engine.execution.staleness import code_marks, outdated
 from osmoscale.engine.execution.task import stop_if_abandoned
 from osmoscale.engine.execution.time_limit import TimeLimit
@@ -67,7 +67,7 @@ def solve(job: Job, item: tuple[int | None, list[float]]) -> Record | None:
     if row is not None and (done := _done_already(store, row, parameters)):
         return done
     limit = TimeLimit(job.timeout)
-    states = _states(checked_states(job.model, job.solver, np.array(parameters)), limit)
+    states = _states(job, np.array(parameters), limit)
     if row is None:
         deque(states, maxlen=0)
         return None
@@ -91,11 +91,17 @@ def solving(limit: TimeLimit, step: int | None = None) -> Iterator[None]:
         raise FailedSolve(error.failure.cause, step, error.failure.kind) from None
 
 
-def _states(states: Iterator[Mapping[str, np.ndarray]], limit: TimeLimit) -> Iterator[Mapping[str, np.ndarray]]:
+def _states(job: Job, parameters: np.ndarray, limit: TimeLimit) -> Iterator[Mapping[str, np.ndarray]]:
     """The time spent on storing them does not count, so that a slow file system blames no parameter."""
+    states = checked_states(job.model, job.solver, parameters)
     for step in count():
-        with solving(limit, step):
-            state = next(states, None)
+        try:
+            with solving(limit, step):
+                state = next(states, None)
+        except FailedSolve as error:
+            if error.failure.kind is Kind.TIMEOUT:
+                del vars(job)["solver"]  # programs that it keeps may have been killed
+            raise
         if state is None:
             return
         stop_if_abandoned()

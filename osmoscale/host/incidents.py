@@ -38,8 +38,10 @@ def describe(incident: dict[str, Any]) -> str:
 
 
 def text(found: dict[str, Any], most: int = 8) -> str:
-    """The counts, and a line for each of the first different incidents."""
-    lines = Counter(map(describe, reversed(found.get("incidents", []))))
+    """The counts, and a line for each of the first different incidents. A worker's last retirement stands for all."""
+    incidents = found.get("incidents", [])
+    retirements = {(each["worker"], each["host"]): each for each in incidents if each["event"] != "lost"}
+    lines = Counter(map(describe, [*retirements.values(), *(each for each in incidents if each["event"] == "lost")]))
     shown = [line + (f" ({times} times)" if times > 1 else "") for line, times in lines.items()][:most]
     more = [f"... and {len(lines) - most} more, in the log"] if len(lines) > most else []
     return "\n".join([counts(found), *shown, *more])

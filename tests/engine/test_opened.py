@@ -158,6 +158,14 @@ def test_a_static_field_is_the_same_at_every_step(time, holder, session):
     assert np.abs(found.basis.T @ np.linalg.solve(found.matrix, f[found.points]) - f).max() <= 1e-3 * f.max()
 
 
+@pytest.mark.parametrize(
+    "dimensions", [("run", "level", "T"), ("run", "n", "lifetime"), ("run", "interval", "x"), None], ids=str
+)
+def test_an_axis_that_is_neither_named_time_nor_space_stays_second(dimensions):
+    fields = {"u": xarray.DataArray(DATA, dims=DIMENSIONS), "v": xarray.DataArray(DATA[:, 1:], dims=dimensions)}
+    np.testing.assert_array_equal(engine.open_snapshots(fields).read(1, "v"), DATA[1, 1:])
+
+
 def test_a_plain_array_that_looks_static_is_warned_of():
     with pytest.warns(OsmoscaleWarning, match="'k' is taken for time"):
         engine.open_snapshots({"u": DATA, "k": DATA[:, 0]})

@@ -2,8 +2,10 @@
 
 import json
 import signal
+import subprocess
 import threading
 import time
+from itertools import count
 
 import dask
 import psutil
@@ -25,9 +27,9 @@ NO_PAGES = {"dashboard_address": f"{LOOPBACK}:0", "scheduler_kwargs": {"dashboar
 @pytest.mark.parametrize(
     ("fault", "words", "restarts"),
     [
-        ("crashes", "Segmentation fault", 2),
-        ("exits", "status 7", 2),
-        ("grows", "the limit is 500 MB); give workers more, by --memory-limit", 2),
+        ("crashes", "Segmentation fault", 3),
+        ("exits", "status 7", 3),
+        ("grows", "the limit is 500 MB); give workers more, by --memory-limit", 3),
         ("hangs", "time limit of 1.5 s (in ", 3),
         ("hangs in C", "faults.py, line", 3),
         ("hangs in a program", "time limit of 1.5 s", 0),
@@ -68,6 +70,42 @@ def test_a_crash_costs_two_workers_that_have_no_nanny(spawn, tmp_path):
             assert_all_but(engine.run_solver(session, model, table(60), skip_failed=True), 60, 17)
 
 
+class Leaky(Ailing):
+    """Each process crashes at its eleventh solve."""
+
+    def solver(self):
+        solve, calls = super().solver(), count(1)
+        return lambda parameters: misbehave("crashes" if next(calls) > 10 else None) and solve(parameters)
+
+
+def test_processes_that_wear_out_together_cost_no_row(tmp_path):
+    with local(tmp_path) as session:
+        assert_all_but(engine.run_solver(session, Leaky(seconds=0.05), table(90), skip_failed=True), 90)
+
+
+class Served(Ailing):
+    """Its solves need a program that is started once."""
+
+    def solver(self):
+        solve, server = super().solver(), subprocess.Popen(["cat"], stdin=subprocess.PIPE, bufsize=0)
+        return lambda parameters: server.stdin.write(b" ") and solve(parameters)
+
+
+def test_a_limit_that_kills_a_solver_s_programs_leaves_its_worker_sound(tmp_path):
+    with local(tmp_path, 2) as session:
+        model = Served(rows={0: "hangs in a program"}, seconds=0.02)
+        assert_all_but(engine.run_solver(session, model, table(20), skip_failed=True, timeout=0.5), 20, 0)
+    assert "BrokenPipe" not in log(tmp_path)
+
+
+def test_a_limit_that_stored_rows_would_miss_too_is_not_laid_on_the_workers(tmp_path):
+    with local(tmp_path, 2) as session:
+        engine.run_solver(session, Ailing(), table(2))
+        with pytest.raises(SolveError, match=r"(?s)2 of 4 solves failed.*raise --solve-timeout"):
+            engine.run_solver(session, Ailing(), table(4), timeout=0.1)
+    assert not status(tmp_path)["incidents"]
+
+
 def test_an_item_that_crashes_in_another_stage_is_named(tmp_path):
     def work(_, item):
         return misbehave("crashes" if item == 13 else None)
@@ -101,7 +139,7 @@ def test_the_flag_limits_probes_and_solves(tmp_path, cli):
     code, _, err = cli(*arguments, "--solve-timeout", 1e-6)
     assert code == 1
     assert "No solve has passed" in err
-    assert "a probe failed at" in err
+    assert "a probe was cut short at" in err
     assert cli(*arguments, "--solve-timeout", 600)[0] == 0
     assert json.loads((tmp_path / "run" / "summary.json").read_text())["discretization"]["time"]
     code, _, err = cli("validate", tmp_path / "run", "--count", 2, "--workers", 2, "--solve-timeout", 1e-6)

@@ -139,6 +139,28 @@ def test_other_stages_outlast_a_sick_worker_too(fault, tmp_path):
     assert "-0 on " in log(tmp_path)
 
 
+@pytest.mark.parametrize("fault", ["nan", "io"])
+def test_a_healthy_worker_that_lags_is_waited_for(fault, tmp_path):
+    def work(faults, item):
+        if number_of_this_worker() == 1 and item > 3 and not (tmp_path / "lagged").exists():
+            (tmp_path / "lagged").touch()
+            time.sleep(9)
+        time.sleep(0.02)
+        return square(faults, item)
+
+    with local(tmp_path / "run", 2) as session:
+        assert list(session.map(work, {0: fault}, range(40))) == [n**2 for n in range(40)]
+
+
+def test_results_that_are_rightly_not_finite_give_a_sick_worker_no_credit(tmp_path):
+    def work(faults, item):
+        time.sleep(0.02)
+        return np.inf if item < 30 else square(faults, item)
+
+    with local(tmp_path) as session:
+        assert list(session.map(work, {0: "nan"}, range(60))) == [np.inf] * 30 + [n**2 for n in range(30, 60)]
+
+
 def test_a_worker_that_is_30_times_slower_is_overtaken(tmp_path):
     with local(tmp_path) as session:
         assert_all_but(engine.run_solver(session, Ailing({1: "slow"}), table(90)), 90)

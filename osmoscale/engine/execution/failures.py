@@ -48,7 +48,8 @@ class FailedSolve(Exception):
 
 
 def overtime(limit: float, place: str | None = None) -> str:
-    return f"the solve outlasted its time limit of {limit:g} s" + (f" (in {place})" if place else "")
+    where = f" (in {place})" if place else ""
+    return f"it outlasted its time limit of {limit:g} s{where}; raise --solve-timeout, or timeout=, if it was only slow"
 
 
 def of_exception(error: BaseException, worker: str, memory: int | None) -> Failure:

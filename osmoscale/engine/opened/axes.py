@@ -7,14 +7,21 @@ from osmoscale.errors import InputError
 
 Order = tuple[int | None, ...]  # an array's axes as (trajectory, time, ...); None is a time axis that it lacks
 
-TIME_NAMES = ("t", "step", "steps")  # beside any with "time" in it
+
+def has_names(array: Any) -> bool:
+    """xarray numbers the dimensions that were given none."""
+    return hasattr(array, "coords") and not any(str(dim).startswith("dim_") for dim in array.dims)
+
+
+def has_time(array: Any) -> bool:
+    return any(map(_is_time, array.dims))
 
 
 def trajectory_dimension(arrays: Mapping[str, Any], steady: bool) -> Any:
     if any("trajectory" in array.dims for array in arrays.values()):
         return "trajectory"
     first = max(arrays.values(), key=lambda array: array.ndim).dims[0]
-    if first == "time" and not steady:
+    if _is_time(first) and not steady:
         raise InputError(
             "The first dimension is time. Name the one that counts the solves 'trajectory'; "
             "for a single solve, pass dataset.expand_dims('trajectory')."
@@ -25,7 +32,7 @@ def trajectory_dimension(arrays: Mapping[str, Any], steady: bool) -> Any:
 def orders(arrays: Mapping[str, Any], first: Any, steady: bool) -> dict[str, Order]:
     """For `xarray.DataArray`s that all have the dimension `first`. A static field gets one time step."""
     others = {name: [dim for dim in array.dims if dim != first] for name, array in arrays.items()}
-    times = {} if steady else _time_dimensions(arrays, others)
+    times = {} if steady else _time_dimensions(others)
     found: dict[str, Order] = {}
     for name, array in arrays.items():
         leading = [first] if steady else [first, times[name]]
@@ -34,20 +41,15 @@ def orders(arrays: Mapping[str, Any], first: Any, steady: bool) -> dict[str, Ord
     return found
 
 
-def _time_dimensions(arrays: Mapping[str, Any], others: Mapping[str, list[Any]]) -> dict[str, Any]:
-    """By name or by type. Where no array has such a one, it is the second dimension of the largest."""
-    times = {name: _named_time(arrays[name], dimensions) for name, dimensions in others.items()}
-    if any(times.values()):
-        return times
-    time, *space = max(others.values(), key=len)
-    return {name: time if time in own else None if own[0] in space else own[0] for name, own in others.items()}
+def _time_dimensions(others: Mapping[str, list[Any]]) -> dict[str, Any]:
+    """The one that is named so, or else the second; but none that is space to a field which surely has time."""
+    named = {name: next(filter(_is_time, ["time"] if "time" in own else own), None) for name, own in others.items()}
+    if not any(named.values()):
+        time = max(others.values(), key=len)[0]
+        named = {name: time if time in own else None for name, own in others.items()}
+    space = {dim for name, own in others.items() if named[name] for dim in own if dim != named[name]}
+    return {name: named[name] or (None if own[0] in space else own[0]) for name, own in others.items()}
 
 
-def _named_time(array: Any, dimensions: list[Any]) -> Any:
-    if "time" in dimensions:
-        return "time"
-    for dimension in dimensions:
-        name = str(dimension).lower()
-        if "time" in name or name in TIME_NAMES or array[dimension].dtype.kind in "mM":
-            return dimension
-    return None
+def _is_time(dimension: Any) -> bool:
+    return dimension in ("time", "Time", "TIME", "t")

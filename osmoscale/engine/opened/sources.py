@@ -75,8 +75,9 @@ def _of_dataset(dataset: Any, steady: bool) -> tuple[dict[str, Any], Any]:
     first = axes.trajectory_dimension(variables, steady)
     fields = {name: each for name, each in variables.items() if first in each.dims}
     for name, order in axes.orders(fields, first, steady).items():
-        if None in order and not (is_plain_name(name) and fields[name].dtype.kind in "fiub"):
-            del fields[name]  # labels, say
+        may_be_labels = None in order or (len(order) == 2 and "time" not in fields[name].dims and not steady)
+        if may_be_labels and not (is_plain_name(name) and fields[name].dtype.kind in "fiub"):
+            del fields[name]
     if "parameters" in dataset and first in dataset["parameters"].dims:
         return fields, dataset["parameters"].transpose(first, ...).values.reshape(dataset.sizes[first], -1)
     along = {name: each for name, each in dataset.variables.items() if each.dims == (first,) and name != first}
@@ -111,21 +112,22 @@ def _of_arrays(source: Mapping[str, Any], parameters: Any, steady: bool) -> Snap
 
 
 def _with_time_second(source: Mapping[str, Any], steady: bool) -> dict[str, Array]:
-    """Labelled arrays are put in that order. Others are taken to have it, with a warning if their lengths belie it."""
+    """Labelled arrays are put in that order. A warning names those whose second axis does not look like time."""
     arrays = {name: portable(array) for name, array in source.items()}
-    if labelled := {name: array for name, array in source.items() if hasattr(array, "coords")}:
+    if labelled := {name: array for name, array in source.items() if axes.has_names(array)}:
         first = axes.trajectory_dimension(labelled, steady)
         labelled = {name: array for name, array in labelled.items() if first in array.dims}
         arrays |= {name: arrays[name].rearranged(order) for name, order in axes.orders(labelled, first, steady).items()}
 
     largest = max(arrays, key=lambda name: len(arrays[name].shape))
     _, steps, *space = arrays[largest].shape
-    for name in sorted(arrays.keys() - labelled.keys()):
-        length = arrays[name].shape[1]
-        if not steady and length > 1 and abs(length - steps) > 1 and length in space:
+    for name, array in arrays.items():
+        length = array.shape[1]
+        is_unsure = not axes.has_time(source[name]) if name in labelled else length in space
+        if not steady and length > 1 and abs(length - steps) > 1 and is_unsure:
             message = (
                 f"The second axis of {name!r} is taken for time, but has {length} entries where {largest!r} has "
-                f"{steps} steps. If it is static, give it a time axis of one step, as in array[:, None]."
+                f"{steps} steps. If it is static, give it a time axis of one step."
             )
             warnings.warn(message, OsmoscaleWarning, stacklevel=4)
     return arrays

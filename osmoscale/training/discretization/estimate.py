@@ -13,6 +13,7 @@ from osmoscale.training.config import MeshSection
 from osmoscale.training.discretization import probes
 from osmoscale.training.discretization.corners import Probe, worst_corners
 from osmoscale.training.discretization.other_mesh import NoOtherMesh, other_mesh
+from osmoscale.training.discretization.whole_error import CUT_SHORT
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.validation.comparison import variance_scale
 
@@ -111,14 +112,18 @@ def _probe(context: tuple[dict[str, Problem], float | None], job: tuple[str, lis
 
 def _given_up(_: object, failure: Failure) -> Found:
     """The next run may have more time or memory."""
-    return {"failure": failure.cause} | ({} if failure.kind is Kind.SOLVE else {"retry": True})
+    if failure.kind is Kind.SOLVE:
+        return {"failure": failure.cause}
+    share = f" (a probe gets the time of {PROBE_SOLVES} solves)" if failure.kind is Kind.TIMEOUT else ""
+    return {"failure": failure.cause + share, "retry": True}
 
 
 def _failure(problem: Problem, chosen: list[Probe], results: dict[int, Found], who: str) -> str | None:
     """Without one probe the others would say too little, since it is the hardest that fails."""
     for index, found in results.items():
         if "failure" in found:
-            return f"{who} failed at {problem.space.describe(np.array(chosen[index].parameters))}: {found['failure']}"
+            verb = CUT_SHORT if "retry" in found else "failed"
+            return f"{who} {verb} at {problem.space.describe(np.array(chosen[index].parameters))}: {found['failure']}"
     return None
 
 

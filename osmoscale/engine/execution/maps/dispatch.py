@@ -13,6 +13,7 @@ from osmoscale.engine.execution.workers.pool import WorkerPool
 from osmoscale.engine.execution.workers.worker import Worker
 
 GATHERING, LONGEST_GATHERING = 0.001, 0.1  # seconds for each worker, and in all
+CONFIRMED = 8  # results that are rightly not finite, after which a worker that has also had finite ones is believed
 SHORT_TASK = 30.0  # seconds, below which the next task is sent ahead, so that the worker does not wait for it
 DEMAND, DEMAND_AFTER = 256, 3.0  # costly items that a shared scheduler is shown, and after how many seconds
 
@@ -22,7 +23,6 @@ class Dispatcher:
 
     Attributes:
         control: A solve that has passed, if there is one.
-        doubts: Whether a result that is not finite needs a second opinion.
     """
 
     def __init__(
@@ -39,7 +39,6 @@ class Dispatcher:
         self._backlog, self._solves = states.backlog, states.solves
         self._start = pool.link.clock()
         self.control: Any = states.solves.passed_before if states.solves else None
-        self.doubts = True
 
     def dispatch(self) -> list[Case]:
         """Give each worker that has room its next task. Returns the cases that no worker is left to try."""
@@ -105,7 +104,12 @@ class Dispatcher:
 
     def _assign(self, worker: Worker, part: range, *, is_lone: bool) -> None:
         items = self._states.items[part.start : part.stop]
-        self._assignments.add(worker, part, items, is_lone=is_lone, doubts=self.doubts)
+        self._assignments.add(worker, part, items, is_lone=is_lone, doubts=is_lone or self._doubts(worker))
+
+    def _doubts(self, worker: Worker) -> bool:
+        """Whether its results that are not finite need a second opinion. Where many are right, that would be slow."""
+        is_proven = self._opinions.has_passed(worker) and not self._health.is_suspect(worker)
+        return self._pool.count > 1 and not (is_proven and self._opinions.confirmed >= CONFIRMED)
 
     def _assign_control(self, worker: Worker) -> None:
         assert self._solves

@@ -21,7 +21,6 @@ from osmoscale.errors import OsmoscaleError
 
 LOOK = 0.1  # seconds between two looks while nothing arrives
 PIECES = 32  # into which a task is cut when it is not known which of its items is in the way
-CONFIRMED = 8  # results that are not finite on two workers, after which the map takes such results on trust
 DEAR_FAILURES = 8  # solves that end in a death or a time-out before any has passed, after which the map stops
 
 
@@ -50,7 +49,8 @@ class Map:
         self._backlog = self._states.backlog
         self._opinions = SecondOpinions(pool, health, of_solves=solves is not None)
         self._stragglers = Stragglers(pool, self._states.describe)
-        self._confirmed = self._most_workers = 0
+        self._most_workers = 0
+        self._control_seconds = float("inf")
 
     def results(self, function: Callable[[Any, Any], Any], context: Any) -> Iterator[Any]:
         pool = self._pool
@@ -81,7 +81,7 @@ class Map:
         worker, passed = assignment.worker, len(result.values)
         self._pool.peak_memory = max(self._pool.peak_memory, result.peak_memory)
         if passed:
-            self._opinions.passed(worker)
+            self._opinions.passed(worker, passed)
         if not assignment.part:
             if result.failure:
                 self._opinions.failed_control(worker, result.failure)
@@ -90,6 +90,9 @@ class Map:
         if passed and not result.failure:
             self._sizes.note(len(assignment.part), result.seconds, result.processor_seconds)
             self._stragglers.note(len(assignment.part), result.seconds)
+        if passed and self._solves and result.seconds / passed < self._control_seconds:
+            self._dispatcher.control = self._items[assignment.part.start]
+            self._control_seconds = result.seconds / passed
         left = self._states.left
         for index, value in enumerate(result.values):
             self._pass(assignment.of_call(index), value, worker)
@@ -102,8 +105,6 @@ class Map:
         if self._states.are_settled(part):
             return
         self._states.settle(part, value)
-        if self._solves:
-            self._dispatcher.control = self._items[part.start]
         if part.start in self._opinions.cases:
             self._opinions.acquit(part.start, self._states.describe(part), worker)
 
@@ -113,18 +114,22 @@ class Map:
         self._pool.progress.log(f"On worker {worker}, {self._states.describe(part)} failed: {failure.cause}.")
         if case := self._opinions.failed(worker, part, failure, self._dispatcher.prospects()):
             self._convict(case)
-        if self._solves and self._dispatcher.control is None and self._backlog and failure.kind is not Kind.SOLVE:
-            dear = sum(case.failure.kind is not Kind.SOLVE for case in self._opinions.cases.values())
+        if self._is_dear(failure) and self._dispatcher.control is None and self._backlog:
+            dear = sum(self._is_dear(case.failure) for case in self._opinions.cases.values())
             if dear > max(DEAR_FAILURES, STREAK * self._most_workers):
                 raise OsmoscaleError(
-                    f"No solve has passed, and {dear} from all over the table have failed. "
-                    f"The last was {self._states.describe(part)} on worker {worker}: {failure.cause}."
+                    f"No solve has passed, and {dear} from all over the table have failed. The last was "
+                    f"{self._states.describe(part)} on worker {worker}: {failure.cause}."
                 )
+
+    def _is_dear(self, failure: Failure) -> bool:
+        return self._opinions.may_be_skipped(failure) and failure.kind is not Kind.SOLVE
 
     def _convict(self, case: Case) -> None:
         if case.failure.kind is Kind.NOT_FINITE:
-            self._confirmed += 1
-            self._dispatcher.doubts = self._confirmed < CONFIRMED
+            if all(self._health.is_suspect(attempt.worker) for attempt in case.attempts):
+                name = self._states.describe(case.part)
+                self._pool.progress.notice(f"Warning: {name} is not finite, and only suspect workers could confirm it.")
             self._states.settle(case.part, case.failure.value)
         elif self._solves and self._opinions.may_be_skipped(case.failure):
             self._states.settle(case.part, self._solves.give_up(self._items[case.part.start], case.failure))
@@ -176,6 +181,8 @@ class Map:
             if not fatal.part:
                 self._opinions.failed_control(worker, worker.death)
             elif vitals and vitals.task == fatal.number:
+                if vitals.item:
+                    self._opinions.passed(worker, vitals.item)
                 self._fail(worker, fatal.of_call(vitals.item or 0), worker.death)
             elif fatal.is_whole or len(fatal.part) == 1:
                 self._fail(worker, fatal.part, worker.death)

@@ -3,6 +3,7 @@
 An item that fails is tried in another process. If it passes there, the first worker gets a strike. If it fails
 in the same way, that convicts it only if the second worker has passed something since the first failure, and so
 was healthy. A worker with nothing else to show that repeats a solve that has passed before: a control.
+Processes that leak wear out together, so for a crash or a lack of memory one of the tries must be in a fresh one.
 """
 
 from collections import Counter
@@ -17,7 +18,8 @@ from osmoscale.engine.execution.workers.pool import WorkerPool
 from osmoscale.engine.execution.workers.worker import Worker
 
 ALIKE = {Kind.KILL: 3, Kind.LOSS: 5}  # failures that convict, where chance often has a part; else 2
-ENOUGH = 3  # alike failures that convict where no worker can show that it is healthy
+WEAR = (Kind.MEMORY, Kind.CRASH, Kind.KILL)
+ENOUGH = 3  # workers whose failures convict where none can show that it is healthy
 MOST = 8  # failures of any kinds
 STREAK = 3  # failures in a row, after which a worker gets no further item until it has shown its health
 LONE_WAIT = 60.0  # seconds for which failed solves are gathered before a lone worker is restarted for them
@@ -28,6 +30,8 @@ class Attempt(NamedTuple):
     worker: Worker
     failure: Failure
     time: float
+    was_healthy: bool
+    was_fresh: bool
 
 
 @dataclass(eq=False)
@@ -41,6 +45,21 @@ class Case:
     @property
     def failure(self) -> Failure:
         return self.attempts[-1].failure
+
+    @property
+    def alike(self) -> list[Attempt]:
+        """The attempts that ended as the last did."""
+        return [attempt for attempt in self.attempts if attempt.failure.kind is self.failure.kind]
+
+    @property
+    def has_enough_failures(self) -> bool:
+        return len({attempt.worker for attempt in self.alike}) >= ALIKE.get(self.failure.kind, 2)
+
+    @property
+    def may_be_wear(self) -> bool:
+        """Without a nanny there is no fresh process to be had."""
+        is_untried_fresh = not any(attempt.was_fresh for attempt in self.alike)
+        return self.failure.kind in WEAR and is_untried_fresh and bool(self.attempts[-1].worker.report.nanny)
 
 
 class Request(NamedTuple):
@@ -63,6 +82,7 @@ class SecondOpinions:
 
     def __init__(self, pool: WorkerPool, health: Health, *, of_solves: bool) -> None:
         self.cases: dict[int, Case] = {}
+        self.confirmed = 0  # results that are not finite on several workers
         self._pool, self._health, self._of_solves = pool, health, of_solves
         self._events = count()
         self._last_pass: dict[Worker, int] = {}
@@ -77,7 +97,11 @@ class SecondOpinions:
     def may_be_skipped(self, failure: Failure) -> bool:
         return self._of_solves and failure.kind not in (Kind.ERROR, Kind.NOT_FINITE)
 
-    def passed(self, worker: Worker) -> None:
+    def has_passed(self, worker: Worker) -> bool:
+        return worker in self._last_pass
+
+    def passed(self, worker: Worker, items: int) -> None:
+        worker.items_passed += items
         self._last_pass[worker] = next(self._events)
         self._streaks[worker.slot] = 0
         self._health.passed(worker)
@@ -85,36 +109,24 @@ class SecondOpinions:
     def failed_control(self, worker: Worker, failure: Failure) -> None:
         self._streaks[worker.slot] += 1
         if failure.kind is not Kind.LOSS:
-            what = f"failed a solve that had passed before: {failure.cause}"
+            what = f"failed at a solve that is known to pass ({failure.cause})"
             self._health.strike(worker, what, self._pool.link.clock())
 
     def acquit(self, item: int, name: str, by: Worker) -> None:
         """The item of that `name` has passed."""
         for attempt in self.cases.pop(item).attempts:
             if attempt.failure.kind is not Kind.LOSS:
-                what = f"failed at {name}, which then passed on {by.report.name}: {attempt.failure.cause}"
+                where = "in a fresh process" if by.slot == attempt.worker.slot else f"on {by.report.name}"
+                what = f"failed at {name}, which then passed {where} ({attempt.failure.cause})"
                 self._health.strike(attempt.worker, what, attempt.time)
 
     def failed(self, worker: Worker, part: range, failure: Failure, prospects: Prospects) -> Case | None:
         """Returns the case if this convicts it."""
         case = self.cases.setdefault(part.start, Case(part, next(self._events)))
         was_healthy = self._has_shown_health(worker, case)
-        case.attempts.append(Attempt(worker, failure, self._pool.link.clock()))
+        case.attempts.append(Attempt(worker, failure, self._pool.link.clock(), was_healthy, worker.is_fresh))
         self._streaks[worker.slot] += 1
-
-        alike = sum(attempt.failure.kind is failure.kind for attempt in case.attempts)
-        if len(case.attempts) >= MOST:
-            return self._convict(case)
-        if alike < ALIKE.get(failure.kind, 2):
-            return None
-        # Without a nanny each further death costs a worker for good.
-        if was_healthy or (worker.death and not worker.report.nanny):
-            return self._convict(case)
-        if self.may_be_skipped(failure) and any(prospects):
-            return None
-        tried = {attempt.worker.slot for attempt in case.attempts}
-        could_differ = any(w.slot not in tried and not self.is_failing(w) for w in self._pool.members)
-        return None if could_differ and alike < ENOUGH else self._convict(case)
+        return self._convict(case) if self._is_guilty(case, prospects) else None
 
     def plan(
         self, waiting: Iterable[Case], workers: dict[Worker, bool], prospects: Prospects
@@ -124,21 +136,43 @@ class SecondOpinions:
         convicted = []
         for case in islice(waiting, AT_ONCE):
             tried = {attempt.worker for attempt in case.attempts}
-            if untried := [worker for worker in workers if worker not in tried]:
+            needs_fresh = case.has_enough_failures and case.may_be_wear
+            if untried := [w for w in workers if w not in tried and (w.is_fresh or not needs_fresh)]:
                 free = [worker for worker in self._best(untried, case) if worker not in requests]
                 free.sort(key=lambda worker: (workers[worker], not self._has_shown_health(worker, case)))
-                if free and (action := self._action(free[0], case, prospects)):
+                if free and (action := "opinion" if needs_fresh else self._action(free[0], case, prospects)):
                     requests[free[0]] = Request(action, case)
-            elif case.failure.kind is Kind.NOT_FINITE:
-                convicted.append(self._convict(case))
-            elif self._pool.awaited_slots or any(request.action == "restart" for request in requests.values()):
                 continue
-            elif restartable := [worker for worker in workers if worker.report.nanny]:
+
+            if self._pool.awaited_slots or any(request.action == "restart" for request in requests.values()):
+                continue
+            # Workers that lag or are silent have not had their say, and are waited for.
+            all_have_tried = bool(self._pool.members) and tried.issuperset(self._pool.members)
+            is_first_failed_solve = self.may_be_skipped(case.failure) and len(case.attempts) == 1
+            restartable = [w for w in workers if w.report.nanny and case.failure.kind is not Kind.NOT_FINITE]
+            if restartable and (all_have_tried or needs_fresh or is_first_failed_solve):
                 if self._is_due_for_restart(case, prospects):
                     requests[min(restartable, key=self._health.is_suspect)] = Request("restart", case)
-            elif self._pool.members and tried.issuperset(self._pool.members):
+            elif all_have_tried and set(self._pool.members) <= workers.keys():
                 convicted.append(self._convict(case))
         return requests, convicted
+
+    def _is_guilty(self, case: Case, prospects: Prospects) -> bool:
+        last = case.attempts[-1]
+        if len(case.attempts) >= MOST:
+            return True
+        if not case.has_enough_failures or case.may_be_wear:
+            return False
+        # Without a nanny each further death costs a worker for good.
+        if any(attempt.was_healthy for attempt in case.alike) or (last.worker.death and not last.worker.report.nanny):
+            return True
+        if self.may_be_skipped(last.failure) and any(prospects):
+            return False
+
+        slots = {attempt.worker.slot for attempt in case.attempts}
+        sound = {worker.slot for worker in self._pool.members if not self.is_failing(worker)}
+        sound |= {slot for slot in self._pool.awaited_slots if not self._streaks[slot]}
+        return len({attempt.worker.slot for attempt in case.alike}) >= ENOUGH or not sound - slots
 
     def _best(self, workers: list[Worker], case: Case) -> list[Worker]:
         """Those whose opinion is worth most: another worker, with a clean record, on another host."""
@@ -163,6 +197,7 @@ class SecondOpinions:
 
     def _convict(self, case: Case) -> Case:
         if case.failure.kind is Kind.NOT_FINITE:  # it is the right result
+            self.confirmed += len(case.attempts) > 1
             for attempt in case.attempts:
                 self._streaks[attempt.worker.slot] = 0
         return self.cases.pop(case.part.start)

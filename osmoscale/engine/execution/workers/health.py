@@ -49,7 +49,7 @@ class Health:
         (self._pool.progress.log if self.is_suspect(worker) else self._pool.progress.notice)(line)
         history.strikes.append(True)
         if sum(history.strikes) >= STRIKES:
-            self._retire(worker, f"{STRIKES} times it was at fault; the last time, it {what}", may_recover)
+            self._retire(worker, f"it was at fault {STRIKES} times, and last {what}", may_recover)
 
     def _retire(self, worker: Worker, cause: str, may_recover: bool) -> None:
         """A process that turned sick gets a fresh one in its place. If that is sick from the start, the slot goes."""

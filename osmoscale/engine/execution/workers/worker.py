@@ -24,6 +24,7 @@ class Worker:
 
     report: WorkerReport
     heard: float
+    items_passed: int = 0
     is_draining: bool = False
     is_silent: bool = False
     is_dismissed: bool = False
@@ -47,6 +48,11 @@ class Worker:
     @property
     def is_in_this_process(self) -> bool:
         return self.report.process.pid == os.getpid() and self.report.process.find() is not None
+
+    @property
+    def is_fresh(self) -> bool:
+        """It has done too little to have worn out, as by a leak."""
+        return self.items_passed <= 1
 
     def __str__(self) -> str:
         return f"{self.report.name} on {self.report.host}"
