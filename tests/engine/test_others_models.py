@@ -125,3 +125,9 @@ def test_steady_problems_have_no_time_axis_and_share_tasks(session, monkeypatch)
 def test_a_steady_model_that_does_not_say_so_is_told(solve):
     with pytest.raises(InputError, match="steady = True"):
         engine.check_model(model_of(solve, fields={"u": {"node": 3}}), [1])
+
+
+@pytest.mark.parametrize("timeout", [0, -1, np.nan, "60", True])
+def test_a_time_limit_is_a_positive_number(timeout):
+    with pytest.raises(InputError, match="timeout must be a positive number"):
+        engine.run_solver(None, model_of(lambda _: []), [[1]], timeout=timeout)

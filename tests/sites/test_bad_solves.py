@@ -11,7 +11,7 @@ import dask
 import psutil
 import pytest
 from distributed import LocalCluster
-from support import TINY, toml, wait_for
+from support import SLOW, TINY, finish, records, start, summary, toml, wait_for
 from support.faults import Ailing, assert_all_but, local, log, misbehave, status, table
 
 from osmoscale import InputError, OsmoscaleError, SolveError, engine
@@ -145,6 +145,19 @@ def test_the_flag_limits_probes_and_solves(tmp_path, cli):
     code, _, err = cli("validate", tmp_path / "run", "--count", 2, "--workers", 2, "--solve-timeout", 1e-6)
     assert code == 1
     assert "outlasted its time limit" in err
+
+
+def test_the_summary_and_the_report_count_a_lost_worker(tmp_path):
+    out = tmp_path / "run"
+    driver = start(toml(tmp_path, SLOW), "--out", out, "--workers", 2)
+    wait_for(lambda: records(out))
+    family = psutil.Process(driver.pid).children(recursive=True)
+    next(process for process in family if "--multiprocessing-fork" in process.cmdline()).send_signal(signal.SIGABRT)
+    assert "1 lost, 0 retired" in finish(driver)
+    (incident,) = summary(out)["incidents"]
+    assert incident["stage"] == "snapshots"
+    assert "crashed (Aborted)" in incident["cause"]
+    assert f"<td>{incident['worker']}</td>" in (out / "report.html").read_text()
 
 
 def test_a_limit_is_refused_where_it_would_end_the_driver(tmp_path):

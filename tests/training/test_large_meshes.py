@@ -64,12 +64,13 @@ def test_a_reduction_that_stops_before_any_of_its_maps_ends_with_the_same_rom(cl
     expected = osmoscale.train(campaign, tmp_path / "straight", client, overrides=finer).solve(**POINT)
     plain, stopped = engine.Session._map, set()
 
-    def stopping(session, name, function, context, items, cutter, progress):
-        place = session._stage, name, str(getattr(progress, "label", progress)), len(items)
-        if session._stage in ("pod", "interpolation", "projection") and place not in stopped:
+    def stopping(session, function, context, items, sizes, progress, **options):
+        stage = session._progress.current_stage
+        place = stage, function.__name__, str(getattr(progress, "label", progress)), len(items)
+        if stage in ("pod", "interpolation", "projection") and place not in stopped:
             stopped.add(place)
             raise InterruptedError
-        return plain(session, name, function, context, items, cutter, progress)
+        return plain(session, function, context, items, sizes, progress, **options)
 
     monkeypatch.setattr(engine.Session, "_map", stopping)
     rom = None
