@@ -100,6 +100,7 @@ class _GuardedStore(Store):
         return bool(self._marks[min(int(np.searchsorted(self._marks, mark)), len(self._marks) - 1)] == mark)
 
     def _refuse(self, *_: Any) -> NoReturn:
-        raise NotImplementedError
+        """Every store must have these methods. Zarr and xarray take this exception to mean "not supported"."""
+        raise NotImplementedError(f"Workers only read {self._store}: they neither write to it nor list it.")
 
     set = delete = list = list_dir = list_prefix = _refuse  # type: ignore[assignment]
