@@ -1,4 +1,4 @@
-"""The elastic extension of a boundary field into the reference mesh."""
+"""The elastic or harmonic extension of a boundary field into the reference mesh."""
 
 import numpy as np
 import ufl
@@ -10,20 +10,24 @@ from osmoscale.fom.compilation import compile_forms
 from osmoscale.fom.domain import Domain, Share
 from osmoscale.fom.linear import LinearSolver, MultigridSolver
 from osmoscale.model.mesh import Mesh
+from osmoscale.model.problem import HARMONIC
 
 DIRECT_LIMIT_3D = 100_000  # unknowns; the factor takes about 1 GB here, and grows faster than the mesh
 
 
 class Extension:
-    """Solves ∫ h_T⁻¹ (∇w + ∇wᵀ) : ∇v = 0 for given boundary values. `domain` must not have moved yet."""
+    """Solves ∫ h_T⁻¹ (∇w + ∇wᵀ) : ∇v = 0 for given boundary values; the harmonic `kind` has no ∇wᵀ.
 
-    def __init__(self, mesh: Mesh, domain: Domain) -> None:
+    `domain` must not have moved yet.
+    """
+
+    def __init__(self, mesh: Mesh, domain: Domain, kind: str) -> None:
         d, share = mesh.dimension, domain.share
         is_inner = ~np.isin(share.own, mesh.boundary_nodes)
         self._shape, self._boundary = mesh.points.shape, mesh.boundary_nodes
         self._interior = Share(share.ranks, share.own[is_inner])
 
-        rows = _own_rows(mesh, domain)[np.repeat(is_inner, d)]
+        rows = _own_rows(mesh, domain, kind)[np.repeat(is_inner, d)]
         inner, outer = ((d * nodes[:, None] + np.arange(d)).ravel() for nodes in (self._interior.all, self._boundary))
         self._coupling = -rows[:, outer]
         block = rows[:, inner]
@@ -53,12 +57,12 @@ class Extension:
         return field
 
 
-def _own_rows(mesh: Mesh, domain: Domain) -> sparse.csr_array:
+def _own_rows(mesh: Mesh, domain: Domain, kind: str) -> sparse.csr_array:
     """The matrix at this rank's nodes. Its columns are in the order of the input's nodes."""
     diameter = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
     diameter.x.array[diameter.function_space.dofmap.list[:, 0]] = mesh.diameters(domain.cells)
     w, v = ufl.TrialFunction(domain.vectors), ufl.TestFunction(domain.vectors)
-    strain = ufl.grad(w) + ufl.grad(w).T
+    strain = ufl.grad(w) if kind == HARMONIC else ufl.grad(w) + ufl.grad(w).T
     (form,) = compile_forms(ufl.inner(strain, ufl.grad(v)) / diameter * ufl.dx(degree=2 * mesh.degree - 2))
     matrix = fem.assemble_matrix(form)
     matrix.scatter_reverse()

@@ -7,15 +7,16 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
-from osmoscale.errors import SolveError
 from osmoscale.fom import RANKS
 from osmoscale.fom.compilation import compile_forms
 from osmoscale.fom.domain import Domain
 from osmoscale.fom.extension import Extension
 from osmoscale.fom.linear import FormSolver
+from osmoscale.model.breakdown import ContactWatch, tangle_at
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature
+from osmoscale.model.sliding import SlidingLoad
 from osmoscale.model.time_grid import BDF2, TimeGrid
 
 # A step conserves mass but for round-off, which grows with τ α / h². A relative drift in this range is scaled away.
@@ -27,11 +28,15 @@ class BoundaryVelocity:
     """The velocity w of the membrane, implicit in the curvature. All arrays are on the boundary's nodes.
 
     The membrane is small beside the cell, so each rank solves for all of it.
+
+    Sliding is an explicit load. To keep that stable, its σ is added to β wherever β acts on the step's own change.
     """
 
-    def __init__(self, surface: Mesh) -> None:
+    def __init__(self, surface: Mesh, *, sliding: bool = False) -> None:
         self.domain = domain = Domain(surface, MPI.COMM_SELF)
         self.beta, self.gamma, self.tau = domain.constant(), domain.constant(), domain.constant()
+        self.sigma = domain.constant()
+        self._sliding_load = SlidingLoad(surface) if sliding else None
         self.excess = fem.Function(domain.scalars)
         self.lag = fem.Function(domain.vectors)
         w, v = ufl.TrialFunction(domain.scalars), ufl.TestFunction(domain.scalars)
@@ -39,11 +44,12 @@ class BoundaryVelocity:
         t = ufl.Jacobian(domain.mesh)
         normal = ufl.as_vector([t[1, 0], -t[0, 0]]) if surface.dimension == 2 else ufl.cross(t[:, 0], t[:, 1])
         normal /= ufl.sqrt(ufl.dot(normal, normal))
+        damping = self.beta + self.sigma
         # On a surface, grad and div are tangential, and div s = ∇id : ∇s.
         matrix, self._load, self._lag_load, self._volume_gradient = compile_forms(
-            (w * v + self.beta * self.tau * ufl.dot(ufl.grad(w), ufl.grad(v))) * domain.dx,
+            (w * v + damping * self.tau * ufl.dot(ufl.grad(w), ufl.grad(v))) * domain.dx,
             (self.gamma * self.excess * ufl.dot(normal, s) - self.beta * ufl.div(s)) * domain.dx,
-            self.beta * ufl.inner(ufl.grad(self.lag), ufl.grad(s)) * domain.dx,
+            damping * ufl.inner(ufl.grad(self.lag), ufl.grad(s)) * domain.dx,
             ufl.dot(normal, s) * domain.dx,
         )
         self.solver = FormSolver("boundary velocity", matrix, domain.share, "preonly", "lu")
@@ -54,7 +60,10 @@ class BoundaryVelocity:
         self.domain.move(positions)
         self.domain.assign(self.excess, excess)
         self.solver.assemble()
-        return self.domain.assembled(self._load)
+        load = self.domain.assembled(self._load)
+        if self._sliding_load:
+            load += float(self.sigma.value) * self._sliding_load(positions)
+        return load
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """One scalar matrix serves all components."""
@@ -121,10 +130,11 @@ class Solver:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         domain = Domain(problem.mesh, RANKS)
-        self.extension = Extension(problem.mesh, domain)
-        self.boundary_velocity = BoundaryVelocity(problem.mesh.boundary)
+        self.extension = Extension(problem.mesh, domain, problem.extension)
+        self.boundary_velocity = BoundaryVelocity(problem.mesh.boundary, sliding=problem.sliding)
         self.concentration = Concentration(domain)
         self._own_cells = Quadrature.on_cells(problem.mesh, domain.cells)
+        self._contacts = ContactWatch(problem.mesh)
         self.shapes = self.extend(problem.boundary_shapes())
 
     def extend(self, boundary_fields: np.ndarray) -> np.ndarray:
@@ -177,7 +187,8 @@ class Solver:
             displacement_before, displacement = displacement, start + weights.tau * velocity
 
             history = weights.history(load, load_before)
-            u_before, u = u, self.concentration(history, self._positions(displacement), velocity, weights.tau)
+            moved = self._positions(displacement, is_last=step == grid.steps)
+            u_before, u = u, self.concentration(history, moved, velocity, weights.tau)
             load_before, load = load, self.concentration.load(u)
             if ROUND_OFF[0] * abs(mass) < abs(load.sum() - mass) < ROUND_OFF[1] * abs(mass):
                 u = u * (mass / load.sum())
@@ -190,13 +201,21 @@ class Solver:
         self.concentration.alpha.value = alpha
         self.boundary_velocity.beta.value = beta
         self.boundary_velocity.gamma.value = gamma
+        self.boundary_velocity.sigma.value = self.problem.sliding_diffusivity(beta, gamma, u_ext, u_init)
+        self._contacts.forget()
         self.concentration.solver.forget()
         self.extension.solver.forget()
         return u_ext, u_init, np.tensordot([1, *deltas], self.shapes, axes=1)
 
-    def _positions(self, displacement: np.ndarray) -> np.ndarray:
-        positions = self.problem.mesh.points + displacement
-        own = self._own_cells.jacobian(positions.take(self._own_cells.nodes, axis=0)).min(initial=np.inf)
-        if not (smallest := np.min(RANKS.allgather(own))) > 0:
-            raise SolveError(f"the mesh tangled (smallest Jacobian {smallest:.2g})")
+    def _positions(self, displacement: np.ndarray, *, is_last: bool = False) -> np.ndarray:
+        """Raises `Tangle` unless they are those of a cell."""
+        mesh, rule = self.problem.mesh, self._own_cells
+        positions = mesh.points + displacement
+        jacobians = rule.jacobian(positions.take(rule.nodes, axis=0))
+        by_rank = RANKS.allgather(jacobians.min(initial=np.inf))
+        if not (smallest := np.min(by_rank)) > 0:
+            worst = rule.nodes[rule.cells[jacobians.argmin()]] if len(jacobians) else None
+            nodes = RANKS.allgather(worst)[np.argmin(by_rank)]
+            raise tangle_at(mesh.points[nodes].mean(axis=0), self.problem.length, f"smallest Jacobian {smallest:.2g}")
+        self._contacts.check(positions[mesh.boundary_nodes], is_last=is_last)
         return positions

@@ -93,3 +93,11 @@ class Surface:
     def osmotic_load(self, excess: np.ndarray, points: slice = slice(None)) -> Components:
         """J_Γ (u - u_ext) n with the unit normal n, at the `points` where `excess` = u - u_ext is given."""
         return [excess * part[points] for part in self.normal]
+
+    def sliding_load(self, laplacian: np.ndarray, points: slice = slice(None)) -> Components:
+        """J_Γ P ΔΨ / tr g, with the projection P on the membrane, at the `points` where ΔΨ is given."""
+        normal = [part[points] for part in self.normal]
+        jacobian = self.jacobian[points]
+        scale = jacobian / sum(dot(tangent[:, points], tangent[:, points]) for tangent in self.tangents)
+        across = dot(normal, laplacian) / jacobian**2
+        return [scale * (whole - across * part) for whole, part in zip(laplacian, normal)]

@@ -1,4 +1,4 @@
-"""The seven forms of a time step. `coefficients` has their formulas on the reference domain."""
+"""The forms of a time step: the paper's seven, and one for sliding. `coefficients` has their formulas."""
 
 from enum import StrEnum
 from typing import Self
@@ -13,6 +13,7 @@ class Form(StrEnum):
         space: The field whose space holds the test functions, and the trial functions of a matrix.
         kind: "symmetric" or "unsymmetric" for a matrix, and "load" for a vector.
         factor: The field whose values the coefficient is linear in, if any. Of the displacement, it takes the rate.
+            "laplacian" stands for the reference membrane's Laplacian of Ψ.
     """
 
     MEMBRANE_MASS = "c1", "boundary_velocity", "symmetric"
@@ -22,6 +23,7 @@ class Form(StrEnum):
     DIFFUSION = "c5", "concentration", "symmetric"
     CURVATURE_LOAD = "c6", "boundary_velocity", "load"
     OSMOTIC_LOAD = "c7", "boundary_velocity", "load", "concentration"
+    SLIDING_LOAD = "c8", "boundary_velocity", "load", "laplacian"
 
     space: str
     kind: str
@@ -46,6 +48,11 @@ class Form(StrEnum):
     @property
     def is_load(self) -> bool:
         return self.kind == "load"
+
+    @property
+    def is_explicit_diffusion(self) -> bool:
+        """Solves diverge unless such a load is interpolated well, so all windows of a shrunk ROM share it whole."""
+        return self in (Form.CURVATURE_LOAD, Form.SLIDING_LOAD)
 
     def components(self, dimension: int) -> int:
         """The number of distinct ones that its coefficient has."""

@@ -120,6 +120,19 @@ def oriented(points: np.ndarray, cells: np.ndarray) -> Mesh:
     return Mesh(points, cells)
 
 
+def closed_curve(points: np.ndarray) -> Mesh:
+    indices = np.arange(len(points))
+    return Mesh(points, np.column_stack([indices, np.roll(indices, -1)]), is_surface=True)
+
+
+def enclosed(outline: Mesh) -> tuple[float, np.ndarray]:
+    """The signed volume inside a closed curve or surface, and its centroid."""
+    middle = outline.points.mean(axis=0)
+    facets, d = outline.points[outline.cells] - middle, outline.dimension
+    cones = np.linalg.det(facets) / (2 if d == 2 else 6)
+    return float(cones.sum()), middle + cones @ facets.sum(axis=1) / (d + 1) / (cones.sum() or 1)
+
+
 def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sorted distinct rows, and each row's place among them. Several times quicker than np.unique."""
     order = np.lexsort(rows.T[::-1])

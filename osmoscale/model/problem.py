@@ -2,20 +2,27 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from osmoscale.model.forms import Form
 from osmoscale.model.formulas import Formula
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.parameters import ParameterSpace
 from osmoscale.model.time_grid import TimeGrid
+
+ELASTIC, HARMONIC = "elastic", "harmonic"  # the extensions of the membrane's velocity. The first is the paper's
+# The diffusivity of sliding, in γ u L and in β. A quarter of it or four times as much does nearly as well.
+SLIDING_BY_OSMOSIS, SLIDING_BY_TENSION = 0.03, 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """`is_round` says that the mesh stands for the disk or ball of that `radius`, not for its own polytope.
 
-    Shapes are taken about `centre`, or about the origin.
+    Shapes are taken about `centre`, or about the origin. With `sliding`, the membrane's nodes also move along it, back
+    towards their first spacing.
     """
 
     mesh: Mesh
@@ -25,6 +32,24 @@ class Problem:
     is_round: bool = False
     radius: float = 1.0
     centre: list[float] | None = None
+    extension: str = ELASTIC
+    sliding: bool = False
+
+    @property
+    def forms(self) -> list[Form]:
+        return [form for form in Form if self.sliding or form is not Form.SLIDING_LOAD]
+
+    @property
+    def motion(self) -> dict[str, Any]:
+        """How the mesh moves, as far as that is not the paper's way."""
+        extension = {} if self.extension == ELASTIC else {"extension": self.extension}
+        return extension | ({"sliding": True} if self.sliding else {})
+
+    def sliding_diffusivity(self, beta: Any, gamma: Any, u_ext: Any, u_init: Any) -> Any:
+        """σ, for numbers or arrays. It keeps up with the membrane's speed, and is smooth in the parameters."""
+        if not self.sliding:
+            return 0 * beta
+        return SLIDING_BY_OSMOSIS * gamma * (u_ext**2 + u_init**2) ** 0.5 * self.length + SLIDING_BY_TENSION * beta
 
     @cached_property
     def length(self) -> float:

@@ -16,14 +16,16 @@ TINY = 1e-15
 
 
 def curvature_tolerance(info: dict[str, Any]) -> float:
-    """That of the curvature load's interpolant. Format 1 has none of its own."""
+    """That of the curvature load's interpolant, and of the sliding load's. Format 1 has none of its own."""
     return info.get("c6_tolerance", info["ei_tolerance"])
 
 
 def coarser(operators: Operators, info: dict[str, Any]) -> Operators:
     if not operators.windows:
-        tolerances: dict[str, float] = dict.fromkeys(operators.forms, COARSENING * info["ei_tolerance"])
-        tolerances[Form.CURVATURE_LOAD] = COARSENING * curvature_tolerance(info)
+        tolerances: dict[str, float] = {
+            form: COARSENING * (curvature_tolerance(info) if form.is_explicit_diffusion else info["ei_tolerance"])
+            for form in operators.forms
+        }
         return operators.truncated(min(1.0, COARSENING * info["pod_tolerance"]), tolerances)
 
     # A shrunk ROM's sizes follow no tolerance.

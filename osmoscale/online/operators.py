@@ -62,6 +62,7 @@ class ReducedForm:
         return int(within[0]) if len(within) else len(self.matrix)
 
     def cut(self, form: Form, sizes: Sizes) -> "ReducedForm":
+        sizes = sizes | {"laplacian": 1 + sizes["displacement"]}
         m, test = sizes[form], sizes[form.space]
         tensor = self.tensor[:m, :test]
         if not form.is_load:
@@ -112,7 +113,7 @@ class Operators:
     monomials: np.ndarray  # (terms, d): ascending indices into (1, a)
     mass_row: np.ndarray  # (terms, K_u): ∫ J φ_j is the sum of these times the monomials
     spaces: dict[str, Space]
-    forms: dict[Form, ReducedForm]  # a shrunk ROM has all but the curvature load in its windows
+    forms: dict[Form, ReducedForm]  # a shrunk ROM has all but the loads of curvature and sliding in its windows
     windows: list[Window] = field(default_factory=list)
 
     @property
@@ -149,8 +150,9 @@ class Operators:
 
     def within(self, window: Window) -> "Operators":
         """With what a time step needs in the window's coordinates."""
-        curvature = self.forms[Form.CURVATURE_LOAD]
-        shared = {Form.CURVATURE_LOAD: replace(curvature, tensor=curvature.tensor @ window.velocity_basis.T)}
+        shared = {
+            form: replace(load, tensor=load.tensor @ window.velocity_basis.T) for form, load in self.forms.items()
+        }
         return replace(
             self,
             extension=self.extension @ window.velocity_basis.T,
@@ -167,7 +169,7 @@ class Operators:
         return self.cut([*map(sizes, self.windows)] or [sizes(self)])
 
     def cut(self, stages: list[Sizes]) -> "Operators":
-        """To the sizes for each window, which share those of the displacement and of the curvature load."""
+        """To the sizes for each window, which share those of the displacement and of the forms outside them."""
         sizes = stages[0]
         if self.windows:
             sizes = sizes | {name: len(self.spaces[name].significance) for name in self.windows[0].spaces}

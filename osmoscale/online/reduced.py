@@ -50,7 +50,7 @@ class Rom:
         return indicator.gaps(self.operators, solved, self._coarser.solve(table))
 
     def truncated(self, pod_tolerance: float, ei_tolerance: float) -> "Rom":
-        tolerances = form_tolerances(pod_tolerance, ei_tolerance, self.problem.grid.scheme, self.info["trajectories"])
+        tolerances = form_tolerances(pod_tolerance, ei_tolerance, self.problem, self.info["trajectories"])
         info = self.info | {
             "pod_tolerance": pod_tolerance,
             "ei_tolerance": ei_tolerance,
@@ -62,7 +62,7 @@ class Rom:
 
     @cached_property
     def stepper(self) -> Stepper:
-        return Stepper(self.operators, self.problem.grid)
+        return Stepper(self.operators, self.problem)
 
     @cached_property
     def _coarser(self) -> "Rom":

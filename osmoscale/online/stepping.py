@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from osmoscale.model.time_grid import TimeGrid, Weights
+from osmoscale.model.problem import Problem
+from osmoscale.model.time_grid import Weights
 from osmoscale.online.operators import Operators, Window
 from osmoscale.online.substeps import BoundaryVelocity, Concentration, Parameters, Solute
 
@@ -83,7 +84,9 @@ class Span:
 
 
 class Stepper:
-    def __init__(self, operators: Operators, grid: TimeGrid) -> None:
+    def __init__(self, operators: Operators, problem: Problem) -> None:
+        grid = problem.grid
+        self._sliding_diffusivity = problem.sliding_diffusivity
         self._weights = [grid.weights(step) for step in range(grid.steps + 1)]
         self._constant = operators.constant
         self._initial = operators.initial_displacement
@@ -107,7 +110,8 @@ class Stepper:
         """Each span with the states at its steps."""
         alpha, beta, gamma, u_ext, u_init = np.ascontiguousarray(parameters.T[:5])
         last = before = self._initial_state(u_init, parameters.T[5:], conservative)
-        given = Parameters(alpha, beta, gamma, u_ext, last.solute.load[0] / self._constant)
+        sigma = self._sliding_diffusivity(beta, gamma, u_ext, u_init)
+        given = Parameters(alpha, beta, gamma, u_ext, sigma, last.solute.load[0] / self._constant)
         earlier = self.spans[0]
         for span in self.spans:
             if span is not earlier:

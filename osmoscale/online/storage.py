@@ -22,8 +22,10 @@ from osmoscale.online.polynomials import Polynomial
 from osmoscale.online.reduced import Rom
 
 ROM, EMULATOR = "osmoscale-rom", "osmoscale-emulator"
-VERSIONS = {ROM: 4, EMULATOR: 2}
-EVEN_EULER_VERSIONS = {ROM: 3, EMULATOR: 1}  # which earlier releases can read
+VERSIONS = {ROM: 5, EMULATOR: 3}
+# A model that needs no more is written in these, which earlier releases can read.
+PAPER_MOTION_VERSIONS = {ROM: 4, EMULATOR: 2}
+EVEN_EULER_VERSIONS = {ROM: 3, EMULATOR: 1}
 PACKED = [form for form in Form if form.is_symmetric]  # of which a window stores the upper triangles
 
 Model = Rom | Emulator
@@ -111,17 +113,24 @@ def _unpacked(window: Window) -> Window:
     return replace(window, forms=forms)
 
 
+def _least_versions(problem: Problem) -> dict[str, int]:
+    if problem.motion:
+        return VERSIONS
+    return EVEN_EULER_VERSIONS if problem.grid.is_even_euler else PAPER_MOTION_VERSIONS
+
+
 def _write(file: BinaryIO, model: Model) -> None:
     problem, operators, kind = model.problem, model.operators, ROM if isinstance(model, Rom) else EMULATOR
     header = {
         "format": kind,
-        "format_version": (EVEN_EULER_VERSIONS if problem.grid.is_even_euler else VERSIONS)[kind],
+        "format_version": _least_versions(problem)[kind],
         **asdict(problem.grid),
         "parameters": list(problem.space.ranges.items()),
         "shapes": list(problem.shapes.items()),
         "is_round": problem.is_round,
         "radius": problem.radius,
         "centre": problem.centre,
+        **problem.motion,
         "logarithmic": problem.space.logarithmic,
         "windows": [window.start for window in operators.windows],
         "info": model.info,
@@ -159,7 +168,7 @@ def _model(archive: Any, header: dict[str, Any]) -> Model:
     operators = holder(Operators, "", windows=windows, restriction=restriction)
     mesh = Mesh(archive["points"], archive["cells"])
     space = ParameterSpace(dict(header["parameters"]), tuple(header.get("logarithmic", ())))
-    geometry = {key: header[key] for key in ("is_round", "radius", "centre") if key in header}
+    geometry = {key: header[key] for key in ("is_round", "radius", "centre", "extension", "sliding") if key in header}
     grid = TimeGrid(**{field.name: header[field.name] for field in fields(TimeGrid) if field.name in header})
     problem = Problem(mesh, grid, space, dict(header["shapes"]), **geometry)
     if header["format"] == ROM:

@@ -22,35 +22,43 @@ class Parameters(NamedTuple):
     beta: np.ndarray
     gamma: np.ndarray
     u_ext: np.ndarray
+    sigma: np.ndarray  # of sliding
     mass: np.ndarray
 
 
 class BoundaryVelocity:
-    """The velocity w of the membrane: (mass + τ β stiffness) w = γ osmotic load - β curvature load."""
+    """The membrane's velocity: (mass + τ (β + σ) stiffness) w = γ osmotic load - β curvature load + σ sliding load."""
 
     def __init__(self, operators: Operators, scheme: str) -> None:
         self._operators, self._scheme = operators, scheme
+        with_factors = [form for form in (Form.OSMOTIC_LOAD, Form.SLIDING_LOAD) if form in operators.forms]
         self.points = Points(
-            operators, [Form.MEMBRANE_MASS, Form.MEMBRANE_STIFFNESS, Form.CURVATURE_LOAD], [Form.OSMOTIC_LOAD]
+            operators, [Form.MEMBRANE_MASS, Form.MEMBRANE_STIFFNESS, Form.CURVATURE_LOAD], with_factors
         )
-        self._mass, self._stiffness, self._curvature, self._osmotic = self.points.assemblers
+        self._mass, self._stiffness, self._curvature, self._osmotic = self.points.assemblers[:4]
+        self._sliding = self.points.assemblers[4] if Form.SLIDING_LOAD in operators.forms else None
         self._concentration_modes = operators.forms[Form.OSMOTIC_LOAD].factor_modes[0].astype(float)
         self._extension = np.pad(operators.extension, [(1, 0), (0, 0)])
         self._restriction = np.ascontiguousarray(operators.restriction)
 
     def coefficients(self, psi: np.ndarray, u: np.ndarray, u_ext: np.ndarray) -> np.ndarray:
-        """At the points of all four forms: (points, batch)."""
+        """At the points of all its forms: (points, batch)."""
         at = Surface(self.points.tangents(psi))
         excess = self._concentration_modes.dot(u) - u_ext
-        osmotic = at.osmotic_load(excess, self._osmotic.points)
-        return self.points.pick(at.membrane_mass() + at.membrane_stiffness() + at.curvature_load() + osmotic)
+        loads = at.curvature_load() + at.osmotic_load(excess, self._osmotic.points)
+        if self._sliding:
+            laplacian = self._operators.forms[Form.SLIDING_LOAD].factor_modes @ psi
+            loads += at.sliding_load(laplacian, self._sliding.points)
+        return self.points.pick(at.membrane_mass() + at.membrane_stiffness() + loads)
 
     def __call__(
         self, theta: np.ndarray, guess: np.ndarray, start: np.ndarray, tau: float | np.ndarray, given: Parameters
     ) -> np.ndarray:
         """(K_w, batch), from the coefficients at the extrapolated `guess`, for a step from `start`."""
-        stiffness = self._stiffness(theta, given.beta * tau)
+        stiffness = self._stiffness(theta, (given.beta + given.sigma) * tau)
         load = (self._osmotic(theta, given.gamma) - self._curvature(theta, given.beta)).T
+        if self._sliding:
+            load = load + self._sliding(theta, given.sigma).T
         if self._scheme == BDF2:
             # The membrane ends at guess + lag + τ w. Curvature and mean concentration are taken there.
             volume, gradient = self._volume_and_gradient(guess)

@@ -60,6 +60,7 @@ class OsmosisModel:
             "mesh": mesh_label(mesh, is_round=problem.is_round),
             "mesh.degree": mesh.degree,
             **({"mesh.centre": centre} if centre else {}),
+            **{f"mesh.{key}": value for key, value in problem.motion.items()},
             **time_settings(problem.grid),
             **{f"parameters.{name}": problem.space.fixed.get(name, "varying") for name in problem.space.ranges},
             **{f"shapes.{name}": Formula(text).canonical for name, text in problem.shapes.items()},

@@ -1,11 +1,12 @@
 """The NumPy coefficients on the reference mesh against DOLFINx's forms on the moved mesh."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import problem
 
 from osmoscale.fom.solver import Solver
-from osmoscale.model.forms import Form
 from osmoscale.model.round_meshes import round_mesh
 from osmoscale.training.osmosis import inner_products
 from osmoscale.training.reduction.projection import tensor_of
@@ -30,11 +31,13 @@ def coefficient(family, form, trajectory):
     return np.concatenate(tiles, axis=1).reshape(1, -1)
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(("degree", "sliding"), [(1, False), (1, True), (2, False)])
 @pytest.mark.parametrize("dimension", [2, 3])
-def test_coefficients_reproduce_the_assembled_forms(dimension, degree):
+def test_coefficients_reproduce_the_assembled_forms(dimension, degree, sliding):
     mesh = round_mesh(dimension, 50) if degree == 1 else round_mesh(dimension, 50).quadratic()
-    case, rng, boundary = problem(mesh, steps=10), np.random.default_rng(0), mesh.boundary_nodes
+    case = replace(problem(mesh, steps=10), sliding=sliding)
+    rng, boundary = np.random.default_rng(0), mesh.boundary_nodes
+    sigma = 0.6 if sliding else 0.0
     alpha, beta, gamma, u_ext, _ = parameters = [0.7, 0.3, 0.4, 0.2, 1.0]
     displacement = 0.2 * np.sin(mesh.points @ rng.normal(size=(dimension, dimension)))
     velocity, u = rng.normal(size=mesh.points.shape), rng.normal(size=len(mesh.points))
@@ -43,8 +46,8 @@ def test_coefficients_reproduce_the_assembled_forms(dimension, degree):
     scalars, vectors = rng.normal(size=(len(u), 1, 4)), rng.normal(size=(len(boundary), dimension, 4))
     scalars[..., 0] = 1
     modes = {"concentration": scalars, "boundary_velocity": vectors}
-    a = {}
-    for form in Form:
+    a = {"c8": 0.0}
+    for form in case.forms:
         family = families(case)[form.on_membrane]
         rule = family.quadrature(np.arange(family.sites))
         a[form] = tensor_of(form, rule, modes[form.space], coefficient(family, form, trajectory))[0]
@@ -52,16 +55,17 @@ def test_coefficients_reproduce_the_assembled_forms(dimension, degree):
     solver = Solver(case)
     inside, membrane = solver.concentration, solver.boundary_velocity
     inside.alpha.value, membrane.beta.value, membrane.gamma.value = alpha, beta, gamma
+    membrane.sigma.value = sigma
     inside(inside.load(u), mesh.points + displacement, velocity, 0.1)
     load = membrane.assemble((mesh.points + displacement)[boundary], u[boundary] - u_ext, 0.1)
     v, s = scalars[inside.domain.nodes, 0], vectors[membrane.domain.nodes]
     pairs = [
         (a["c3"] + 0.1 * a["c4"] + 0.1 * alpha * a["c5"], v.T @ inside.solver.assembled.to_dense() @ v),
         (
-            a["c1"] + 0.1 * beta * a["c2"],
+            a["c1"] + 0.1 * (beta + sigma) * a["c2"],
             np.einsum("ick,ij,jcl->kl", s, membrane.solver.assembled.to_dense(), s),
         ),
-        (gamma * a["c7"] - beta * a["c6"], np.einsum("ick,ic->k", vectors, load)),
+        (gamma * a["c7"] - beta * a["c6"] + sigma * a["c8"], np.einsum("ick,ic->k", vectors, load)),
     ]
     for ours, theirs in pairs:
         np.testing.assert_allclose(ours, theirs, atol=1e-12 * np.abs(theirs).max())

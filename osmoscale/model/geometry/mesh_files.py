@@ -1,6 +1,8 @@
 """Reading a user's mesh file into a clean mesh, or saying why it cannot serve."""
 
 import warnings
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
@@ -9,8 +11,9 @@ from scipy.spatial import KDTree
 
 from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.model.geometry.formats import Block, read_cells
-from osmoscale.model.geometry.nearness import crossing, pieces, touching
-from osmoscale.model.mesh import Mesh, oriented, place
+from osmoscale.model.geometry.nearness import crossing, touching
+from osmoscale.model.geometry.topology import piece_of_each, through_holes
+from osmoscale.model.mesh import Mesh, enclosed, oriented, place
 
 TABLES = (".csv", ".tsv", ".txt")
 SLIT = 0.01  # of a facet's size: a gap that no one means
@@ -34,14 +37,23 @@ def read_mesh(path: Path) -> Mesh:
         _check(mesh)
     except _Unusable as reason:
         raise InputError(f"The mesh in {path} {reason}") from None
-    rims, smallest = pieces(mesh.boundary.cells)
-    if rims > 1:
-        hole = place(mesh.boundary.points[smallest[0]], mesh.equivalent_radius)
-        message = (
-            f"The mesh in {path} has a hole at {hole}, whose rim counts as membrane. Fill it unless you mean that."
-        )
+    for hole in _holes(mesh):
+        message = f"The mesh in {path} has {hole} counts as membrane. Fill it unless you mean that."
         warnings.warn(message, OsmoscaleWarning, stacklevel=1)
     return mesh
+
+
+def _holes(mesh: Mesh) -> Iterator[str]:
+    """Each kind that it has, as the beginning of a clause."""
+    boundary = mesh.boundary
+    piece = piece_of_each(boundary.cells)
+    if piece.any():
+        walls = [replace(boundary, cells=boundary.cells[piece == index]) for index in range(piece.max() + 1)]
+        inner = min(walls, key=lambda wall: enclosed(wall)[0])  # which faces inwards
+        where = place(inner.points[inner.cells[0, 0]], mesh.equivalent_radius)
+        yield f"a hole at {where}, whose rim" if mesh.dimension == 2 else f"a cavity at {where}, whose wall"
+    if through_holes(boundary):
+        yield "a through-hole, whose wall"
 
 
 def _refuse(reason: str) -> NoReturn:
@@ -99,8 +111,9 @@ def _check(mesh: Mesh) -> None:
             f"is not conforming at {place(point, size)}: a hanging node, or faces that do not match, leave a slit "
             "that would count as membrane. Mesh it in one piece, and refine it without hanging nodes."
         )
-    parts, smallest = pieces(mesh.cells)
-    if parts > 1:
-        _refuse(f"falls into {parts} separate pieces, the smallest near {near(smallest)}. Keep one cell per mesh.")
-    if (point := crossing(mesh.boundary)) is not None:
-        _refuse(f"has overlapping cells near {place(point, size)}. Mesh it again.")
+    piece = piece_of_each(mesh.cells)
+    if piece.any():
+        smallest = near(mesh.cells[piece == np.bincount(piece).argmin()][0])
+        _refuse(f"falls into {piece.max() + 1} separate pieces, the smallest near {smallest}. Keep one cell per mesh.")
+    if found := crossing(mesh.boundary):
+        _refuse(f"has overlapping cells near {place(found.point, size)}. Mesh it again.")

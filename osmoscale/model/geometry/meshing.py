@@ -7,41 +7,84 @@ import numpy as np
 
 from osmoscale.errors import InputError, OsmoscaleError
 from osmoscale.model.geometry import netgen_calls
+from osmoscale.model.geometry.inner_nodes import with_inner_nodes
 from osmoscale.model.geometry.isolation import Failure, isolated
+from osmoscale.model.geometry.membranes import membrane, without_stairs
 from osmoscale.model.geometry.nearness import crossing, distances_to
-from osmoscale.model.geometry.outlines import enclosed
-from osmoscale.model.geometry.smoothing import membrane, rounded_off
-from osmoscale.model.mesh import UNIT_VOLUMES, Mesh, oriented
+from osmoscale.model.geometry.rounding import NothingLeft, rounded
+from osmoscale.model.mesh import UNIT_VOLUMES, Mesh, enclosed, oriented
 
 TRIES, CLOSE = 5, 0.1  # to come within that share of the nodes
 SECONDS, SECONDS_PER_ITEM = 60, 0.01
+LEVELS = 32  # of smoothing, from one length to twice that
+FINEST = 2.0**-10  # smoothing, over the cell's radius
+COARSEST = 2.0
 
 
-def mesh_outline(outline: Mesh, nodes: int, path: Path) -> Mesh:
-    """The mesh has the outline's volume."""
+class TooThin(InputError):
+    """No part of the cell is as thick as the smoothing asks."""
+
+
+def mesh_outline(outline: Mesh, nodes: int, path: Path, smoothing: float | None = None) -> Mesh:
+    """The mesh has the outline's volume. With `smoothing`, each of its cells has a node inside."""
     if not find_spec("netgen"):
         raise OsmoscaleError('mesh.outline needs a mesher. Run pip install "osmoscale[mesh]".')
-    d, (volume, centroid) = outline.dimension, enclosed(outline)
-    radius = (volume / UNIT_VOLUMES[d]) ** (1 / d)
-    unit = Mesh(np.round((outline.points - centroid) / radius, 9), outline.cells, is_surface=True)
+    _, centroid = enclosed(outline)
+    radius = radius_of(outline)
+    # Netgen turns the least change into another mesh, so round-off must not reach it.
+    unit = Mesh(np.round((outline.points - centroid) / radius, 6 if smoothing else 9), outline.cells, is_surface=True)
+    if smoothing:
+        try:
+            unit = rounded(unit, relative_smoothing(outline, smoothing))
+        except NothingLeft:
+            raise TooThin(
+                f"mesh.smoothing = {smoothing:g} leaves nothing of {path}, whose radius is {radius:.3g} in the file's "
+                'units. Give a far shorter length, or "auto".'
+            ) from None
 
-    spacing, meshes = (1.9 if d == 2 else 2.0) / max(1, nodes ** (1 / d) - 1), list[Mesh]()
+    try:
+        mesh = _with_about(nodes, unit, needs_inner_nodes=bool(smoothing))
+    except Failure as reason:
+        fix = "try another mesh.smoothing" if smoothing else 'set mesh.smoothing = "auto"'
+        raise InputError(
+            f"Netgen cannot mesh {path}: {reason}. Raise mesh.nodes, {fix}, or mesh it yourself and give mesh.file."
+        ) from None
+
+    # Chords and smoothing change the volume, and the cell's solute goes with that.
+    middle = mesh.centroid if smoothing else 0.0
+    return Mesh(centroid + radius * middle + radius / mesh.equivalent_radius * (mesh.points - middle), mesh.cells)
+
+
+def radius_of(outline: Mesh) -> float:
+    """That of the disk or ball of its volume."""
+    return (enclosed(outline)[0] / UNIT_VOLUMES[outline.dimension]) ** (1 / outline.dimension)
+
+
+def relative_smoothing(outline: Mesh, smoothing: float) -> float:
+    """Over the cell's radius, at the nearest of some levels: so a length that is printed gives its mesh again."""
+    ratio = np.clip(smoothing / radius_of(outline), FINEST, COARSEST)
+    return 2 ** (round(LEVELS * np.log2(ratio)) / LEVELS)
+
+
+def usual_spacing(dimension: int, nodes: int) -> float:
+    """Of so many nodes in a cell of unit radius."""
+    return (1.9 if dimension == 2 else 2.0) / max(1, nodes ** (1 / dimension) - 1)
+
+
+def _with_about(nodes: int, unit: Mesh, *, needs_inner_nodes: bool) -> Mesh:
+    spacing, meshes = usual_spacing(unit.dimension, nodes), list[Mesh]()
     for _ in range(TRIES):
         try:
-            meshes.append(_filled(unit, spacing, nodes))
-        except Failure as reason:
+            mesh = _filled(unit, spacing, nodes)
+        except Failure:
             if meshes:
                 break
-            raise InputError(
-                f"Netgen cannot mesh {path}: {reason}. Raise mesh.nodes, smooth the outline, "
-                "or mesh it yourself and give mesh.file."
-            ) from None
+            raise
+        meshes.append(with_inner_nodes(mesh) if needs_inner_nodes else mesh)
         if abs(len(meshes[-1].points) / nodes - 1) <= CLOSE:
             break
-        spacing *= (len(meshes[-1].points) / nodes) ** (1 / d)
-    mesh = min(meshes, key=lambda mesh: abs(np.log(len(mesh.points) / nodes)))
-    # Chords cut off a little, and the cell's solute goes with its volume.
-    return Mesh(centroid + radius / mesh.equivalent_radius * mesh.points, mesh.cells)
+        spacing *= (len(meshes[-1].points) / nodes) ** (1 / unit.dimension)
+    return min(meshes, key=lambda mesh: abs(np.log(len(mesh.points) / nodes)))
 
 
 def departure(mesh: Mesh, outline: Mesh) -> float:
@@ -66,8 +109,8 @@ def _even(outline: Mesh) -> Mesh:
 
 
 def _filled(unit: Mesh, spacing: float, nodes: int) -> Mesh:
-    boundary = membrane(unit, spacing) if unit.dimension == 2 else rounded_off(unit, spacing)
-    if crossing(boundary) is not None:
+    boundary = membrane(unit, spacing) if unit.dimension == 2 else without_stairs(unit, spacing)
+    if crossing(boundary):
         raise Failure("it has a neck that is narrower than the cells")
     fill = netgen_calls.fill_curve if unit.dimension == 2 else netgen_calls.fill_surface
     seconds = SECONDS + SECONDS_PER_ITEM * (nodes + len(unit.cells))

@@ -1,13 +1,12 @@
 """Where the facets of a curve or surface touch or cross each other, and how far points are from them."""
 
 from itertools import chain, combinations
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from osmoscale.model.mesh import Mesh, unique_rows
+from osmoscale.model.mesh import Mesh
 
 NEAREST = 16  # facets, among which a point's closest is sought
 
@@ -46,11 +45,17 @@ def touching(surface: Mesh, gap: float) -> np.ndarray | None:
     return None
 
 
-def crossing(surface: Mesh) -> np.ndarray | None:
-    """A point at which an edge passes through a facet."""
-    first, second = _neighbours(surface)
+class Crossing(NamedTuple):
+    """An edge of one of the two `facets` passes through the other at `point`."""
+
+    point: np.ndarray
+    facets: np.ndarray
+
+
+def crossing(surface: Mesh) -> Crossing | None:
+    pairs = _neighbours(surface).T
     for edge in combinations(range(surface.corners), 2):
-        ends, facets = surface.cells[first][:, edge], surface.cells[second]
+        ends, facets = surface.cells[pairs[:, 0]][:, edge], surface.cells[pairs[:, 1]]
         is_apart = (ends[:, :, None] != facets[:, None]).all(axis=(1, 2))
         ends, facets = surface.points[ends[is_apart]], surface.points[facets[is_apart]]
         # start + t (end - start) = vertex + Σ s (other vertex - vertex)
@@ -60,20 +65,17 @@ def crossing(surface: Mesh) -> np.ndarray | None:
         weights = np.linalg.solve(system.swapaxes(1, 2), (facets[:, 0] - ends[:, 0])[:, :, None])[:, :, 0]
         hits = (weights >= 0).all(axis=1) & (weights[:, 0] <= 1) & (weights[:, 1:].sum(axis=1) <= 1)
         if hits.any():
-            return (ends[:, 0] + weights[:, :1] * system[:, 0])[hits][0]
+            points = ends[:, 0] + weights[:, :1] * system[:, 0]
+            return Crossing(points[hits][0], pairs[is_apart][is_oblique][hits][0])
     return None
 
 
-def pieces(cells: np.ndarray) -> tuple[int, np.ndarray]:
-    """Into how many pieces the cells fall, and a cell of the smallest. They hang together by whole facets."""
-    corners = cells.shape[1]
-    sides = cells[:, list(combinations(range(corners), corners - 1))]
-    _, facets = unique_rows(np.sort(sides, axis=2).reshape(-1, corners - 1))
-    links = (np.ones(cells.size), (np.repeat(np.arange(len(cells)), corners), len(cells) + facets))
-    size = len(cells) + facets.max() + 1
-    count, piece = connected_components(sparse.coo_array(links, shape=(size, size)), directed=False)
-    piece = piece[: len(cells)]
-    return count, cells[piece == np.bincount(piece).argmin()][0]
+def meeting(surface: Mesh) -> tuple[str, np.ndarray] | None:
+    """Whether it "crosses" or "touches" itself, and where."""
+    if found := crossing(surface):
+        return "crosses", found.point
+    point = touching(surface, 1e-6)
+    return None if point is None else ("touches", point)
 
 
 def _neighbours(surface: Mesh) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The sizes that shrinking may turn down, and what they cost.
 
-A setting gives a tolerance for each knob: the three spaces, the interpolants but the curvature load's, and the modes
+A setting gives a tolerance for each knob: the three spaces, the windows' interpolants, and the modes
 that the transport term acts on. In each window, a knob's size is the least whose prior is within that.
 """
 
@@ -10,7 +10,7 @@ from math import factorial
 import numpy as np
 
 from osmoscale.model.forms import Form
-from osmoscale.online.operators import Operators, Sizes
+from osmoscale.online.operators import Operators, ReducedForm, Sizes
 from osmoscale.training.acceleration.windows import Recipe
 
 # In the time that it takes to read one entry of an operator.
@@ -24,7 +24,7 @@ class Knobs:
     recipes: list[Recipe]
     shares: np.ndarray  # of the steps, for each window
     dimension: int
-    curvature_points: int  # which all stay
+    shared_points: Sizes  # of the forms outside the windows, which all stay
 
     @property
     def names(self) -> list[str]:
@@ -36,7 +36,7 @@ class Knobs:
             # A short window costs little, and may be more exact.
             factor = (share / self.shares.max()) ** 0.25
             sizes = {knob: _least(recipe.priors[knob], factor * tolerance) for knob, tolerance in setting.items()}
-            stages.append(sizes | {Form.CURVATURE_LOAD: self.curvature_points})
+            stages.append(sizes | self.shared_points)
         psi = max(_least(recipe.priors["displacement"], setting["displacement"]) for recipe in self.recipes)
         return [sizes | {"displacement": psi} for sizes in stages]
 
@@ -47,8 +47,11 @@ class Knobs:
 
 def shrunk(large: Operators, recipes: list[Recipe], stages: list[Sizes]) -> Operators:
     windows = [recipe.window(large, sizes) for recipe, sizes in zip(recipes, stages)]
-    shared = {Form.CURVATURE_LOAD: large.forms[Form.CURVATURE_LOAD]}
-    return replace(large, forms=shared, windows=windows).cut(stages)
+    return replace(large, forms=shared_forms(large), windows=windows).cut(stages)
+
+
+def shared_forms(large: Operators) -> dict[Form, ReducedForm]:
+    return {form: reduced for form, reduced in large.forms.items() if form.is_explicit_diffusion}
 
 
 def _least(prior: np.ndarray, tolerance: float) -> int:
@@ -58,12 +61,13 @@ def _least(prior: np.ndarray, tolerance: float) -> int:
 
 def _cost(sizes: Sizes, d: int) -> float:
     u, psi, w = sizes["concentration"], sizes["displacement"], sizes["boundary_velocity"]
-    membrane_points = sum(sizes[form] for form in Form if form.on_membrane)
+    membrane_points = sum(sizes.get(form, 0) for form in Form if form.on_membrane)
     cell_points = sum(sizes[form] for form in Form if not form.on_membrane)
     osmotic, transport = sizes[Form.OSMOTIC_LOAD], sizes[Form.TRANSPORT]
 
     boundary = ((sizes[Form.MEMBRANE_MASS] + sizes[Form.MEMBRANE_STIFFNESS]) / 2 + SOLVE_COST) * w**2
     boundary += (sizes[Form.CURVATURE_LOAD] + osmotic + psi) * w + osmotic * u
+    boundary += sizes.get(Form.SLIDING_LOAD, 0) * (w + d * psi)
     interior = ((sizes[Form.MASS] + sizes[Form.DIFFUSION]) / 2 + SOLVE_COST) * u**2
     interior += transport * (u * min(sizes["transported"], u) + d * psi)
     points = membrane_points * (POINT_COST + d * (d - 1) * psi) + cell_points * (POINT_COST + d * d * psi)

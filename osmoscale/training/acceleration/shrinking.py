@@ -13,12 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from osmoscale.engine.internal import Broadcast
-from osmoscale.model.forms import Form
 from osmoscale.online import indicator
 from osmoscale.online.operators import Operators, Sizes
 from osmoscale.online.reduced import Rom
 from osmoscale.online.stepping import Trajectories
-from osmoscale.training.acceleration.knobs import Knobs, Setting, shrunk
+from osmoscale.training.acceleration.knobs import Knobs, Setting, shared_forms, shrunk
 from osmoscale.training.acceleration.samples import BLOCK, Block, Samples, Source
 from osmoscale.training.acceleration.windows import Recipe, learn, window_steps
 
@@ -70,8 +69,8 @@ class _Search:
         windows, context = window_steps(problem.grid), (self.samples.broadcast, self.known, self.budget.min())
         recipes = list(session.map(_learn, context, windows, "learning the windows"))
         shares = np.array([*map(len, windows)]) / (problem.grid.steps + 1)
-        curvature_points = self.operators.interpolation_points[Form.CURVATURE_LOAD]
-        self.knobs = Knobs(recipes, shares, problem.mesh.dimension, curvature_points)
+        shared_points: Sizes = {form: len(reduced.matrix) for form, reduced in shared_forms(self.operators).items()}
+        self.knobs = Knobs(recipes, shares, problem.mesh.dimension, shared_points)
 
         with session.broadcast((self.samples.broadcast, recipes)) as self.kit:
             setting = dict.fromkeys(self.knobs.names, float(self.budget.min()))

@@ -81,7 +81,7 @@ def learn(rom: Rom, steps: range, solves: Iterable[tuple[Block, Trajectories]], 
     }
     regressions: dict[Form, Regression] = {}
     for form in Form:
-        if form is not Form.CURVATURE_LOAD:
+        if not form.is_explicit_diffusion:
             whole = rom.operators.forms[form]
             loads = whole.tensor[:, :, None] if form.is_load else whole.tensor @ usual[form.space]
             effects = responses[form.space] @ loads
@@ -116,8 +116,9 @@ class _Observer:
     def __call__(self, batch: tuple[Block, Trajectories]) -> dict[str, np.ndarray]:
         (block, solved), problem, grid = batch, self._rom.problem, self._rom.problem.grid
         rows, steps = (each.ravel() for each in np.meshgrid(np.flatnonzero(~solved.diverged), self._steps))
-        alpha, beta, gamma, u_ext = problem.space.complete(block.table)[rows].T[:4]
-        parameters = Parameters(alpha, beta, gamma, u_ext, solved.mass[rows, steps])
+        alpha, beta, gamma, u_ext, u_init = problem.space.complete(block.table)[rows].T[:5]
+        sigma = problem.sliding_diffusivity(beta, gamma, u_ext, u_init)
+        parameters = Parameters(alpha, beta, gamma, u_ext, sigma, solved.mass[rows, steps])
         earlier = [np.maximum(steps - back, 0) for back in range(3)]
         u, u_last, _ = (solved.concentration[rows, each].T for each in earlier)
         psi, psi_last, psi_before = (

@@ -39,7 +39,7 @@ def reduce(
         noise = campaign.least_tolerance / 8 if are_rounded else 0.0
         bases = pod_of_fields(session, snapshots, products, pod_tolerance, noise)
     with session.stage("interpolation"):
-        tolerances = form_tolerances(pod_tolerance, ei_tolerance, problem.grid.scheme, len(snapshots))
+        tolerances = form_tolerances(pod_tolerance, ei_tolerance, problem, len(snapshots))
         if are_rounded:
             tolerances = _above_rounding(session, snapshots, coefficients, tolerances, ei_tolerance)
         interpolants = interpolate(session, snapshots, coefficients, tolerances, digest(VERSION, problem.mesh.cells))

@@ -46,14 +46,15 @@ def project_forms(
     session: Session, projection: Projection, broadcast: Broadcast, interpolants: dict[str, Interpolant]
 ) -> dict[Form, ReducedForm]:
     """`broadcast` holds the `projection`."""
+    forms = projection.families[0].problem.forms
     tensors, jobs = {}, []
-    for form in sorted(Form, key=lambda form: form.on_membrane):  # the small tasks last
+    for form in sorted(forms, key=lambda form: form.on_membrane):  # the small tasks last
         count, size = len(interpolants[form].points), projection.modes[form.space].shape[2]
         tensors[form] = np.zeros((count, size) if form.is_load else (count, size, size))
         jobs += _jobs(projection, form, count) if count else []
     for job, part in zip(jobs, session.map(_project, broadcast, jobs, "projection"), strict=True):
         tensors[job.form][job.vectors.start : job.vectors.stop] += part
-    return {form: _reduced(projection, form, interpolants[form], tensors[form]) for form in Form}
+    return {form: _reduced(projection, form, interpolants[form], tensors[form]) for form in forms}
 
 
 def _jobs(projection: Projection, form: Form, count: int) -> list[_Job]:
@@ -76,7 +77,10 @@ def _reduced(projection: Projection, form: Form, interpolant: Interpolant, tenso
     nodes = family.cell_nodes(rule)
     tangents = rule.gradient(projection.extended_modes(nodes)).swapaxes(1, 2)
     modes = np.empty((0, len(site), 0))
-    if form.factor:
+    if form is Form.SLIDING_LOAD:
+        laplacian, around = family.laplacian(site)
+        modes = np.array([laplacian @ component for component in projection.extended_modes(around).swapaxes(0, 1)])
+    elif form.factor:
         modes = rule.evaluate(projection.modes[form.factor][nodes])[point, np.arange(len(site))].swapaxes(0, 1)
     floor = np.full(len(site), -np.inf)
     return ReducedForm(
@@ -115,6 +119,8 @@ def _load_integrands(form: Form, rule: Quadrature, modes: np.ndarray) -> np.ndar
     """What multiplies each entry of the coefficient. Axes: j direction, p point, s site, c component, k mode."""
     if form is Form.CURVATURE_LOAD:
         return np.einsum("s,jsck->jcsk", rule.weights.sum(axis=1), rule.gradient(modes))
+    if form is Form.SLIDING_LOAD:
+        return np.einsum("sp,psck->csk", rule.weights, rule.evaluate(modes))
     return np.einsum("sp,psck->cpsk", rule.weights, rule.evaluate(modes))
 
 

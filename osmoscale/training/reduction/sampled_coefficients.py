@@ -11,10 +11,11 @@ from scipy.spatial import KDTree
 
 from osmoscale.engine.internal import Trajectory
 from osmoscale.model.coefficients import Surface, Volume
-from osmoscale.model.forms import Form
+from osmoscale.model.forms import FIELDS, Form
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature, operator
+from osmoscale.model.sliding import facet_laplacian
 
 TILE = 256  # sites
 
@@ -41,7 +42,7 @@ class Coefficients:
 
     @property
     def forms(self) -> list[Form]:
-        return [form for form in Form if form.on_membrane == self.on_membrane]
+        return [form for form in self.problem.forms if form.on_membrane == self.on_membrane]
 
     @cached_property
     def widths(self) -> dict[str, int]:
@@ -52,8 +53,8 @@ class Coefficients:
         return self._whole_rule.sites
 
     def points_per_site(self, form: Form) -> int:
-        """Within a cell of degree 1, only a factor varies."""
-        return self._whole_rule.points_per_site if form.factor else 1
+        """Within a cell of degree 1, only a factor that is a field varies."""
+        return self._whole_rule.points_per_site if form.factor in FIELDS else 1
 
     def quadrature(self, sites: np.ndarray) -> Quadrature:
         return Quadrature(self._mesh, sites)
@@ -62,8 +63,19 @@ class Coefficients:
         """The nodes of one of these rules, as the cell numbers them."""
         return self.problem.mesh.boundary_nodes[rule.nodes] if self.on_membrane else rule.nodes
 
+    def laplacian(self, sites: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+        """The map to the factor of the sliding load at these `sites`, and the nodes of the cell that it takes."""
+        rows = self._laplacian[sites]
+        nodes, columns = np.unique(rows.indices, return_inverse=True)
+        matrix = sparse.csr_array((rows.data, columns, rows.indptr), shape=(len(sites), len(nodes)))
+        return matrix, self.problem.mesh.boundary_nodes[nodes]
+
     def part(self, sites: np.ndarray) -> "_Part":
-        return _Part(self, self.quadrature(sites))
+        return _Part(self, sites)
+
+    @cached_property
+    def _laplacian(self) -> sparse.csr_array:
+        return facet_laplacian(self._mesh)
 
     @cached_property
     def _whole_rule(self) -> Quadrature:
@@ -80,9 +92,14 @@ def families(problem: Problem, *, are_rounded: bool = False) -> list[Coefficient
 
 
 class _Part:
-    """Its inputs are the nodes' positions, and then the factor: u - u_ext on the membrane, or the mesh's velocity."""
+    """Its inputs are the nodes' positions, and then the factor: u - u_ext on the membrane, or the mesh's velocity.
 
-    def __init__(self, family: Coefficients, rule: Quadrature) -> None:
+    With sliding, the Laplacian of the positions at each site comes last.
+    """
+
+    def __init__(self, family: Coefficients, sites: np.ndarray) -> None:
+        rule = family.quadrature(sites)
+        self._laplacian = family.laplacian(sites) if Form.SLIDING_LOAD in family.forms else None
         self._problem, self._on_membrane, self._rule = family.problem, family.on_membrane, rule
         self._are_rounded = family.are_rounded
         self._nodes = family.cell_nodes(rule)
@@ -94,21 +111,35 @@ class _Part:
         if self._on_membrane:
             weights = grid.weights(steps[:, None] + 1)
             u_ext = {**space.fixed, **dict(zip(space.names, trajectory.parameters))}["u_ext"]
-            displacements = self._states(trajectory, "displacement", steps, grid.order)
-            concentrations = self._states(trajectory, "concentration", steps, grid.order)
+            displacements = _states(trajectory, "displacement", steps, grid.order, self._nodes)
+            concentrations = _states(trajectory, "concentration", steps, grid.order, self._nodes)
             displacement = weights.extrapolated(displacements[0], displacements[-1])
             factor = weights.extrapolated(concentrations[0], concentrations[-1]) - u_ext
         else:
-            displacement, *earlier = self._states(trajectory, "displacement", steps, grid.order + 1)
+            displacement, *earlier = _states(trajectory, "displacement", steps, grid.order + 1, self._nodes)
             weights = grid.weights(steps[:, None])
             if self._are_rounded:
                 weights = weights._replace(tau=grid.weights(grid.steps).tau)
             factor = weights.derivative(displacement, earlier[0], earlier[-1])
-        return np.hstack([displacement + self._points, factor])
+        inputs = [displacement + self._points, factor]
+        if self._laplacian:
+            inputs.append(self._laplacians(trajectory, steps, *self._laplacian))
+        return np.hstack(inputs)
+
+    def _laplacians(
+        self, trajectory: Trajectory, steps: np.ndarray, laplacian: sparse.csr_array, nodes: np.ndarray
+    ) -> np.ndarray:
+        """(steps, sites × d). They take the nodes of the neighbouring facets too."""
+        grid, points = self._problem.grid, self._problem.mesh.points[nodes]
+        displacements = _states(trajectory, "displacement", steps, grid.order, nodes)
+        displacement = grid.weights(steps[:, None] + 1).extrapolated(displacements[0], displacements[-1])
+        positions = points[:, :, None] + displacement.T.reshape(*points.shape, len(steps))
+        return (laplacian @ positions.reshape(len(nodes), -1)).reshape(-1, len(steps)).T
 
     def values(self, inputs: np.ndarray, tile: int, names: Sequence[str]) -> list[np.ndarray]:
         rule, snapshots = self._rule, inputs.shape[1]
         to_tangents, to_factor = self._operators_of(tile)
+        inputs, laplacians = np.split(inputs, [to_tangents.shape[1]])
         tangents = (to_tangents @ inputs).reshape(rule.rank, rule.mesh.dimension, -1, snapshots)
         deformation = Surface(tangents) if self._on_membrane else Volume(tangents)
         sites = tangents.shape[2]
@@ -116,22 +147,16 @@ class _Part:
         values = []
         for form in map(Form, names):
             coefficient = getattr(deformation, form.name.lower())
-            if form.factor:
+            if form is Form.SLIDING_LOAD:
+                by_site = laplacians.reshape(rule.sites, -1, snapshots)
+                components = coefficient(by_site[tile * TILE : (tile + 1) * TILE].swapaxes(0, 1))
+            elif form.factor:
                 factor = (to_factor @ inputs).reshape(-1, rule.points_per_site, sites, snapshots)
                 components = coefficient(factor[0] if self._on_membrane else factor)
             else:
                 components = coefficient()
             values.append(np.array(components).reshape(-1, sites, snapshots))
         return values
-
-    def _states(self, trajectory: Trajectory, field: str, steps: np.ndarray, count: int) -> list[np.ndarray]:
-        """The field at `steps`, one step earlier, and so on: `count` arrays (steps, entries)."""
-        wanted = steps - np.arange(count)[:, None]
-        distinct, places = np.unique(wanted, return_inverse=True)
-        values = trajectory.read(field, distinct, self._nodes).reshape(len(distinct), -1)
-        if len(distinct) == len(steps) + count - 1 and (np.diff(steps) == 1).all():  # views will do
-            return [values[first : first + len(steps)] for first in reversed(range(count))]
-        return [values[each] for each in places.reshape(wanted.shape)]
 
     def _operators_of(self, tile: int) -> tuple[sparse.csr_array, sparse.csr_array]:
         """From the inputs to the tangents (rank, d, sites), and to the factor (components, points per site, sites)."""
@@ -147,6 +172,16 @@ class _Part:
                 operator(rule.shapes[sites].swapaxes(0, 1), of_factor[:, None], width),
             )
         return self._operators[tile]
+
+
+def _states(trajectory: Trajectory, field: str, steps: np.ndarray, count: int, nodes: np.ndarray) -> list[np.ndarray]:
+    """The field at `steps`, one step earlier, and so on: `count` arrays (steps, entries)."""
+    wanted = steps - np.arange(count)[:, None]
+    distinct, places = np.unique(wanted, return_inverse=True)
+    values = trajectory.read(field, distinct, nodes).reshape(len(distinct), -1)
+    if len(distinct) == len(steps) + count - 1 and (np.diff(steps) == 1).all():  # views will do
+        return [values[first : first + len(steps)] for first in reversed(range(count))]
+    return [values[each] for each in places.reshape(wanted.shape)]
 
 
 def _in_compact_order(mesh: Mesh) -> Mesh:

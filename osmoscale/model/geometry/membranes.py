@@ -4,8 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import gaussian_filter1d
 
-from osmoscale.model.geometry.outlines import closed_curve
-from osmoscale.model.mesh import FACETS, Mesh
+from osmoscale.model.mesh import FACETS, Mesh, closed_curve
 
 PIXELS = 2.0  # the width of the Gaussian, for a staircase
 SPACINGS = 0.3  # its width for other outlines that are finer than the mesh
@@ -33,7 +32,7 @@ def membrane(curve: Mesh, spacing: float) -> Mesh:
     return closed_curve(_at(points, np.concatenate(places)))
 
 
-def rounded_off(surface: Mesh, spacing: float) -> Mesh:
+def without_stairs(surface: Mesh, spacing: float) -> Mesh:
     """A surface with many small, sharp edges, as from voxels, smoothed by Taubin's method. Others stay."""
     points, cells = surface.points, surface.cells
     edges = cells[:, FACETS[3]].reshape(-1, 2)
