@@ -23,8 +23,8 @@ from osmoscale.training.campaign import Campaign
 from osmoscale.training.checks import check_worker
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel
+from osmoscale.training.probing.initial_meshes import check_initial_meshes
 from osmoscale.training.reduction.assembly import reduce
-from osmoscale.training.tangling import check_initial_meshes
 
 WORKERS = 256
 Tasks = list[tuple[int, int, float]]  # the first item, the number of items, and the seconds

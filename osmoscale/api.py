@@ -4,7 +4,9 @@ import os
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
 
 from osmoscale.errors import InputError, OsmoscaleError
 from osmoscale.host.cluster_options import checked_timeout
@@ -18,6 +20,9 @@ from osmoscale.online.rom import ReducedModel, behind
 from osmoscale.online.solution import Solvable
 from osmoscale.report.text import aligned, summary_lines
 
+if TYPE_CHECKING:
+    from osmoscale.training.full_order import FullOrder
+
 FilePath = str | os.PathLike[str]
 CampaignSource = FilePath | Mapping[str, Any] | None
 
@@ -30,6 +35,11 @@ class FullOrderModel(Front):
 
     def __repr__(self) -> str:
         return f"<FullOrderModel of {self.parameter_ranges} on {len(self.points)} nodes>"
+
+    def _failure(self, parameters: np.ndarray, when: str) -> str:
+        cause = cast("FullOrder", self._model).causes.get(tuple(parameters), "the solver diverged")
+        sentence = f"{cause[:1].upper()}{cause[1:].rstrip('.')}, {when}."
+        return f"{sentence} Take milder values; osmoscale plan probes what else helps."
 
 
 def full_order_model(source: CampaignSource | ReducedModel = None, *, overrides: Sequence[str] = ()) -> FullOrderModel:
@@ -84,7 +94,7 @@ def train(
 
     Raises:
         InputError: The campaign is wrong, or `out` belongs to another.
-        SolveError: Full-order solves failed.
+        SolveError: Full-order solves failed, or probes show that they would.
         OsmoscaleError: The work failed, or an error that was asked for was not reached. What is finished is kept.
     """
     if out is None:
@@ -95,12 +105,12 @@ def train(
         say(f"Training in {folder}")
     with needs("train"):
         from osmoscale.training import pipeline
-        from osmoscale.training.campaign import Campaign
         from osmoscale.training.config import read_config
         from osmoscale.training.summary import read_summary, shortfall
 
-    concrete = Campaign.from_config(read_config(campaign, overrides), folder)
-    with pipeline.session_for(concrete, folder, client, store) as session:
+    config = read_config(campaign, overrides)
+    opened = pipeline.session_for(config, folder, client, store, skip_failed=skip_failed, timeout=timeout)
+    with opened as (session, concrete):
         rom = pipeline.train(session, concrete, skip_failed=skip_failed, timeout=timeout)
         _report(session)
         if missed := shortfall(read_summary(folder)):

@@ -70,11 +70,20 @@ def _dry_run(options: argparse.Namespace, cluster: Cluster) -> None:
         from osmoscale.engine.execution.clusters.slurm.settings import read_settings
         from osmoscale.engine.storage.location import locate
         from osmoscale.training.campaign import Campaign
+        from osmoscale.training.checks import check_worker
         from osmoscale.training.config import read_config
+        from osmoscale.training.probing.check import check_corners
+        from osmoscale.training.probing.prober import Prober
+        from osmoscale.training.workers import MOST_CELLS_HERE, Workers
 
-    campaign = Campaign.from_config(read_config(options.campaign, options.set), options.out)
-    objects = locate(options.out, options.store)
-    footprint = campaign.footprint(objects)
+    with Workers() as here:
+        prober = Prober(here.for_probes, checked_timeout(options.solve_timeout))
+        campaign = Campaign.from_config(read_config(options.campaign, options.set), options.out, prober)
+        objects = locate(options.out, options.store)
+        footprint = campaign.footprint(objects)
+        problem = campaign.problem
+        if not problem.is_round and len(problem.mesh.cells) <= MOST_CELLS_HERE and not check_worker():
+            check_corners(prober, campaign, objects, only_warn=options.skip_failed)
     if cluster.slurm:
         print(
             job_script(

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -145,8 +145,10 @@ class Ledger:
         precision: str | None = None,
         *,
         timeout: float | None = None,
+        advise: Callable[[np.ndarray], str] = lambda _: "Narrow the parameter ranges, or mend the solver.",
     ) -> None:
-        self._session, self._model, self._timeout = session, model, timeout
+        """`advise` gives sentences on the parameters (n, varying) at which the solver has given up."""
+        self._session, self._model, self._timeout, self._advise = session, model, timeout, advise
         self._intact: set[int] = set()
         self._diverged: set[int] = set()  # those that failed by the solver's own word
         with session.stage("snapshots"):
@@ -174,7 +176,9 @@ class Ledger:
             finished = [row for row in rows if row in self._intact]
             failures = [failure_of(store, row, self._records[row]) for row in missing if row not in self._intact]
             if failures and not (skip_failed and finished):
-                raise SolveError(_failure_message(failures, len(rows), not self._diverged.isdisjoint(missing)))
+                diverged = sorted(self._diverged.intersection(missing))
+                remedy = self._advise(table[diverged]) if diverged else "Mend that and run it again."
+                raise SolveError(_failure_message(failures, len(rows), remedy))
         return self._snapshots(finished, len(missing) - len(failures), failures)
 
     def stored(self, parameters: np.ndarray) -> Snapshots:
@@ -262,9 +266,8 @@ def failure_of(store: Store, row: int, record: Record) -> dict[str, Any]:
     return {"trajectory": row, "parameters": named, "step": record["step"], "cause": record["cause"]}
 
 
-def _failure_message(failures: list[dict[str, Any]], total: int, any_diverged: bool) -> str:
+def _failure_message(failures: list[dict[str, Any]], total: int, remedy: str) -> str:
     listed = "".join(f"\n  {describe_failure(failure)}" for failure in failures[:20])
     more = f"\n  ... and {len(failures) - 20} more, listed in the log" if len(failures) > 20 else ""
-    advice = ", or go on with the rest: --skip-failed, or skip_failed=True" if len(failures) < total else ""
-    remedy = "Narrow the parameter ranges or take more time steps" if any_diverged else "Mend that and run it again"
-    return f"{len(failures)} of {total} solves failed:{listed}{more}\n{remedy}{advice}."
+    advice = " Or go on with the rest: --skip-failed, or skip_failed=True." if len(failures) < total else ""
+    return f"{len(failures)} of {total} solves failed:{listed}{more}\n{remedy}{advice}"

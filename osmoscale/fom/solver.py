@@ -208,7 +208,7 @@ class Solver:
         return u_ext, u_init, np.tensordot([1, *deltas], self.shapes, axes=1)
 
     def _positions(self, displacement: np.ndarray, *, is_last: bool = False) -> np.ndarray:
-        """Raises `Tangle` unless they are those of a cell."""
+        """Raises `SolveError` unless they are those of a cell."""
         mesh, rule = self.problem.mesh, self._own_cells
         positions = mesh.points + displacement
         jacobians = rule.jacobian(positions.take(rule.nodes, axis=0))

@@ -14,6 +14,7 @@ from rich.text import Text
 LINE_INTERVAL = 10.0
 OVERDUE = 5.0  # seconds without a finished item, at least, after which the time left is not known
 STAGE_WORDS = {
+    "probing": "Probing the corners",
     "discretization": "Probing the solver",
     "snapshots": "Full-order solves",
     "pod": "Finding the modes",

@@ -10,26 +10,19 @@ from osmoscale.model.mesh import Mesh, place
 
 CREASE = 4  # edges along the membrane, within which a crossing is a sharp fold and no contact
 TRAVEL = 0.25  # of a facet's size: how far a node may move until the membrane is looked at again
+CONTACT = "the membrane touches itself"  # the equations would let it pass through
 
 
-class Tangle(SolveError):
-    """`place` is on the reference mesh, as text."""
-
-    place: str
-
-
-class Contact(Tangle):
-    """Two parts of the membrane meet. The equations let them pass through each other."""
+def tangle_at(point: np.ndarray, size: float, detail: str) -> SolveError:
+    """`point` is on the reference mesh."""
+    return SolveError(f"the mesh tangled near {_rough_place(point, size)} ({detail})")
 
 
-def tangle_at(point: np.ndarray, size: float, detail: str) -> Tangle:
-    where = rough_place(point, size)
-    error = Tangle(f"the mesh tangled near {where} ({detail})")
-    error.place = where
-    return error
+def is_contact(cause: str) -> bool:
+    return cause.startswith(CONTACT)
 
 
-def rough_place(point: np.ndarray, size: float) -> str:
+def _rough_place(point: np.ndarray, size: float) -> str:
     """To about a thousandth of `size`."""
     return place(point, 1000 * size)
 
@@ -48,7 +41,7 @@ class ContactWatch:
         self._seen = np.full_like(self._membrane.points, np.inf)
 
     def check(self, positions: np.ndarray, *, is_last: bool) -> None:
-        """Raises `Contact`, or `Tangle` for a crease. `positions` are those of the membrane's nodes."""
+        """Raises `SolveError`. `positions` are those of the membrane's nodes."""
         if not is_last and np.abs(positions - self._seen).max() < self._travel:
             return
         self._seen, cells = positions, self._membrane.cells
@@ -62,10 +55,7 @@ class ContactWatch:
         point = self._membrane.points[np.append(first, second)].mean(axis=0)
         if self._edges_from(first)[second].min() <= CREASE:
             raise tangle_at(point, self._size, "the membrane folds over")
-        where = rough_place(point, self._size)
-        error = Contact(f"the membrane touched itself near {where}, which the model cannot describe")
-        error.place = where
-        raise error
+        raise SolveError(f"{CONTACT} near {_rough_place(point, self._size)}, which the model cannot describe")
 
     def _edges_from(self, nodes: np.ndarray) -> np.ndarray:
         """For each node of the membrane, the fewest that lead to it."""

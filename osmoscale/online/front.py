@@ -49,13 +49,11 @@ class Front:
         solved = self._model.solve(table, conservative)
         if not allow_diverged and isinstance(solved, Trajectories) and solved.failed.any():
             row, step = np.argwhere(solved.failed)[0]
-            place = f"at step {step} for {self._space.describe(table[row])}"
-            if self._model.operators is None:
-                raise SolveError(
-                    f"The mesh tangled or the solver diverged {place}. Take milder values or more time steps."
-                )
-            raise SolveError(
-                f"The ROM diverged {place}. Stay inside the trained ranges, "
-                "or train with more points or a tighter ei_tolerance."
-            )
+            raise SolveError(self._failure(table[row], f"at step {step} for {self._space.describe(table[row])}"))
         return Solution(self._model, table, solved)
+
+    def _failure(self, parameters: np.ndarray, when: str) -> str:
+        return (
+            f"The ROM diverged {when}. Stay inside the trained ranges, "
+            "or train with more points or a tighter ei_tolerance."
+        )

@@ -31,7 +31,7 @@ class BoundaryVelocity:
 
     def __init__(self, operators: Operators, scheme: str) -> None:
         self._operators, self._scheme = operators, scheme
-        with_factors = [form for form in (Form.OSMOTIC_LOAD, Form.SLIDING_LOAD) if form in operators.forms]
+        with_factors: list[Form] = [form for form in (Form.OSMOTIC_LOAD, Form.SLIDING_LOAD) if form in operators.forms]
         self.points = Points(
             operators, [Form.MEMBRANE_MASS, Form.MEMBRANE_STIFFNESS, Form.CURVATURE_LOAD], with_factors
         )

@@ -91,7 +91,7 @@ def _fault(rom: Rom, name: str, verdict: dict[str, Any] | None, errors: list[Who
             'train with the corners and training.density = "arcsine".'
         )
     if failures:
-        return f"Trust this {name} only away from the solves that failed: narrow the ranges, or raise time.steps."
+        return f"Trust this {name} only away from the solves that failed: osmoscale plan probes what helps."
     return None
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,16 +14,21 @@ from osmoscale import engine
 from osmoscale.engine.internal import MAX_TRAJECTORIES, RESOLUTION, allocate, first_alike, metadata, store_for
 from osmoscale.engine.storage.checkpoints import Objects
 from osmoscale.errors import DamageError, InputError, OsmoscaleWarning
+from osmoscale.host.progress import say
 from osmoscale.model.problem import Problem
 from osmoscale.model.tables import read_table
 from osmoscale.online.reduced import warn_if_unbalanced
-from osmoscale.training.cell import MeshedOutline, cell_of
+from osmoscale.training.cell import cell_of
 from osmoscale.training.config import PAPER_PARAMETERS, PAPER_SHAPES, Config
 from osmoscale.training.osmosis import OsmosisModel
+from osmoscale.training.outline import MeshedOutline, Outline
+from osmoscale.training.probing.prober import Prober
+from osmoscale.training.probing.search import least_smoothing
 from osmoscale.training.reduction.rounding import least_tolerance
 from osmoscale.training.resuming import refuse_other_settings
 from osmoscale.training.stiffness import too_long_steps
 from osmoscale.training.validation.points import new_rows, surface_parameters
+from osmoscale.training.workers import Workers
 
 FIRST_ROUND = 8  # trajectories, when the campaign picks its own
 TARGET_TO_POD = 200  # the first guess at its tolerance; on the paper's case errors are about 100 times that
@@ -57,17 +62,31 @@ class Campaign:
     folder: Path | None
 
     @classmethod
-    def from_config(cls, config: Config, folder: Path | None = None) -> Self:
+    def from_config(cls, config: Config, folder: Path | None = None, prober: Prober | None = None) -> Self:
         """A mesh that `folder` holds for the same outline is used again."""
         if (config.online.error or config.online.emulator) and not config.space.names:
             raise InputError("[online] needs a parameter that varies. Give one a range, or remove that table.")
-        table, (problem, meshed) = _training_table(config), problem_of(config, folder)
+        table, (problem, meshed) = _training_table(config), problem_of(config, folder, prober)
         warn_if_unbalanced(config.reduction.pod_tolerance, config.reduction.ei_tolerance)
         for doubt in filter(None, [*_wide_ranges(config), too_long_steps(problem)]):
             warnings.warn(doubt, OsmoscaleWarning, stacklevel=1)
         campaign = cls(config, problem, table, meshed, folder)
         campaign._refuse_tolerances_below_rounding()
         return campaign
+
+    @property
+    def settled(self) -> Config:
+        """The configuration, with what "auto" stands for."""
+        chosen = self.meshed.chosen if self.meshed else {}
+        return self.config.model_copy(update={"mesh": self.config.mesh.model_copy(update=chosen)})
+
+    @property
+    def smoothing(self) -> dict[str, Any] | None:
+        """The entry of that name in a model's `info` and in the summary."""
+        if not self.meshed or self.meshed.changed is None:
+            return None
+        motion = {"extension": self.problem.extension, "sliding": self.problem.sliding}
+        return {"length": self.settled.mesh.smoothing, "changed": self.meshed.changed, **motion}
 
     @cached_property
     def least_tolerance(self) -> float:
@@ -119,14 +138,25 @@ class Campaign:
         )
 
 
-def problem_of(config: Config, folder: Path | None) -> tuple[Problem, MeshedOutline | None]:
-    cell, space = cell_of(config.mesh, folder), config.space
-    is_round = not (config.mesh.file or config.mesh.outline)
-    problem = Problem(cell.mesh, config.time.grid, space, config.shapes, is_round, config.mesh.radius, cell.centre)
+def problem_of(
+    config: Config, folder: Path | None, prober: Prober | None = None
+) -> tuple[Problem, MeshedOutline | None]:
+    """Without a `prober`, "auto" probes on this machine."""
+
+    def choose(outline: Outline) -> dict[str, Any]:
+        say(f"Probing how much smoothing {outline.path.name} needs.")
+        with Workers() as here:
+            choice = least_smoothing(prober or Prober(here.for_probes), config, outline)
+        if not choice.passes:
+            outcome = "fail with any smoothing" if choice.worst.failure else "finish, but with little margin"
+            say(f"Note: the probes {outcome}.")
+        return choice.keys
+
+    problem, meshed = cell_of(config, folder, choose)
     problem.boundary_shapes()  # raises if a formula is not finite on this mesh
     if doubt := _misplaced_shapes(config, problem):
         warnings.warn(doubt, OsmoscaleWarning, stacklevel=1)
-    return problem, cell.meshed
+    return problem, meshed
 
 
 def distinct(table: np.ndarray, name: object) -> np.ndarray:

@@ -1,53 +1,41 @@
 """The cell that `[mesh]` describes: built in, read from a file, or meshed from an outline."""
 
-from contextlib import suppress
+import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
-from zipfile import BadZipFile
+from typing import Any
 
-import numpy as np
-
-from osmoscale.engine.storage.checkpoints import digest
-from osmoscale.errors import InputError, refuse_if_newer
-from osmoscale.host.files import replacing
+from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.host.progress import say
 from osmoscale.model.geometry.mesh_files import read_mesh
-from osmoscale.model.geometry.meshing import departure, mesh_outline
-from osmoscale.model.geometry.outlines import read_outline
+from osmoscale.model.geometry.meshing import departure
+from osmoscale.model.geometry.rounding import changed_share
+from osmoscale.model.geometry.topology import through_holes
 from osmoscale.model.mesh import Mesh
+from osmoscale.model.problem import ELASTIC, Problem
 from osmoscale.model.round_meshes import round_mesh
-from osmoscale.training.config import MAX_NODES, MeshSection
+from osmoscale.training.config import AUTO, MAX_NODES, Config, MeshSection, as_toml
+from osmoscale.training.outline import MeshedOutline, Outline, stored_mesh
 
-FORMAT_VERSION = 1
-MAX_MISS = 500  # between the nodes of a stored mesh and an odd number that it may have been asked to have
+MUCH_CHANGED = 0.1  # of the area or volume
 
-
-class MeshedOutline(NamedTuple):
-    """Kept as `mesh.npz`, since another version of the mesher would give another mesh."""
-
-    key: str
-    mesh: Mesh
-
-    def save(self, folder: Path) -> None:
-        with replacing(folder / "mesh.npz") as file:
-            np.savez(file, format_version=FORMAT_VERSION, key=self.key, points=self.mesh.points, cells=self.mesh.cells)
+Choose = Callable[[Outline], dict[str, Any]]  # the keys of `[mesh]` that "auto" stands for
 
 
-class Cell(NamedTuple):
-    mesh: Mesh
-    centre: list[float] | None
-    meshed: MeshedOutline | None
+def cell_of(config: Config, folder: Path | None, choose: Choose) -> tuple[Problem, MeshedOutline | None]:
+    section = config.mesh
+    if section.outline or section.smoothing:
+        meshed = _meshed(section, folder, choose)
+        return problem_on(meshed.mesh, config, meshed.chosen), meshed
+    if section.file:
+        return problem_on(read_mesh(Path(section.file)), config, {}), None
+    return problem_on(round_mesh(section.dimension, section.nodes, section.radius), config, {}), None
 
 
-def cell_of(section: MeshSection, folder: Path | None) -> Cell:
-    centre, meshed = section.centre, None
-    if section.outline:
-        meshed = _meshed(Path(section.outline), section.nodes, folder)
-        mesh, centre = meshed.mesh, centre or meshed.mesh.centroid.tolist()
-    elif section.file:
-        mesh = read_mesh(Path(section.file))
-    else:
-        mesh = round_mesh(section.dimension, section.nodes, section.radius)
+def problem_on(mesh: Mesh, config: Config, changes: dict[str, Any]) -> Problem:
+    """`mesh` has degree 1, and `changes` are to the keys of `[mesh]`."""
+    section = config.mesh.model_copy(update=changes)
+    centre = section.centre or (mesh.centroid.tolist() if section.outline else None)
     if centre and len(centre) != mesh.dimension:
         raise InputError(
             f"mesh.centre has {len(centre)} coordinates, but the cell is in {mesh.dimension}D. Give as many."
@@ -59,39 +47,62 @@ def cell_of(section: MeshSection, folder: Path | None) -> Cell:
         raise InputError(
             f"The mesh has {len(mesh.points):,} nodes, over the limit of {MAX_NODES:,}. Use a coarser one."
         )
-    return Cell(mesh, centre if centre and any(centre) else None, meshed)
+    return Problem(
+        mesh,
+        config.time.grid,
+        config.space,
+        config.shapes,
+        is_round=not (section.file or section.outline),
+        radius=section.radius,
+        centre=centre if centre and any(centre) else None,
+        extension=section.extension or ELASTIC,
+        sliding=bool(section.sliding),
+    )
 
 
-def _meshed(path: Path, nodes: int, folder: Path | None) -> MeshedOutline:
-    outline = read_outline(path)
-    key, stored = _key(outline, nodes), _stored(folder) if folder else None
-    mesh = stored.mesh if stored and stored.key == key else mesh_outline(outline, nodes, path)
-    distance = departure(mesh, outline)
+def share_in_words(changed: float, dimension: int) -> str:
+    return f"{changed:.1%} of the {'area' if dimension == 2 else 'volume'}"
+
+
+def _meshed(section: MeshSection, folder: Path | None, choose: Choose) -> MeshedOutline:
+    outline = Outline.of(section, note=lambda line: say(f"Note: {line}"))
+    key, stored = outline.key(section), stored_mesh(folder) if folder else None
+    if stored and stored.key == key:
+        meshed = stored._replace(outline=outline.membrane)
+    else:
+        chosen = choose(outline) if section.smoothing == AUTO else {}
+        smoothing = chosen.get("smoothing", section.smoothing)
+        mesh = outline.meshed(smoothing)
+        changed = changed_share(outline.membrane, mesh.boundary) if smoothing else None
+        meshed = MeshedOutline(key, mesh, chosen, changed, outline.membrane)
+    _describe(meshed, outline)
+    return meshed
+
+
+def _describe(meshed: MeshedOutline, outline: Outline) -> None:
+    mesh, name = meshed.mesh, outline.path.name
+    distance = departure(mesh, outline.membrane)
     say(
-        f"The mesh of {path.name} has {len(mesh.points):,} nodes, and departs from the outline by at most "
+        f"The mesh of {name} has {len(mesh.points):,} nodes, and departs from the outline by at most "
         f"{distance:.2g} ({distance / mesh.equivalent_radius:.2%} of the cell's radius)."
     )
-    return MeshedOutline(key, mesh)
+    if meshed.chosen:
+        settings = ", ".join(f"mesh.{key} = {as_toml(value)}" for key, value in meshed.chosen.items())
+        say(f'"auto" stands for {settings}.')
+    if meshed.changed is not None:
+        share = share_in_words(meshed.changed, mesh.dimension)
+        say(f"Smoothing changed {share}, and kept the total.")
+        if meshed.changed > MUCH_CHANGED:
+            _warn(
+                f"Smoothing changed {share} of {name}, so the model is of a rounder cell than yours. "
+                "See whether it will do: the report draws the outline over the mesh."
+            )
+
+    if through_holes(mesh.boundary):
+        _warn(f"The cell in {name} has a through-hole, whose wall counts as membrane. Fill it unless you mean that.")
+    elif through_holes(outline.membrane):
+        say(f"Note: {name} has a through-hole, which the mesh has not.")
 
 
-def nodes_of_stored_mesh(path: Path, folder: Path) -> int | None:
-    """The `mesh.nodes` with which the folder's mesh was made from that outline. Only its key tells."""
-    if not (stored := _stored(folder)):
-        return None
-    outline, count = read_outline(path), len(stored.mesh.points)
-    usual = [digits * 10**power for power in range(6) for digits in range(1, 100)]
-    near = range(max(1, count - MAX_MISS), count + MAX_MISS)
-    return next((nodes for nodes in (*usual, *near) if _key(outline, nodes) == stored.key), None)
-
-
-def _key(outline: Mesh, nodes: int) -> str:
-    return digest(outline.points, outline.cells, nodes)
-
-
-def _stored(folder: Path) -> MeshedOutline | None:
-    path, version, stored = folder / "mesh.npz", 0, None
-    with suppress(OSError, ValueError, EOFError, KeyError, BadZipFile), np.load(path, allow_pickle=False) as archive:
-        version = int(archive["format_version"])
-        stored = MeshedOutline(str(archive["key"]), Mesh(archive["points"], archive["cells"]))
-    refuse_if_newer(path, version, FORMAT_VERSION)
-    return stored
+def _warn(message: str) -> None:
+    warnings.warn(message, OsmoscaleWarning, stacklevel=1)

@@ -1,5 +1,6 @@
 """The keys of a campaign file, their defaults and their limits."""
 
+import json
 import math
 import os
 import re
@@ -16,11 +17,13 @@ from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
 from osmoscale.host.settings import Section, lower_keys, read_toml, validated
 from osmoscale.model.formulas import Formula
 from osmoscale.model.parameters import PHYSICAL, ParameterSpace
+from osmoscale.model.problem import ELASTIC, HARMONIC
 from osmoscale.model.time_grid import EULER, ORDERS, SHORTEST_STEP, TimeGrid
 
 MAX_NODES = 2_000_000
 MAX_STEPS = 100_000
 MAX_SAMPLES = 8192
+AUTO = "auto"
 PAPER_PARAMETERS = {"alpha": [0.1, 1.0], "beta": [0.001, 0.1], "gamma": 0.1, "u_ext": 0.0, "u_init": 1.0}
 PAPER_SHAPES = {"delta_1": "exp(-theta**2)", "delta_2": "0.1 * sin(10 * theta)"}
 # Keywords of `solve` and columns of a sweep.
@@ -85,6 +88,14 @@ def _two_errors(value: Any) -> list[float]:
     return numbers
 
 
+def _smoothing(value: Any) -> float | str:
+    if isinstance(value, str) and value.strip().lower() == AUTO:
+        return AUTO
+    if type(value) not in (int, float) or not 0 < value < 1e300:
+        raise ValueError(f'must be "auto", or a positive length in the units of the file; not {value!r:.60}.')
+    return float(value)
+
+
 Tolerance = Annotated[float, Field(gt=0, lt=1)]
 Count = Annotated[int, _limit(MAX_TRAJECTORIES)]
 
@@ -97,6 +108,20 @@ class MeshSection(Section):
     outline: str | None = None
     centre: list[float] | None = Field(default=None, min_length=2, max_length=3)
     degree: int = Field(default=1, ge=1, le=2)
+    cell: int | str | None = None
+    smoothing: Annotated[float | str, BeforeValidator(_smoothing)] | None = None
+    extension: Annotated[str, _one_of(ELASTIC, HARMONIC)] | None = None
+    sliding: bool | None = None
+
+    @model_validator(mode="after")
+    def _keys_go_together(self) -> Self:
+        if self.smoothing and not (self.outline or self.file):
+            raise ValueError("smoothing rounds off mesh.outline or mesh.file. Give one, or remove mesh.smoothing.")
+        if self.cell is not None and not self.outline:
+            raise ValueError("cell picks one of the cells in mesh.outline. Give that, or remove mesh.cell.")
+        if self.sliding and self.degree == 2:
+            raise ValueError("sliding needs degree = 1. Change one of them.")
+        return self
 
     @property
     def dimension(self) -> int:
@@ -204,8 +229,14 @@ class Config(Section):
         return self
 
     def as_used(self) -> dict[str, Any]:
-        """The settings in force, with the defaults filled in and without those that another replaces."""
+        """The settings in force, with the defaults filled in and without those that another replaces.
+
+        They go into model files, which are passed on; so a file is named without its folders.
+        """
         used = {**self.model_dump(exclude_none=True), "parameters": {**self.space.ranges, **self.parameters}}
+        for section, key in PATHS:
+            if key in used[section]:
+                used[section][key] = Path(used[section][key].replace("\\", "/")).name
         for (section, key), replaced in ALTERNATIVES.items():
             if key in used[section]:
                 used[section] = {name: value for name, value in used[section].items() if name not in replaced}
@@ -252,6 +283,10 @@ def read_config(source: Any, overrides: Sequence[str] = ()) -> Config:
         data.setdefault("shapes", {})
     origin = "The campaign" if isinstance(source, Mapping) else str(path or "")
     return validated(Config, data, " with ".join(filter(None, [origin, "--set" if overrides else ""])))
+
+
+def as_toml(value: float | str | bool) -> str:
+    return json.dumps(value)
 
 
 def _plain(value: Any) -> Any:

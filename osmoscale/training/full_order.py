@@ -1,8 +1,7 @@
 """The full-order solver in this process, behind the interface of the reduced models."""
 
 import warnings
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False)
 class FullOrder:
     problem: Problem
+    causes: dict[tuple[float, ...], str] = field(default_factory=dict)  # of the last call's failures, by parameters
     operators = None
 
     def checked(self, table: Any) -> np.ndarray:
@@ -43,12 +43,15 @@ class FullOrder:
         points, shape = self.problem.mesh.points, (len(table), self.problem.grid.steps + 1)
         u, displacement = np.full((*shape, len(points)), np.nan), np.full((*shape, points.size), np.nan)
         outputs = np.full((3, *shape), np.nan)
+        self.causes.clear()
         for row, parameters in enumerate(table):
-            with suppress(SolveError):
+            try:
                 for step, state in enumerate(self._solver(parameters)):
                     u[row, step], displacement[row, step] = state["concentration"], state["displacement"].ravel()
                     moments = self._rule.moments(u[row, step, None], state["displacement"][None])
                     outputs[:, row, step, None] = moments
+            except SolveError as error:
+                self.causes[tuple(parameters)] = str(error)
         mass, volume, variance = outputs
         return Trajectories(u, displacement, mass, volume, variance, np.isnan(mass))
 

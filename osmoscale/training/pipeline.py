@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from osmoscale import engine
 from osmoscale.engine.internal import Ledger, Location, locate, require_space
+from osmoscale.engine.storage import checkpoints
 from osmoscale.errors import InputError
 from osmoscale.host import incidents
 from osmoscale.model.tables import read_table
@@ -18,27 +20,38 @@ from osmoscale.online.reduced import Rom
 from osmoscale.online.storage import Model
 from osmoscale.training.adaptive.rounds import Outcome, train_to_target
 from osmoscale.training.campaign import Campaign, distinct
-from osmoscale.training.checks import check_worker
+from osmoscale.training.config import Config
 from osmoscale.training.discretization.estimate import estimate_solver_error
 from osmoscale.training.discretization.whole_error import needless_accuracy, unknowns
 from osmoscale.training.osmosis import OsmosisModel
+from osmoscale.training.probing.check import CHECKPOINT, advice_on, check_corners
+from osmoscale.training.probing.initial_meshes import check_initial_meshes
+from osmoscale.training.probing.prober import Prober
 from osmoscale.training.products import accelerate, file_name, validated
 from osmoscale.training.reduction.assembly import reduce
 from osmoscale.training.summary import read_summary, summarise, write_summary
-from osmoscale.training.tangling import check_initial_meshes
 from osmoscale.training.validation.points import random_parameters, surface_parameters
 from osmoscale.training.validation.results import Validation, record_in, save_validation, warn_of_doubts
 from osmoscale.training.validation.unseen import References, Unseen, measure
+from osmoscale.training.workers import Workers
 
 
 @contextmanager
-def session_for(campaign: Campaign, folder: Path, cluster: Any, store: Location) -> Iterator[engine.Session]:
-    """Refuses, before touching the folder, a campaign that does not belong there or cannot fit."""
-    objects = locate(folder, store)
-    read_summary(folder)
-    require_space(objects, campaign.footprint(objects).bytes)
-    with engine.Session(folder, cluster, check=check_worker, store=store) as session:
-        yield session
+def session_for(
+    config: Config, folder: Path, cluster: Any, store: Location, *, skip_failed: bool, timeout: float | None
+) -> Iterator[tuple[engine.Session, Campaign]]:
+    """Refuses, before any job is submitted, a campaign that belongs elsewhere, cannot fit, or would fail."""
+    with Workers(folder, cluster, store) as workers:
+        prober = Prober(workers.for_probes, timeout)
+        campaign = Campaign.from_config(config, folder, prober)
+        objects = locate(folder, store)
+        read_summary(folder)
+        require_space(objects, campaign.footprint(objects).bytes)
+        verdict = None if campaign.problem.is_round else check_corners(prober, campaign, objects, only_warn=skip_failed)
+        session = workers.session()
+        if verdict:
+            checkpoints.save(session.objects, CHECKPOINT, verdict)
+        yield session, campaign
 
 
 def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool, timeout: float | None = None) -> Rom:
@@ -46,17 +59,20 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool, tim
     if campaign.meshed:
         campaign.meshed.save(session.folder)
     check_initial_meshes(session, model, only_warn=skip_failed)
-    discretization = estimate_solver_error(session, problem, config.mesh, timeout)
+    discretization = estimate_solver_error(session, problem, campaign.settled.mesh, timeout)
     for line in filter(None, [*unknowns(discretization), needless_accuracy(discretization, config.as_used())]):
         session.say(f"Note: {line}")
 
-    ledger = Ledger(session, model, precision=config.snapshots.precision, timeout=timeout)
+    advise = partial(advice_on, Prober(lambda _: session, timeout), campaign)
+    ledger = Ledger(session, model, precision=config.snapshots.precision, timeout=timeout, advise=advise)
     unseen = Unseen(session, model, ledger, timeout)
     if config.reduction.target_error:
         outcome = train_to_target(session, campaign, ledger, unseen, skip_failed=skip_failed)
     else:
         outcome = _train_as_given(session, campaign, ledger, skip_failed)
     outcome.rom.info["discretization"] = discretization
+    smoothing = {"smoothing": campaign.smoothing} if campaign.smoothing else {}
+    outcome.rom.info.update(smoothing)
 
     error = config.online.error
     if not error and outcome.account and outcome.account["reached"]:
@@ -66,7 +82,7 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool, tim
         surface = surface_parameters(problem.space, len(outcome.unseen), config.validation.seed)
         products = validated(session, products, unseen.references(outcome.unseen, surface))
 
-    entries = products.accounts() | ({"adaptive": outcome.account} if outcome.account else {})
+    entries = products.accounts() | smoothing | ({"adaptive": outcome.account} if outcome.account else {})
     write_summary(session.folder, summarise(session, products.rom, outcome.snapshots, **entries))
     return products.rom
 

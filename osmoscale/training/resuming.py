@@ -10,9 +10,9 @@ from osmoscale.engine.storage.checkpoints import Objects
 from osmoscale.errors import DamageError, FormatError, InputError
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.round_meshes import round_mesh
-from osmoscale.training.cell import nodes_of_stored_mesh
 from osmoscale.training.config import MeshSection
 from osmoscale.training.osmosis import grid_of, mesh_label
+from osmoscale.training.outline import nodes_of_stored_mesh
 
 SETTABLE = re.compile(r"time\.\w+|mesh\.degree|parameters\.\w+")
 
@@ -62,7 +62,7 @@ def _earlier_nodes(store: Store, folder: Path | None, section: MeshSection) -> i
     except DamageError:
         return None
     if section.outline:
-        return nodes_of_stored_mesh(Path(section.outline), folder) if folder else None
+        return nodes_of_stored_mesh(section, folder) if folder else None
     mesh = round_mesh(section.dimension, stored.vertex_count, section.radius)
     is_same = mesh_label(mesh.quadratic() if stored.degree == 2 else mesh, is_round=True) == store.settings["mesh"]
     return stored.vertex_count if is_same and not section.file else None

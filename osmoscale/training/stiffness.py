@@ -23,22 +23,31 @@ SETTLING = 3  # relaxation times of the volume, during which BDF2 must follow it
 RINGING = 0.75  # relaxation times: a longer step takes the volume visibly past its rest
 
 
+def stable_steps(problem: Problem) -> int | None:
+    """The problem's own count if that is stable, or else the least that is safely so. None if no count will do."""
+    grid, overshoot = problem.grid, _Overshoot(problem, _corners(problem))
+    if overshoot(grid).max() <= 1:
+        return grid.steps
+
+    def is_safe(steps: int) -> bool:
+        return bool(overshoot(replace(grid, steps=steps)).max() <= SAFE)
+
+    needed = bisect_left(range(MAX_STEPS + 1), True, grid.steps, key=is_safe)
+    return None if needed > MAX_STEPS or replace(grid, steps=needed).first_step_vanishes else needed
+
+
 def too_long_steps(problem: Problem) -> str | None:
     """The warning, if the membrane would zigzag somewhere in the box."""
     grid, corners = problem.grid, _corners(problem)
-    overshoot = _Overshoot(problem, corners)
-    if overshoot(grid).max() <= 1:
+    if (needed := stable_steps(problem)) == grid.steps:
         return None
 
-    def is_safe(candidate: TimeGrid) -> bool:
-        return bool(overshoot(candidate).max() <= SAFE)
-
-    needed = bisect_left(range(MAX_STEPS + 1), True, grid.steps, key=lambda steps: is_safe(replace(grid, steps=steps)))
+    overshoot = _Overshoot(problem, corners)
     fix = f"Set time.steps = {needed} or more"
-    if needed > MAX_STEPS or replace(grid, steps=needed).first_step_vanishes:
+    if not needed:
         fix = "Shorten time.end, or lower " + ("gamma" if grid.grading == 1 else "time.grading")
     graded = replace(grid, scheme=BDF2, grading=GRADING)
-    if not graded.first_step_vanishes and is_safe(graded):
+    if not graded.first_step_vanishes and overshoot(graded).max() <= SAFE:
         fix += f"; or set {USE_BDF2}"
     worst = " ".join(f"{n}={v:.6g}" for n, v in zip(PHYSICAL, corners[overshoot(grid).argmax()]))
     return (

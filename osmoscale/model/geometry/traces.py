@@ -185,13 +185,14 @@ def _separated(path: Path, rows: list[Row], columns: dict[str, int]) -> Traces:
 
 def _ends_of_loops(points: np.ndarray) -> list[int]:
     """After each return to a loop's first point, if the next step is longer than any in the loop."""
-    cuts, start, lengths = [], 0, _lengths(points)
+    cuts: list[int] = []
+    start, lengths = 0, _lengths(points)
     while True:
         returns = start + np.flatnonzero((points[start:-1] == points[start]).all(axis=1))
         ends = [end for end in returns if end > start + 2 and lengths[end] > lengths[start:end].max()]
         if not ends:
             return cuts
-        start = ends[0] + 1
+        start = int(ends[0]) + 1
         cuts.append(start)
 
 

@@ -13,7 +13,6 @@ from osmoscale.training.config import MeshSection
 from osmoscale.training.discretization import probes
 from osmoscale.training.discretization.corners import Probe, worst_corners
 from osmoscale.training.discretization.other_mesh import NoOtherMesh, other_mesh
-from osmoscale.training.discretization.whole_error import CUT_SHORT
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.validation.comparison import variance_scale
 
@@ -122,7 +121,7 @@ def _failure(problem: Problem, chosen: list[Probe], results: dict[int, Found], w
     """Without one probe the others would say too little, since it is the hardest that fails."""
     for index, found in results.items():
         if "failure" in found:
-            verb = CUT_SHORT if "retry" in found else "failed"
+            verb = "was cut short" if "retry" in found else "failed"
             return f"{who} {verb} at {problem.space.describe(np.array(chosen[index].parameters))}: {found['failure']}"
     return None
 

@@ -6,7 +6,6 @@ from osmoscale.model.time_grid import EULER
 from osmoscale.training.stiffness import GRADING, USE_BDF2
 
 OUTPUTS = ("volume", "variance")
-CUT_SHORT = "was cut short"  # said of a probe that crashed, or lacked time or memory
 SOLVER_PARTS = {"steps": "time", "mesh": "mesh"}  # with their keys under "discretization"
 ANEW = "in a new folder"  # since a folder keeps its steps and its mesh
 FAR_FINER = 30  # times
@@ -68,8 +67,7 @@ def unknowns(discretization: dict[str, Any] | None) -> list[str]:
         return ["The solver's own error has not been estimated. Run the training command again."]
     reasons = discretization["reasons"]
     if "time" in reasons and reasons["time"] == reasons["mesh"]:
-        advice = "" if CUT_SHORT in reasons["time"] else " Try more time.steps."
-        return [f"The solver's own error is not known, because {reasons['time']}.{advice}"]
+        return [f"The solver's own error is not known, because {reasons['time']}."]
     names = {key: name for name, key in SOLVER_PARTS.items()}
     return [f"The error from the {names[key]} is not known, because {reason}." for key, reason in reasons.items()]
 

@@ -18,7 +18,9 @@ from osmoscale.training.discretization.estimate import CHECKPOINT, estimate_solv
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.planning.costs import Cost, Costs
 from osmoscale.training.planning.probe import measure
-from osmoscale.training.tangling import check_initial_meshes
+from osmoscale.training.probing.check import check_corners
+from osmoscale.training.probing.initial_meshes import check_initial_meshes
+from osmoscale.training.probing.prober import Prober
 
 SPARE = 1.25  # times the peak, for the limit to ask for: Dask ends a worker at 95 % of it
 
@@ -32,16 +34,22 @@ def plan(campaign: Campaign, objects: checkpoints.Objects | None, cluster: engin
             f"plan times a solve on {cluster.ranks_per_solve} ranks, and this machine has {CPU_COUNT} core(s). "
             "Run it on a node with enough, or leave out --ranks-per-solve."
         )
-    prober = engine.Cluster(workers=1, ranks_per_solve=cluster.ranks_per_solve)
+    one_worker = engine.Cluster(workers=1, ranks_per_solve=cluster.ranks_per_solve)
     with tempfile.TemporaryDirectory(prefix="osmoscale-plan-") as scratch:
         footprint = campaign.footprint(objects or Folder(Path(scratch)))
-        with engine.Session(scratch, prober, check=check_worker) as session:
+        with engine.Session(scratch, one_worker, check=check_worker) as session:
+            prober = Prober(lambda _: session)
             with session.stage("probe"):
                 (measured,) = session.map(measure, model, [None], "probe solve")
                 check_initial_meshes(session, model, only_warn=True)
+                if not problem.is_round:
+                    check_corners(prober, campaign, objects, only_warn=True)
             if objects and (probes := checkpoints.find(objects, CHECKPOINT)):
                 checkpoints.save(session.objects, CHECKPOINT, probes)
-            discretization = estimate_solver_error(session, problem, campaign.config.mesh)
+            discretization = estimate_solver_error(session, problem, campaign.settled.mesh)
+            if problem.is_round and not discretization["time"]:  # it is probed only once a solve has failed
+                with session.stage("probe"):
+                    check_corners(prober, campaign, objects, only_warn=True)
 
     solver_bytes, probes_bytes = (peaks["worker"] + measured.ranks_bytes for peaks in session.peaks.values())
     memory = min(limit, DEFAULT_MEMORY)

@@ -1,0 +1,130 @@
+"""Why solves fail, told by what mends them. No advice is given before probes have finished with it."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from osmoscale.errors import OsmoscaleError
+from osmoscale.model.breakdown import is_contact
+from osmoscale.model.geometry.rounding import changed_share
+from osmoscale.model.problem import ELASTIC, HARMONIC, Problem
+from osmoscale.training.cell import problem_on, share_in_words
+from osmoscale.training.config import MAX_STEPS, Config
+from osmoscale.training.outline import Outline
+from osmoscale.training.probing.prober import Probe, Prober
+from osmoscale.training.probing.search import least_smoothing
+from osmoscale.training.stiffness import stable_steps
+
+MORE_STEPS = 4  # times as many
+EARLIER = 0.8  # of the time that a solve has reached
+TRIES = 3
+
+
+class Remedy(NamedTuple):
+    """`settings` are by section.key, and `price` is a clause."""
+
+    settings: dict[str, Any]
+    price: str = ""
+
+    def __str__(self) -> str:
+        flags = " ".join(f"--set {key}={str(value).lower()}" for key, value in self.settings.items())
+        return flags + self.price
+
+
+def diagnose(prober: Prober, config: Config, problem: Problem, table: np.ndarray) -> str:
+    """Sentences on the rows of `table`, of which some fail. `config.mesh` has no "auto"."""
+    worst = prober.worst(problem, table)
+    if not worst.failure or worst.is_cut_short:
+        return "Narrow the parameter ranges."
+    if worst.failure.step == 0:
+        return "The initial shape does that. Narrow its range, or make it gentler."
+
+    # Steps that are known to be unstable would hide what else helps.
+    stable = stable_steps(problem) or problem.grid.steps
+    steps = {"time.steps": stable} if stable > problem.grid.steps else {}
+    for count in (stable, MORE_STEPS * stable):
+        if _can_take(problem, count) and not prober.worst(_with_steps(problem, count), table).failure:
+            return f"The time steps are too long. The probes finish with {Remedy({'time.steps': count})}."
+
+    problem = _with_steps(problem, stable)
+    config = config.model_copy(update={"time": config.time.model_copy(update={"steps": stable})})
+    worst = prober.worst(problem, table)
+    touches = worst.failure is not None and is_contact(worst.failure.cause)
+    moved = None if touches else _other_motion(prober, config, problem, table)
+    remedies = [moved or _smoother(prober, config, table)]
+    if touches or not remedies[0]:
+        remedies.append(_shorter(prober, problem, table, worst))
+
+    ways = [str(remedy._replace(settings=remedy.settings | steps)) for remedy in remedies if remedy]
+    advice = f"The probes finish with {'; or with '.join(ways)}." if ways else "Narrow the parameter ranges."
+    return f"{_cause(config, touches=touches, has_remedy=bool(remedies[0]))} {advice}"
+
+
+def _cause(config: Config, *, touches: bool, has_remedy: bool) -> str:
+    if touches:
+        return "No finer mesh or time grid changes that."
+    if not has_remedy:
+        return "The cell changes its shape by more than a moving mesh can follow."
+    if config.mesh.outline or config.mesh.file:
+        return "A feature there is too sharp for the way that the membrane travels."
+    return "The mesh's nodes crowd together there."
+
+
+def _can_take(problem: Problem, steps: int) -> bool:
+    return steps <= MAX_STEPS and not replace(problem.grid, steps=steps).first_step_vanishes
+
+
+def _with_steps(problem: Problem, steps: int) -> Problem:
+    return replace(problem, grid=replace(problem.grid, steps=steps))
+
+
+def _other_motion(prober: Prober, config: Config, problem: Problem, table: np.ndarray) -> Remedy | None:
+    """On the same mesh. That of an outline is first to be smoothed, which gives each cell a node inside."""
+    section = config.mesh
+    if (section.outline or section.file) and not section.smoothing:
+        return None
+    sliding: dict[str, Any] = {"sliding": True} if section.degree == 1 else {}
+    for motion in (sliding, sliding | {"extension": HARMONIC}):
+        if not prober.worst(replace(problem, **motion), table).failure:
+            return Remedy(_mesh_settings(config, motion))
+    return None
+
+
+def _smoother(prober: Prober, config: Config, table: np.ndarray) -> Remedy | None:
+    if not (config.mesh.outline or config.mesh.file):
+        return None
+    with suppress(OsmoscaleError):  # the mesher may be missing, or fail
+        open_keys = config.mesh.model_copy(update={"extension": None, "sliding": None})
+        free, outline = config.model_copy(update={"mesh": open_keys}), Outline.of(config.mesh)
+        keys = least_smoothing(prober, free, outline, table).keys
+        mesh = outline.meshed(keys["smoothing"])
+        problem = problem_on(mesh, free, keys)
+        if not prober.worst(problem, table).failure:
+            share = share_in_words(changed_share(outline.membrane, mesh.boundary), mesh.dimension)
+            motion = {"extension": problem.extension, "sliding": problem.sliding}
+            return Remedy(_mesh_settings(config, keys | motion), f", which changes {share}")
+    return None
+
+
+def _mesh_settings(config: Config, keys: dict[str, Any]) -> dict[str, Any]:
+    """With the smoothing, which may have been "auto"; and without the defaults that are in force anyway."""
+    section = config.mesh
+    keys = {"smoothing": section.smoothing, "extension": section.extension, "sliding": section.sliding} | keys
+    return {
+        f"mesh.{key}": value
+        for key, value in keys.items()
+        if getattr(section, key) is not None or value not in (None, False, ELASTIC)
+    }
+
+
+def _shorter(prober: Prober, problem: Problem, table: np.ndarray, worst: Probe) -> Remedy | None:
+    for _ in range(TRIES):
+        end = float(f"{EARLIER * worst.reached:.2g}")
+        if not end:
+            return None
+        worst = prober.worst(replace(problem, grid=replace(problem.grid, end=end)), table)
+        if not worst.failure:
+            return Remedy({"time.end": end}, ", which stops before that")
+    return None

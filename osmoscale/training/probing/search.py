@@ -1,0 +1,119 @@
+"""About the least smoothing with which the probes finish with a margin, and the motion of the mesh that goes with it.
+
+More smoothing is not always safer: it may thin a neck, or leave a bay nearly shut. So the lengths are tried from below,
+and only one that has passed is ever chosen over another.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from osmoscale.errors import InputError, SolveError
+from osmoscale.model.geometry.meshing import TooThin, radius_of, relative_smoothing, usual_spacing
+from osmoscale.model.problem import HARMONIC
+from osmoscale.training.cell import problem_on
+from osmoscale.training.config import Config, MeshSection
+from osmoscale.training.outline import Outline
+from osmoscale.training.probing.corners import hardest_corners
+from osmoscale.training.probing.prober import Probe, Prober
+
+MARGIN = 0.08
+LEAST, MOST = 0.02, 0.7  # smoothing, over the cell's radius
+HALVINGS = 2  # of the factor of two between a length that fails and one that passes
+MOST_NODES = {2: 10_000, 3: 6_000}  # by dimension, of the meshes that are searched on
+
+Keys = dict[str, Any]  # of `[mesh]`
+
+
+class Choice(NamedTuple):
+    keys: Keys
+    worst: Probe
+
+    @property
+    def passes(self) -> bool:
+        return self.worst.margin > MARGIN
+
+
+def motions(section: MeshSection) -> list[Keys]:
+    """The values of the keys that the user has left open, the likeliest to last first."""
+    sliding = {"sliding": True} if section.sliding is None and section.degree == 1 else {}
+    if section.extension:
+        return [sliding]
+    return [sliding, sliding | {"extension": HARMONIC}]
+
+
+def least_smoothing(prober: Prober, config: Config, outline: Outline, table: np.ndarray | None = None) -> Choice:
+    """For the rows of `table`, or the box's hardest corners. If none passes, the one that comes nearest."""
+    search = _Search(prober, config, outline, table)
+    least = max(LEAST, usual_spacing(outline.membrane.dimension, search.nodes) / 2)
+    lengths = least * 2.0 ** np.arange(max(1, np.log2(MOST / least)))
+    passing = search.first_to_pass(lengths)
+    if passing is None:
+        passing = search.first_to_pass(lengths * np.sqrt(2))
+    if passing is None:
+        return search.nearest()
+
+    for halving in range(1, HALVINGS + 1):
+        shorter = passing / 2 ** (0.5**halving)
+        if shorter > least and search.first_to_pass(np.array([shorter])):
+            passing = shorter
+    return search.plainest(passing)
+
+
+class _Search:
+    """Lengths are over the cell's radius."""
+
+    def __init__(self, prober: Prober, config: Config, outline: Outline, table: np.ndarray | None) -> None:
+        self._prober, self._config, self._outline, self._table = prober, config, outline, table
+        self.nodes = min(outline.nodes, MOST_NODES[outline.membrane.dimension])
+        self._best: dict[float, Choice] = {}
+        self._refusal: InputError | None = None
+
+    def first_to_pass(self, lengths: np.ndarray) -> float | None:
+        for length in lengths:
+            try:
+                self._outline.meshed(self._smoothing(length), self.nodes)
+            except InputError as refusal:
+                self._refusal = self._refusal or refusal
+                if isinstance(refusal, TooThin):
+                    break
+                continue
+            for motion in motions(self._config.mesh):
+                choice = self._tried(length, motion)
+                self._best[length] = max(self._best.get(length, choice), choice, key=_merit)
+                if choice.passes:
+                    return float(length)
+        return None
+
+    def plainest(self, length: float) -> Choice:
+        """With the paper's motion, if that passes too."""
+        plain = self._tried(length, {})
+        return plain if plain.passes else self._best[length]
+
+    def nearest(self) -> Choice:
+        """The least smoothing that finishes at all, or else the one that lasts longest."""
+        if not self._best:
+            raise self._refusal or AssertionError
+        for length in sorted(self._best):
+            if not (worst := self._tried(length, self._best[length].keys, margin=0)).worst.failure:
+                return worst
+        return max(self._best.values(), key=_merit)
+
+    def _smoothing(self, length: float) -> float:
+        """In the file's units, as it is printed."""
+        membrane = self._outline.membrane
+        radius = radius_of(membrane)
+        return float(f"{radius * relative_smoothing(membrane, radius * length):.3g}")
+
+    def _tried(self, length: float, motion: Keys, margin: float = MARGIN) -> Choice:
+        keys = {"smoothing": self._smoothing(length)} | motion
+        problem = problem_on(self._outline.meshed(keys["smoothing"], self.nodes), self._config, keys)
+        table = hardest_corners(problem) if self._table is None else self._table
+        worst = self._prober.worst(problem, table, margin)
+        if worst.failure and worst.is_cut_short:
+            raise SolveError(f"A probe of {self._outline.path.name} was cut short: {worst.failure.cause}.")
+        return Choice(keys, worst)
+
+
+def _merit(choice: Choice) -> tuple[float, float]:
+    return choice.worst.margin, choice.worst.reached
