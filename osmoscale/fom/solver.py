@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
+from osmoscale.errors import SolveError
 from osmoscale.fom import RANKS
 from osmoscale.fom.compilation import compile_forms
 from osmoscale.fom.domain import Domain
@@ -211,6 +212,8 @@ class Solver:
         """Raises `SolveError` unless they are those of a cell."""
         mesh, rule = self.problem.mesh, self._own_cells
         positions = mesh.points + displacement
+        if not np.isfinite(positions).all():
+            raise SolveError("the mesh's positions are not finite")
         jacobians = rule.jacobian(positions.take(rule.nodes, axis=0))
         by_rank = RANKS.allgather(jacobians.min(initial=np.inf))
         if not (smallest := np.min(by_rank)) > 0:

@@ -13,9 +13,13 @@ TRAVEL = 0.25  # of a facet's size: how far a node may move until the membrane i
 CONTACT = "the membrane touches itself"  # the equations would let it pass through
 
 
-def tangle_at(point: np.ndarray, size: float, detail: str) -> SolveError:
+class Breakdown(SolveError):
+    """Of a mesh whose positions are all finite: no sick worker is behind it."""
+
+
+def tangle_at(point: np.ndarray, size: float, detail: str) -> Breakdown:
     """`point` is on the reference mesh."""
-    return SolveError(f"the mesh tangled near {_rough_place(point, size)} ({detail})")
+    return Breakdown(f"the mesh tangled near {_rough_place(point, size)} ({detail})")
 
 
 def is_contact(cause: str) -> bool:
@@ -41,7 +45,7 @@ class ContactWatch:
         self._seen = np.full_like(self._membrane.points, np.inf)
 
     def check(self, positions: np.ndarray, *, is_last: bool) -> None:
-        """Raises `SolveError`. `positions` are those of the membrane's nodes."""
+        """Raises `Breakdown`. `positions` are those of the membrane's nodes."""
         if not is_last and np.abs(positions - self._seen).max() < self._travel:
             return
         self._seen, cells = positions, self._membrane.cells
@@ -55,7 +59,7 @@ class ContactWatch:
         point = self._membrane.points[np.append(first, second)].mean(axis=0)
         if self._edges_from(first)[second].min() <= CREASE:
             raise tangle_at(point, self._size, "the membrane folds over")
-        raise SolveError(f"{CONTACT} near {_rough_place(point, self._size)}, which the model cannot describe")
+        raise Breakdown(f"{CONTACT} near {_rough_place(point, self._size)}, which the model cannot describe")
 
     def _edges_from(self, nodes: np.ndarray) -> np.ndarray:
         """For each node of the membrane, the fewest that lead to it."""

@@ -74,8 +74,13 @@ def _rounded_curve(curve: Mesh, radius: float) -> Mesh:
         core = shape.buffer(-radius, quad_segs=ARC)
         return None if core.is_empty else largest_piece(core.buffer(radius, quad_segs=ARC))
 
+    def with_first_area(shape: Any) -> Any:
+        """About. To move the membrane evenly changes less of a long cell than to scale it."""
+        offset = np.clip((body.area - shape.area) / shape.length, -radius / 4, radius)
+        return closed(largest_piece(shape.buffer(offset, quad_segs=ARC)))
+
     body = _polygon(curve)
-    result = _least_changed(body, closed, opened, lambda shape: shape.symmetric_difference(body).area)
+    result = with_first_area(_least_changed(body, closed, opened, lambda shape: shape.symmetric_difference(body).area))
     points = shapely.get_coordinates(shapely.remove_repeated_points(result.exterior, 1e-6))[:-1]
     points = points if result.exterior.is_ccw else points[::-1]
     return closed_curve(np.roll(points, -points[:, 0].argmin(), axis=0))

@@ -1,6 +1,7 @@
 """Solves that store nothing, and tell only whether the mesh lasts, and by what margin."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from osmoscale import engine
 from osmoscale.engine.internal import Failure, Kind, Solves, TimeLimit, solving, stop_if_abandoned
 from osmoscale.engine.storage.checkpoints import digest
+from osmoscale.model.breakdown import Breakdown
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature
 from osmoscale.training.osmosis import OsmosisModel
@@ -56,13 +58,9 @@ class Prober:
     def probes(self, problem: Problem, rows: list[Row]) -> list[Probe]:
         model = OsmosisModel(problem)
         key = digest(list(model.settings.items()))
-
-        def given_up(row: Row, failure: Failure) -> Probe:
-            return Probe(row, 0.0, float(problem.grid.times[max((failure.step or 0) - 1, 0)]), failure)
-
         if missing := [row for row in rows if (key, row) not in self._known]:
             session = self.session_for(problem)
-            policy = Solves(lambda row: f"the probe at {describe(problem, row)}", given_up, timeout=self._timeout)
+            policy = Solves(lambda row: f"the probe at {describe(problem, row)}", partial(_failed, problem), timeout=self._timeout)
             with session.stage("probing"):
                 for probe in session.map_solves(_probe, (model, self._timeout), missing, "probes", policy):
                     self._known[key, probe.parameters] = probe
@@ -73,6 +71,10 @@ def describe(problem: Problem, row: Row) -> str:
     return problem.space.describe(np.array(row))
 
 
+def _failed(problem: Problem, row: Row, failure: Failure) -> Probe:
+    return Probe(row, 0.0, float(problem.grid.times[max((failure.step or 0) - 1, 0)]), failure)
+
+
 def _probe(context: tuple[OsmosisModel, float | None], row: Row) -> Probe:
     model, timeout = context
     mesh, limit = model.problem.mesh, TimeLimit(timeout)
@@ -80,7 +82,10 @@ def _probe(context: tuple[OsmosisModel, float | None], row: Row) -> Probe:
     margin = 1.0
     for step in count():
         with solving(limit, step):
-            state = next(states, None)
+            try:
+                state = next(states, None)
+            except Breakdown as error:  # which needs no second solve to confirm it
+                return _failed(model.problem, row, Failure(Kind.SOLVE, str(error), step))
         if state is None:
             break
         stop_if_abandoned()

@@ -19,7 +19,7 @@ from osmoscale.training.probing.prober import Probe, Prober
 
 MARGIN = 0.08
 LEAST, MOST = 0.02, 0.7  # smoothing, over the cell's radius
-HALVINGS = 2  # of the factor of two between a length that fails and one that passes
+HALVINGS = 3  # of the factor of two between a length that fails and one that passes
 MOST_NODES = {2: 10_000, 3: 6_000}  # by dimension, of the meshes that are searched on
 
 Keys = dict[str, Any]  # of `[mesh]`
