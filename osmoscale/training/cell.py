@@ -9,7 +9,6 @@ from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.host.progress import say
 from osmoscale.model.geometry.mesh_files import read_mesh
 from osmoscale.model.geometry.meshing import departure
-from osmoscale.model.geometry.rounding import changed_share
 from osmoscale.model.geometry.topology import through_holes
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import ELASTIC, Problem
@@ -73,7 +72,7 @@ def _meshed(section: MeshSection, folder: Path | None, choose: Choose) -> Meshed
         chosen = choose(outline) if section.smoothing == AUTO else {}
         smoothing = chosen.get("smoothing", section.smoothing)
         mesh = outline.meshed(smoothing)
-        changed = changed_share(outline.membrane, mesh.boundary) if smoothing else None
+        changed = outline.changed_share(mesh) if smoothing else None
         meshed = MeshedOutline(key, mesh, chosen, changed, outline.membrane)
     _describe(meshed, outline)
     return meshed

@@ -49,6 +49,11 @@ class Outline:
             self._meshes[nodes, smoothing] = mesh_outline(self.membrane, nodes, self.path, smoothing)
         return self._meshes[nodes, smoothing]
 
+    def changed_share(self, mesh: Mesh) -> float:
+        from osmoscale.model.geometry.rounding import changed_share  # which needs the extra "mesh"
+
+        return changed_share(self.membrane, mesh.boundary)
+
     def key(self, section: MeshSection, nodes: int | None = None) -> str:
         """Of all that decides its mesh. "auto" leaves out the box, so that a campaign may widen its ranges."""
         settings: list[Any] = [nodes or self.nodes]

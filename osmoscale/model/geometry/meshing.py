@@ -11,11 +11,11 @@ from osmoscale.model.geometry.inner_nodes import with_inner_nodes
 from osmoscale.model.geometry.isolation import Failure, isolated
 from osmoscale.model.geometry.membranes import membrane, without_stairs
 from osmoscale.model.geometry.nearness import crossing, distances_to
-from osmoscale.model.geometry.rounding import NothingLeft, rounded
 from osmoscale.model.mesh import UNIT_VOLUMES, Mesh, enclosed, oriented
 
 TRIES, CLOSE = 5, 0.1  # to come within that share of the nodes
 SECONDS, SECONDS_PER_ITEM = 60, 0.01
+DENSER = 0.7  # the spacing that Netgen must be given in a smooth surface, over the one that it makes
 LEVELS = 32  # of smoothing, from one length to twice that
 FINEST = 2.0**-10  # smoothing, over the cell's radius
 COARSEST = 2.0
@@ -34,6 +34,8 @@ def mesh_outline(outline: Mesh, nodes: int, path: Path, smoothing: float | None 
     # Netgen turns the least change into another mesh, so round-off must not reach it.
     unit = Mesh(np.round((outline.points - centroid) / radius, 6 if smoothing else 9), outline.cells, is_surface=True)
     if smoothing:
+        from osmoscale.model.geometry.rounding import NothingLeft, rounded
+
         try:
             unit = rounded(unit, relative_smoothing(outline, smoothing))
         except NothingLeft:
@@ -43,7 +45,7 @@ def mesh_outline(outline: Mesh, nodes: int, path: Path, smoothing: float | None 
             ) from None
 
     try:
-        mesh = _with_about(nodes, unit, needs_inner_nodes=bool(smoothing))
+        mesh = _with_about(nodes, unit, is_rounded=bool(smoothing))
     except Failure as reason:
         fix = "try another mesh.smoothing" if smoothing else 'set mesh.smoothing = "auto"'
         raise InputError(
@@ -71,8 +73,10 @@ def usual_spacing(dimension: int, nodes: int) -> float:
     return (1.9 if dimension == 2 else 2.0) / max(1, nodes ** (1 / dimension) - 1)
 
 
-def _with_about(nodes: int, unit: Mesh, *, needs_inner_nodes: bool) -> Mesh:
+def _with_about(nodes: int, unit: Mesh, *, is_rounded: bool) -> Mesh:
     spacing, meshes = usual_spacing(unit.dimension, nodes), list[Mesh]()
+    if is_rounded and unit.dimension == 3:
+        spacing *= DENSER
     for _ in range(TRIES):
         try:
             mesh = _filled(unit, spacing, nodes)
@@ -80,7 +84,7 @@ def _with_about(nodes: int, unit: Mesh, *, needs_inner_nodes: bool) -> Mesh:
             if meshes:
                 break
             raise
-        meshes.append(with_inner_nodes(mesh) if needs_inner_nodes else mesh)
+        meshes.append(with_inner_nodes(mesh) if is_rounded else mesh)
         if abs(len(meshes[-1].points) / nodes - 1) <= CLOSE:
             break
         spacing *= (len(meshes[-1].points) / nodes) ** (1 / unit.dimension)

@@ -1,21 +1,12 @@
 """Rounding off an outline of unit size by a ball: a closing fills the gaps that it cannot enter, and an opening cuts
-off the arms that it cannot reach. Curves are rounded exactly, and surfaces on voxels.
+off the arms that it cannot reach. Curves are rounded as polygons, and surfaces on voxels.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-
 import numpy as np
-from scipy import ndimage
 
-from osmoscale.host.extras import needs
+from osmoscale.model.geometry.regions import Polygons, Region, Voxels
 from osmoscale.model.geometry.voxels import Grid
-from osmoscale.model.mesh import Mesh, closed_curve, enclosed
-
-BLUR = 1.5  # voxels, over which their stairs are smoothed
-ARC = 16  # segments in a quarter of a circle
-
-Body = TypeVar("Body")
+from osmoscale.model.mesh import Mesh, enclosed
 
 
 class NothingLeft(Exception):
@@ -23,104 +14,53 @@ class NothingLeft(Exception):
 
 
 def rounded(outline: Mesh, radius: float) -> Mesh:
-    """In one piece, and without cavities."""
-    return _rounded_curve(outline, radius) if outline.dimension == 2 else _rounded_surface(outline, radius)
+    """In one piece, without cavities, and with about the outline's volume."""
+    if outline.dimension == 2:
+        return _rounded(Polygons.inside(outline), radius).outline()
+    grid = Grid.around(outline.points, enclosed(outline)[0], margin=1.5 * radius)
+    return _rounded(Voxels(grid, grid.inside(outline)), radius).outline()
 
 
 def changed_share(outline: Mesh, other: Mesh) -> float:
     """What lies inside only one of two outlines, over the volume of the first."""
     if outline.dimension == 2:
-        first, second = _polygon(outline), _polygon(other)
-        return float(first.symmetric_difference(second).area / first.area)
+        return _difference(Polygons.inside(outline), Polygons.inside(other))
     grid = Grid.around(np.vstack([outline.points, other.points]), enclosed(outline)[0], margin=0)
-    inside = grid.inside(outline)
-    return float((inside != grid.inside(other)).sum() / inside.sum())
+    return _difference(Voxels(grid, grid.inside(outline)), Voxels(grid, grid.inside(other)))
 
 
-def _least_changed(
-    body: Body,
-    closed: Callable[[Body], Body],
-    opened: Callable[[Body], Body | None],
-    change: Callable[[Body], float],
-) -> Body:
-    """To close first keeps a fringe of spikes as a rim; to open first keeps the bays between thin arms.
+def _rounded(cell: Region, radius: float) -> Region:
+    """In the way that changes least. Each ends with a closing, since an opening leaves a sharp waist at a neck.
 
-    Each ends with a closing, since an opening leaves a sharp waist where it thins a neck.
+    To close first keeps a fringe of spikes as a rim; to open first keeps the bays between thin arms; and to thicken
+    keeps a lobe that hangs on by a neck.
     """
-    results = [closed(core) for core in (opened(closed(body)), opened(body)) if core is not None]
-    if not results:
+    if not cell.volume:
         raise NothingLeft
-    return min(results, key=lambda result: round(change(result), 6))
-
-
-def _polygon(curve: Mesh) -> Any:
-    with needs("mesh"):
-        import shapely
-
-    return shapely.build_area(shapely.multilinestrings(curve.points[curve.cells]))
-
-
-def _rounded_curve(curve: Mesh, radius: float) -> Mesh:
-    with needs("mesh"):
-        import shapely
-
-    def largest_piece(shape: Any) -> Any:
-        return shapely.Polygon(max(shapely.get_parts(shape), key=shapely.area).exterior)
-
-    def closed(shape: Any) -> Any:
-        return largest_piece(shape.buffer(radius, quad_segs=ARC).buffer(-radius, quad_segs=ARC).union(shape))
-
-    def opened(shape: Any) -> Any:
-        core = shape.buffer(-radius, quad_segs=ARC)
-        return None if core.is_empty else largest_piece(core.buffer(radius, quad_segs=ARC))
-
-    def with_first_area(shape: Any) -> Any:
-        """About. To move the membrane evenly changes less of a long cell than to scale it."""
-        offset = np.clip((body.area - shape.area) / shape.length, -radius / 4, radius)
-        return closed(largest_piece(shape.buffer(offset, quad_segs=ARC)))
-
-    body = _polygon(curve)
-    result = with_first_area(_least_changed(body, closed, opened, lambda shape: shape.symmetric_difference(body).area))
-    points = shapely.get_coordinates(shapely.remove_repeated_points(result.exterior, 1e-6))[:-1]
-    points = points if result.exterior.is_ccw else points[::-1]
-    return closed_curve(np.roll(points, -points[:, 0].argmin(), axis=0))
-
-
-def _rounded_surface(surface: Mesh, radius: float) -> Mesh:
-    with needs("mesh"):
-        from skimage.measure import marching_cubes
-
-    grid = Grid.around(surface.points, enclosed(surface)[0], margin=radius)
-    reach = radius / grid.spacing
-
-    def grown(voxels: np.ndarray) -> np.ndarray:
-        return ndimage.distance_transform_edt(~voxels) <= reach
-
-    def closed(voxels: np.ndarray) -> np.ndarray:
-        return _largest_solid(~grown(~grown(voxels)))
-
-    def opened(voxels: np.ndarray) -> np.ndarray | None:
-        core = ~grown(~voxels)
-        return _largest_solid(grown(core)) if core.any() else None
-
-    body = grid.inside(surface)
-    if not body.any():
+    closed = _closed(cell, radius)
+    core = closed.grown(-radius)
+    if not core.volume:
         raise NothingLeft
-    result = _least_changed(body, closed, opened, lambda voxels: (voxels != body).sum())
+    cores = [core, cell.grown(-radius)]
+    if (necks := _necks(closed, core, radius)).volume:
+        cores.append(core | necks)
+    results = [_closed(each.grown(radius).largest_solid(), radius) for each in cores if each.volume]
+    best = min(results, key=lambda result: round(_difference(cell, result), 6))
 
-    # Blurring may cut a thin neck or shut a narrow mouth. The level is off the grid's values, which avoids slivers.
-    density = ndimage.gaussian_filter(result.astype(float), BLUR)[::2, ::2, ::2]
-    if not (density > 0.5).any():
-        raise NothingLeft
-    solid = _largest_solid(density > 0.5)
-    density = np.where(solid, density.clip(min=0.51), density.clip(max=0.49))
-    points, cells, _, _ = marching_cubes(density, 0.5, gradient_direction="ascent")
-    return Mesh(grid.origin + 2 * grid.spacing * points.astype(float), cells.astype(np.int64), is_surface=True)
+    # To move the membrane evenly changes less of a long cell than to scale it.
+    offset = np.clip((cell.volume - best.volume) / best.outline().volumes().sum(), -radius / 4, radius / 2)
+    return _closed(best.grown(offset).largest_solid(), radius)
 
 
-def _largest_solid(voxels: np.ndarray) -> np.ndarray:
-    """The largest piece, with its cavities filled."""
-    pieces, _ = ndimage.label(voxels)
-    largest = pieces == 1 + np.bincount(pieces.ravel())[1:].argmax()
-    outside, _ = ndimage.label(~largest)
-    return outside != outside[0, 0, 0]
+def _closed(region: Region, radius: float) -> Region:
+    return (region.grown(radius).grown(-radius) | region).largest_solid()
+
+
+def _necks(region: Region, core: Region, radius: float) -> Region:
+    """The middles of those that are at least half as thick as the ball. `core` has the centres at which it fits in."""
+    thin = region.grown(-radius / 2) - core.grown(0.6 * radius)  # a little more than half, which leaves no film
+    return thin.pieces_that_join(core.grown(0.8 * radius))
+
+
+def _difference(first: Region, second: Region) -> float:
+    return ((first - second).volume + (second - first).volume) / first.volume

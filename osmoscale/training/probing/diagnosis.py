@@ -8,7 +8,6 @@ import numpy as np
 
 from osmoscale.errors import OsmoscaleError
 from osmoscale.model.breakdown import is_contact
-from osmoscale.model.geometry.rounding import changed_share
 from osmoscale.model.problem import ELASTIC, HARMONIC, Problem
 from osmoscale.training.cell import problem_on, share_in_words
 from osmoscale.training.config import MAX_STEPS, Config
@@ -102,7 +101,7 @@ def _smoother(prober: Prober, config: Config, table: np.ndarray) -> Remedy | Non
         mesh = outline.meshed(keys["smoothing"])
         problem = problem_on(mesh, free, keys)
         if not prober.worst(problem, table).failure:
-            share = share_in_words(changed_share(outline.membrane, mesh.boundary), mesh.dimension)
+            share = share_in_words(outline.changed_share(mesh), mesh.dimension)
             motion = {"extension": problem.extension, "sliding": problem.sliding}
             return Remedy(_mesh_settings(config, keys | motion), f", which changes {share}")
     return None

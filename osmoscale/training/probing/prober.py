@@ -60,7 +60,9 @@ class Prober:
         key = digest(list(model.settings.items()))
         if missing := [row for row in rows if (key, row) not in self._known]:
             session = self.session_for(problem)
-            policy = Solves(lambda row: f"the probe at {describe(problem, row)}", partial(_failed, problem), timeout=self._timeout)
+            policy = Solves(
+                lambda row: f"the probe at {describe(problem, row)}", partial(_failed, problem), timeout=self._timeout
+            )
             with session.stage("probing"):
                 for probe in session.map_solves(_probe, (model, self._timeout), missing, "probes", policy):
                     self._known[key, probe.parameters] = probe

@@ -10,6 +10,7 @@ import numpy as np
 
 from osmoscale.errors import InputError, SolveError
 from osmoscale.model.geometry.meshing import TooThin, radius_of, relative_smoothing, usual_spacing
+from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import HARMONIC
 from osmoscale.training.cell import problem_on
 from osmoscale.training.config import Config, MeshSection
@@ -17,9 +18,10 @@ from osmoscale.training.outline import Outline
 from osmoscale.training.probing.corners import hardest_corners
 from osmoscale.training.probing.prober import Probe, Prober
 
-MARGIN = 0.08
+MARGIN = 0.05
 LEAST, MOST = 0.02, 0.7  # smoothing, over the cell's radius
-HALVINGS = 3  # of the factor of two between a length that fails and one that passes
+RUNG = 2**0.5  # from one length to the next
+HALVINGS = 2  # of that factor, below the first length that passes
 MOST_NODES = {2: 10_000, 3: 6_000}  # by dimension, of the meshes that are searched on
 
 Keys = dict[str, Any]  # of `[mesh]`
@@ -46,18 +48,15 @@ def least_smoothing(prober: Prober, config: Config, outline: Outline, table: np.
     """For the rows of `table`, or the box's hardest corners. If none passes, the one that comes nearest."""
     search = _Search(prober, config, outline, table)
     least = max(LEAST, usual_spacing(outline.membrane.dimension, search.nodes) / 2)
-    lengths = least * 2.0 ** np.arange(max(1, np.log2(MOST / least)))
-    passing = search.first_to_pass(lengths)
-    if passing is None:
-        passing = search.first_to_pass(lengths * np.sqrt(2))
+    passing = search.first_to_pass(least * RUNG ** np.arange(max(1, np.log(MOST / least) / np.log(RUNG))))
     if passing is None:
         return search.nearest()
 
     for halving in range(1, HALVINGS + 1):
-        shorter = passing / 2 ** (0.5**halving)
+        shorter = passing / RUNG ** (0.5**halving)
         if shorter > least and search.first_to_pass(np.array([shorter])):
             passing = shorter
-    return search.plainest(passing)
+    return search.plainest()
 
 
 class _Search:
@@ -72,7 +71,7 @@ class _Search:
     def first_to_pass(self, lengths: np.ndarray) -> float | None:
         for length in lengths:
             try:
-                self._outline.meshed(self._smoothing(length), self.nodes)
+                self._meshed(length)
             except InputError as refusal:
                 self._refusal = self._refusal or refusal
                 if isinstance(refusal, TooThin):
@@ -85,8 +84,13 @@ class _Search:
                     return float(length)
         return None
 
-    def plainest(self, length: float) -> Choice:
-        """With the paper's motion, if that passes too."""
+    def plainest(self) -> Choice:
+        """The one that passes and changes least, with the paper's motion if that passes too.
+
+        A shorter length may change more: it may cut off a thin lobe that a longer one joins to the cell.
+        """
+        passing = sorted(length for length, choice in self._best.items() if choice.passes)
+        length = min(passing, key=lambda length: round(self._outline.changed_share(self._meshed(length)), 3))
         plain = self._tried(length, {})
         return plain if plain.passes else self._best[length]
 
@@ -105,9 +109,12 @@ class _Search:
         radius = radius_of(membrane)
         return float(f"{radius * relative_smoothing(membrane, radius * length):.3g}")
 
+    def _meshed(self, length: float) -> Mesh:
+        return self._outline.meshed(self._smoothing(length), self.nodes)
+
     def _tried(self, length: float, motion: Keys, margin: float = MARGIN) -> Choice:
         keys = {"smoothing": self._smoothing(length)} | motion
-        problem = problem_on(self._outline.meshed(keys["smoothing"], self.nodes), self._config, keys)
+        problem = problem_on(self._meshed(length), self._config, keys)
         table = hardest_corners(problem) if self._table is None else self._table
         worst = self._prober.worst(problem, table, margin)
         if worst.failure and worst.is_cut_short:
