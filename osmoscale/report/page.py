@@ -26,6 +26,7 @@ from osmoscale.online.reduced import Rom
 from osmoscale.online.rom import ReducedModel
 from osmoscale.online.solution import Solution
 from osmoscale.report import figures
+from osmoscale.report.outline import outline_picture
 from osmoscale.report.series import Series, reduced_series, stored_series
 from osmoscale.report.trust import judge_folder
 from osmoscale.report.whole_error import cells_of
@@ -60,6 +61,7 @@ def write_report(folder: Path, objects: Objects | None = None) -> Path:
             verdict=verdict,
             emulator=summary.get("emulator"),
             trust=judge_folder(folder, rom, validation, len(failures)),
+            outline=outline_picture(folder, rom.problem.mesh),
             evolution=_evolution(objects, rom, comparison),
             singular_values=figures.singular_values(operators, rom.info["pod_tolerance"]),
             interpolation=figures.interpolation_decay(operators, rom.info["ei_tolerance"]),

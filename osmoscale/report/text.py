@@ -33,6 +33,7 @@ def summary_lines(
     return {
         "Trajectories": "{total}: {solved} solved, {reused} reused, {failed} failed".format(**summary["trajectories"]),
         **({"Workers": incidents.text(summary, most=3)} if incidents.counts(summary) else {}),
+        **({"Smoothing": _smoothing(summary["smoothing"])} if summary.get("smoothing") else {}),
         "Dimensions": listed(summary["dimensions"].items()),
         "EI points": listed(summary["interpolation_points"].items()),
         "Time": listed(stages),
@@ -44,6 +45,11 @@ def summary_lines(
         **trust,
         "Report": str(folder / "report.html"),
     }
+
+
+def _smoothing(smoothing: dict[str, Any]) -> str:
+    sliding = ", with sliding" if smoothing["sliding"] else ""
+    return "{length:g}, which changed {changed:.1%} of the cell; {extension} extension".format(**smoothing) + sliding
 
 
 def verdict_lines(verdict: dict[str, Any]) -> dict[str, str]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from osmoscale.online.indicator import ERRORS
 from osmoscale.online.reduced import Rom
+from osmoscale.training.cell import MUCH_CHANGED, share_in_words
 from osmoscale.training.discretization.whole_error import WholeError, needless_accuracy, remedy, unknowns, whole_errors
 from osmoscale.training.stiffness import too_long_steps
 from osmoscale.training.summary import shortfall, summary_of_files
@@ -46,6 +47,9 @@ def judge(
         verdicts["emulator"] = summary["emulator"]["validation"]
     discretization, zigzag = rom.info.get("discretization"), too_long_steps(rom.problem)
     shared = [*filter(None, [zigzag, shortfall(summary)]), *unknowns(discretization)]
+    if (smoothing := rom.info.get("smoothing")) and smoothing["changed"] > MUCH_CHANGED:
+        share = share_in_words(smoothing["changed"], rom.problem.mesh.dimension)
+        shared.append(f"Smoothing changed {share}, which these errors leave out: they are for the rounded cell.")
     if exceeded:
         shared.append(f"The validation left the range of {exceeded}, where the solver's own error was not estimated.")
     if (of_steps := _worst((discretization or {}).get("time") or {})) > UNTRUSTWORTHY:

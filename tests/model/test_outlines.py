@@ -54,12 +54,12 @@ def test_an_outline_is_the_same_however_it_is_saved(points, row, top, tmp_path):
     [
         (1e-6 * OVAL[:40], r"open between \(2\.8044e-05, .* and \(4\.69994e-05, 2\.208e-05\)"),
         ([[0, 0], [4, 2], [4, 0], [0, 2]], r"crosses itself at \(2, 1\)"),
-        ([[0, 0], [2, 0], [5, 0], [2, 0], [2, 2], [0, 2]], r"itself at \(2, 0\)"),
+        ([[0, 0], [2, 1], [4, 0], [4, 2], [2, 1], [0, 2]], r"touches itself at \(2, 1\)"),
         ([[0, 0], [1, 1], [2, 2]], "encloses nothing"),
         ([[0, 0], [1, "?"], [2, 2]], "row 2, column 2"),
         ([["n/a", 0], [1, 0], [2, 2], [0, 1]], "row 1, column 1"),
     ],
-    ids=["open", "crossing", "spur", "line", "text", "text in the first row"],
+    ids=["open", "crossing", "two lobes", "line", "text", "text in the first row"],
 )
 def test_a_bad_outline_is_refused_with_the_place(points, words, tmp_path):
     with pytest.raises(InputError, match=words):

@@ -31,7 +31,7 @@ def test_a_stored_campaign_is_read_and_continued(stored, client, tmp_path, cli, 
     monkeypatch.setattr("osmoscale.api._report", lambda session: None)
     assert osmoscale.validate(folder, client, count=2)["count"] == 2
 
-    monkeypatch.setattr("osmoscale.training.cell.mesh_outline", None)
+    monkeypatch.setattr("osmoscale.training.outline.mesh_outline", None)
     before = fingerprint(folder / "snapshots.zarr" / "records")
     osmoscale.train(folder / "campaign.toml", folder, client, overrides=["training.points=3"])
     assert summary(folder)["trajectories"] == {"total": 3, "solved": 1, "reused": 2, "failed": 0}
