@@ -14,6 +14,7 @@ from osmoscale.model.time_grid import TimeGrid
 
 ELASTIC, HARMONIC = "elastic", "harmonic"  # the extensions of the membrane's velocity. The first is the paper's
 # The diffusivity of sliding, in γ u L and in β. A quarter of it or four times as much does nearly as well.
+# Stored snapshots and ROMs that slide depend on both.
 SLIDING_BY_OSMOSIS, SLIDING_BY_TENSION = 0.03, 4.0
 
 

@@ -19,6 +19,7 @@ from osmoscale.training.probing.prober import Probe, Prober, describe
 VERSION = 1  # of the checkpoint
 CHECKPOINT = "checkpoints/probing/corners.json"
 ANEW = " Other settings need a new folder."
+SKIP = " To train on the rest of the box instead, add --skip-failed."
 MOST_DIAGNOSED = 3  # of the rows that have failed in training
 
 
@@ -36,7 +37,7 @@ def check_corners(
         if objects and _has_snapshots(objects):
             message += ANEW
         if verdict["stops_training"] and not only_warn:
-            raise SolveError(f"{message} To train on the rest of the box instead, add --skip-failed.")
+            raise SolveError(message + (SKIP if verdict["some_finish"] else ""))
         warnings.warn(message, OsmoscaleWarning, stacklevel=1)
     return None if is_saved else verdict
 
@@ -60,11 +61,11 @@ def _verdict(prober: Prober, campaign: Campaign, only_warn: bool) -> dict[str, A
     problem, corners = campaign.problem, hardest_corners(campaign.problem)
     failed = _failed(prober, campaign, corners)
     if not failed:
-        return {"message": None, "stops_training": False}
+        return {"message": None}
     if not only_warn and any(probe.failure and probe.failure.step == 0 for probe in failed):
         check_initial_meshes(prober.session_for(problem), OsmosisModel(problem), only_warn=False)
 
-    trained = _failed(prober, campaign, _nearest_rows(campaign, failed))
+    trained = _failed(prober, campaign, _nearest_rows(campaign, np.array([probe.parameters for probe in failed])))
     first = min(trained or failed, key=lambda probe: probe.reached)
     assert first.failure
     say("A probe failed. Probing what helps.")
@@ -73,7 +74,9 @@ def _verdict(prober: Prober, campaign: Campaign, only_warn: bool) -> dict[str, A
         f"A probe at {describe(problem, first.parameters)} failed after t = {first.reached:.3g}: "
         f"{first.failure.cause}. {diagnose(prober, campaign.settled, problem, rows)}"
     )
-    return {"message": message, "stops_training": bool(trained)}
+    nearest = _nearest_rows(campaign, corners)
+    some_finish = len(_failed(prober, campaign, nearest)) < len(np.unique(nearest, axis=0))
+    return {"message": message, "stops_training": bool(trained), "some_finish": some_finish}
 
 
 def _failed(prober: Prober, campaign: Campaign, table: np.ndarray) -> list[Probe]:
@@ -82,8 +85,8 @@ def _failed(prober: Prober, campaign: Campaign, table: np.ndarray) -> list[Probe
     return [probe for probe in probes if probe.failure and not probe.is_cut_short]
 
 
-def _nearest_rows(campaign: Campaign, probes: list[Probe]) -> np.ndarray:
-    """Of the training table."""
+def _nearest_rows(campaign: Campaign, table: np.ndarray) -> np.ndarray:
+    """For each row of `table`, the nearest that is trained on."""
     widths = np.ptp(campaign.problem.space.box, axis=1)
-    distances = [np.linalg.norm((campaign.table - probe.parameters) / widths, axis=1) for probe in probes]
+    distances = [np.linalg.norm((campaign.table - row) / widths, axis=1) for row in table]
     return campaign.table[np.argmin(distances, axis=1)]

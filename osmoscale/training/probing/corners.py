@@ -6,7 +6,6 @@ thin arms. So each direction is probed with the least and with the most tension.
 
 import numpy as np
 
-from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import Problem
 
 LOW, HIGH = 0, 1
@@ -26,27 +25,12 @@ CORNERS = (
 
 
 def hardest_corners(problem: Problem) -> np.ndarray:
-    """(corners, varying), all distinct."""
-    space, shapes = problem.space, _most_wrinkled(problem)
-    rows = [tuple(space.ranges[name][(corner | shapes)[name]] for name in space.names) for corner in CORNERS]
+    """(corners, varying), all distinct. Each shape is at its strongest; and at both ends if they differ in sign."""
+    space = problem.space
+    ranges = {name: space.ranges[name] for name in problem.shapes if name in space.names}
+    strongest = {name: HIGH if abs(high) >= abs(low) else LOW for name, (low, high) in ranges.items()}
+    opposite = {name: 1 - end if np.prod(ranges[name]) < 0 else end for name, end in strongest.items()}
+    corners = [corner | strongest for corner in CORNERS]
+    corners += [FASTEST | direction | {"beta": LOW} | opposite for direction in (SHRINKING, SWELLING)]
+    rows = [tuple(space.ranges[name][corner[name]] for name in space.names) for corner in corners]
     return np.array(list(dict.fromkeys(rows)), dtype=float)
-
-
-def _most_wrinkled(problem: Problem) -> dict[str, int]:
-    """For each shape in turn, the end of its range that gives the membrane more area for its volume."""
-    membrane, fields = problem.mesh.boundary, problem.boundary_shapes()
-    facets = membrane.cells[:, : membrane.corners]
-    ranges = [np.broadcast_to(problem.space.ranges[name], 2) for name in problem.shapes]
-
-    def wrinkles(weights: np.ndarray) -> float:
-        points = membrane.points + np.tensordot([1, *weights], fields, axes=1)
-        area = Mesh(points, facets, is_surface=True).volumes().sum()
-        volume = abs(np.linalg.det(points[facets] - points.mean(axis=0)).sum())
-        return float(area / max(volume, 1e-300) ** (1 - 1 / membrane.dimension))
-
-    weights, ends = np.array([each.mean() for each in ranges]), {}
-    for index, name in enumerate(problem.shapes):
-        low, high = (wrinkles(np.where(np.arange(len(weights)) == index, end, weights)) for end in ranges[index])
-        ends[name] = LOW if low > (1 + 1e-9) * high else HIGH
-        weights[index] = ranges[index][ends[name]]
-    return ends

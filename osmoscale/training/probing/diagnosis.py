@@ -9,7 +9,7 @@ import numpy as np
 from osmoscale.errors import OsmoscaleError
 from osmoscale.model.breakdown import is_contact
 from osmoscale.model.problem import ELASTIC, HARMONIC, Problem
-from osmoscale.training.cell import problem_on, share_in_words
+from osmoscale.training.cell import MUCH_CHANGED, problem_on, share_in_words
 from osmoscale.training.config import MAX_STEPS, Config
 from osmoscale.training.outline import Outline
 from osmoscale.training.probing.prober import Probe, Prober
@@ -19,6 +19,7 @@ from osmoscale.training.stiffness import stable_steps
 MORE_STEPS = 4  # times as many
 EARLIER = 0.8  # of the time that a solve has reached
 TRIES = 3
+TOO_SHARP = "A feature there is too sharp for the distance that the membrane travels. "
 
 
 class Remedy(NamedTuple):
@@ -51,24 +52,19 @@ def diagnose(prober: Prober, config: Config, problem: Problem, table: np.ndarray
     config = config.model_copy(update={"time": config.time.model_copy(update={"steps": stable})})
     worst = prober.worst(problem, table)
     touches = worst.failure is not None and is_contact(worst.failure.cause)
-    moved = None if touches else _other_motion(prober, config, problem, table)
-    remedies = [moved or _smoother(prober, config, table)]
-    if touches or not remedies[0]:
-        remedies.append(_shorter(prober, problem, table, worst))
+    if touches:
+        # Smoothing may fill a crack, but a cell whose bay is filled is another cell.
+        cause = ""
+        remedies = [_shorter(prober, problem, table, worst), _smoother(prober, config, table, MUCH_CHANGED)]
+    elif remedy := _other_motion(prober, config, problem, table) or _smoother(prober, config, table):
+        cause = "The mesh's nodes crowd together there. " if problem.is_round else TOO_SHARP
+        remedies = [remedy]
+    else:
+        cause = "The cell changes its shape by more than a moving mesh can follow. "
+        remedies = [_shorter(prober, problem, table, worst)]
 
     ways = [str(remedy._replace(settings=remedy.settings | steps)) for remedy in remedies if remedy]
-    advice = f"The probes finish with {'; or with '.join(ways)}." if ways else "Narrow the parameter ranges."
-    return f"{_cause(config, touches=touches, has_remedy=bool(remedies[0]))} {advice}"
-
-
-def _cause(config: Config, *, touches: bool, has_remedy: bool) -> str:
-    if touches:
-        return "No finer mesh or time grid changes that."
-    if not has_remedy:
-        return "The cell changes its shape by more than a moving mesh can follow."
-    if config.mesh.outline or config.mesh.file:
-        return "A feature there is too sharp for the way that the membrane travels."
-    return "The mesh's nodes crowd together there."
+    return cause + (f"The probes finish with {'; or with '.join(ways)}." if ways else "Narrow the parameter ranges.")
 
 
 def _can_take(problem: Problem, steps: int) -> bool:
@@ -91,7 +87,7 @@ def _other_motion(prober: Prober, config: Config, problem: Problem, table: np.nd
     return None
 
 
-def _smoother(prober: Prober, config: Config, table: np.ndarray) -> Remedy | None:
+def _smoother(prober: Prober, config: Config, table: np.ndarray, most_changed: float = np.inf) -> Remedy | None:
     if not (config.mesh.outline or config.mesh.file):
         return None
     with suppress(OsmoscaleError):  # the mesher may be missing, or fail
@@ -100,8 +96,9 @@ def _smoother(prober: Prober, config: Config, table: np.ndarray) -> Remedy | Non
         keys = least_smoothing(prober, free, outline, table).keys
         mesh = outline.meshed(keys["smoothing"])
         problem = problem_on(mesh, free, keys)
-        if not prober.worst(problem, table).failure:
-            share = share_in_words(outline.changed_share(mesh), mesh.dimension)
+        changed = outline.changed_share(mesh)
+        if changed <= most_changed and not prober.worst(problem, table).failure:
+            share = share_in_words(changed, mesh.dimension)
             motion = {"extension": problem.extension, "sliding": problem.sliding}
             return Remedy(_mesh_settings(config, keys | motion), f", which changes {share}")
     return None
