@@ -10,9 +10,9 @@ from osmoscale.errors import OsmoscaleError
 from osmoscale.model.breakdown import is_contact
 from osmoscale.model.problem import ELASTIC, HARMONIC, Problem
 from osmoscale.training.cell import MUCH_CHANGED, problem_on, share_in_words
-from osmoscale.training.config import MAX_STEPS, Config
+from osmoscale.training.config import Config
 from osmoscale.training.outline import Outline
-from osmoscale.training.probing.prober import Probe, Prober
+from osmoscale.training.probing.prober import Probe, Prober, with_steps
 from osmoscale.training.probing.search import least_smoothing
 from osmoscale.training.stiffness import stable_steps
 
@@ -45,10 +45,10 @@ def diagnose(prober: Prober, config: Config, problem: Problem, table: np.ndarray
     stable = stable_steps(problem) or problem.grid.steps
     steps = {"time.steps": stable} if stable > problem.grid.steps else {}
     for count in (stable, MORE_STEPS * stable):
-        if _can_take(problem, count) and not prober.worst(_with_steps(problem, count), table).failure:
+        if (finer := with_steps(problem, count)) and not prober.worst(finer, table).failure:
             return f"The time steps are too long. The probes finish with {Remedy({'time.steps': count})}."
 
-    problem = _with_steps(problem, stable)
+    problem = replace(problem, grid=replace(problem.grid, steps=stable))
     config = config.model_copy(update={"time": config.time.model_copy(update={"steps": stable})})
     worst = prober.worst(problem, table)
     touches = worst.failure is not None and is_contact(worst.failure.cause)
@@ -65,14 +65,6 @@ def diagnose(prober: Prober, config: Config, problem: Problem, table: np.ndarray
 
     ways = [str(remedy._replace(settings=remedy.settings | steps)) for remedy in remedies if remedy]
     return cause + (f"The probes finish with {'; or with '.join(ways)}." if ways else "Narrow the parameter ranges.")
-
-
-def _can_take(problem: Problem, steps: int) -> bool:
-    return steps <= MAX_STEPS and not replace(problem.grid, steps=steps).first_step_vanishes
-
-
-def _with_steps(problem: Problem, steps: int) -> Problem:
-    return replace(problem, grid=replace(problem.grid, steps=steps))
 
 
 def _other_motion(prober: Prober, config: Config, problem: Problem, table: np.ndarray) -> Remedy | None:

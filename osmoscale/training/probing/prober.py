@@ -1,6 +1,7 @@
 """Solves that store nothing, and tell only whether the mesh lasts, and by what margin."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from osmoscale.engine.storage.checkpoints import digest
 from osmoscale.model.breakdown import Breakdown
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature
+from osmoscale.training.config import MAX_STEPS
 from osmoscale.training.osmosis import OsmosisModel
 
 Row = tuple[float, ...]
@@ -71,6 +73,12 @@ class Prober:
 
 def describe(problem: Problem, row: Row) -> str:
     return problem.space.describe(np.array(row))
+
+
+def with_steps(problem: Problem, steps: int) -> Problem | None:
+    """None if a campaign cannot have so many."""
+    grid = replace(problem.grid, steps=steps)
+    return None if steps > MAX_STEPS or grid.first_step_vanishes else replace(problem, grid=grid)
 
 
 def _failed(problem: Problem, row: Row, failure: Failure) -> Probe:

@@ -16,9 +16,10 @@ from osmoscale.training.cell import problem_on
 from osmoscale.training.config import Config, MeshSection
 from osmoscale.training.outline import Outline
 from osmoscale.training.probing.corners import hardest_corners
-from osmoscale.training.probing.prober import Probe, Prober
+from osmoscale.training.probing.prober import Probe, Prober, with_steps
 
 MARGIN = 0.05
+CLOSE_CALL = 0.15  # a margin below which a long step may have leapt over a tangle
 LEAST, MOST = 0.02, 0.7  # smoothing, over the cell's radius
 RUNG = 2**0.5  # from one length to the next
 HALVINGS = 2  # of that factor, below the first length that passes
@@ -117,6 +118,9 @@ class _Search:
         problem = problem_on(self._meshed(length), self._config, keys)
         table = hardest_corners(problem) if self._table is None else self._table
         worst = self._prober.worst(problem, table, margin)
+        if 0 < margin < worst.margin < CLOSE_CALL and (finer := with_steps(problem, 2 * problem.grid.steps)):
+            again = self._prober.worst(finer, table)
+            worst = again if again.failure and not again.is_cut_short else worst
         if worst.failure and worst.is_cut_short:
             raise SolveError(f"A probe of {self._outline.path.name} was cut short: {worst.failure.cause}.")
         return Choice(keys, worst)
