@@ -1,10 +1,11 @@
-"""A campaign's workers, started when they are first needed; and one on this machine, so that probes need not queue."""
+"""A campaign's workers, started when they are first needed; and two on this machine, so that probes need not queue."""
 
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
+from dask.system import CPU_COUNT
 from distributed import Client
 
 from osmoscale import engine
@@ -64,6 +65,6 @@ class Workers:
     def _on_this_machine(self) -> engine.Session:
         if not self._here:
             scratch = self._stack.enter_context(tempfile.TemporaryDirectory(prefix="osmoscale-probes-"))
-            session = engine.Session(scratch, engine.Cluster(workers=1), check=check_worker)
+            session = engine.Session(scratch, engine.Cluster(workers=min(2, CPU_COUNT)), check=check_worker)
             self._here = self._stack.enter_context(session)
         return self._here

@@ -15,7 +15,7 @@ from osmoscale.model.mesh import UNIT_VOLUMES, Mesh, enclosed, oriented
 
 TRIES, CLOSE = 5, 0.1  # to come within that share of the nodes
 SECONDS, SECONDS_PER_ITEM = 60, 0.01
-DENSER = 0.7  # the spacing that Netgen must be given in a smooth surface, over the one that it makes
+DENSER = {2: 0.92, 3: 0.7}  # by dimension: of the usual spacing, with which a rounded cell mostly needs one try
 LEVELS = 32  # of smoothing, from one length to twice that
 FINEST = 2.0**-10  # smoothing, over the cell's radius
 COARSEST = 2.0
@@ -75,8 +75,8 @@ def usual_spacing(dimension: int, nodes: int) -> float:
 
 def _with_about(nodes: int, unit: Mesh, *, is_rounded: bool) -> Mesh:
     spacing, meshes = usual_spacing(unit.dimension, nodes), list[Mesh]()
-    if is_rounded and unit.dimension == 3:
-        spacing *= DENSER
+    if is_rounded:
+        spacing *= DENSER[unit.dimension]
     for _ in range(TRIES):
         try:
             mesh = _filled(unit, spacing, nodes)

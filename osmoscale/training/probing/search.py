@@ -18,8 +18,8 @@ from osmoscale.training.outline import Outline
 from osmoscale.training.probing.corners import hardest_corners
 from osmoscale.training.probing.prober import Probe, Prober, with_steps
 
-MARGIN = 0.05
-CLOSE_CALL = 0.15  # a margin below which a long step may have leapt over a tangle
+MARGIN = 0.025  # a round tip that shrinks to a wedge keeps little more, however well its mesh lasts
+CLOSE_CALL = 0.2  # a margin below which a long step may have leapt over a tangle
 LEAST, MOST = 0.02, 0.7  # smoothing, over the cell's radius
 RUNG = 2**0.5  # from one length to the next
 HALVINGS = 2  # of that factor, below the first length that passes
