@@ -12,6 +12,10 @@ import osmoscale
 from osmoscale import engine
 
 
+def without_a_mesher(*_):
+    raise osmoscale.OsmoscaleError("There is no mesher.")
+
+
 @pytest.mark.parametrize("stored", sorted(DATA.glob("format-*")), ids=lambda path: path.name)
 def test_a_stored_campaign_is_read_and_continued(stored, client, tmp_path, cli, monkeypatch):
     folder, expected = shutil.copytree(stored, tmp_path / "run"), json.loads((stored / "expected.json").read_text())
@@ -31,7 +35,7 @@ def test_a_stored_campaign_is_read_and_continued(stored, client, tmp_path, cli, 
     monkeypatch.setattr("osmoscale.api._report", lambda session: None)
     assert osmoscale.validate(folder, client, count=2)["count"] == 2
 
-    monkeypatch.setattr("osmoscale.training.outline.mesh_outline", None)
+    monkeypatch.setattr("osmoscale.training.outline.mesh_outline", without_a_mesher)
     before = fingerprint(folder / "snapshots.zarr" / "records")
     osmoscale.train(folder / "campaign.toml", folder, client, overrides=["training.points=3"])
     assert summary(folder)["trajectories"] == {"total": 3, "solved": 1, "reused": 2, "failed": 0}
