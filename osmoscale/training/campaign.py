@@ -147,9 +147,10 @@ def problem_of(
         say(f"Probing how much smoothing {outline.path.name} needs.")
         with Workers() as here:
             choice = least_smoothing(prober or Prober(here.for_probes), config, outline)
-        if not choice.passes:
-            outcome = "fail with any smoothing" if choice.worst.failure else "finish, but with little margin"
-            say(f"Note: the probes {outcome}.")
+        if choice.worst.failure:
+            say(f"Note: no smoothing that keeps the cell lets the probes finish: {choice.worst.failure.cause}.")
+        elif not choice.passes:
+            say("Note: the probes finish, but with little margin.")
         return choice.keys
 
     problem, meshed = cell_of(config, folder, choose)

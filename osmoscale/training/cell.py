@@ -9,7 +9,7 @@ from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.host.progress import say
 from osmoscale.model.geometry.mesh_files import read_mesh
 from osmoscale.model.geometry.meshing import departure
-from osmoscale.model.geometry.topology import through_holes
+from osmoscale.model.geometry.topology import piece_of_each, through_holes
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import ELASTIC, Problem
 from osmoscale.model.round_meshes import round_mesh
@@ -73,7 +73,7 @@ def _meshed(section: MeshSection, folder: Path | None, choose: Choose) -> Meshed
         smoothing = chosen.get("smoothing", section.smoothing)
         mesh = outline.meshed(smoothing)
         changed = outline.changed_share(mesh) if smoothing else None
-        meshed = MeshedOutline(key, mesh, chosen, changed, outline.membrane)
+        meshed = MeshedOutline(key, mesh, section.smoothing, chosen, changed, outline.membrane)
     _describe(meshed, outline)
     return meshed
 
@@ -97,6 +97,8 @@ def _describe(meshed: MeshedOutline, outline: Outline) -> None:
                 "See whether it will do: the report draws the outline over the mesh."
             )
 
+    if piece_of_each(outline.membrane.cells).any():
+        say(f"Note: a {'hole' if mesh.dimension == 2 else 'cavity'} of {name} was filled.")
     if through_holes(mesh.boundary):
         _warn(f"The cell in {name} has a through-hole, whose wall counts as membrane. Fill it unless you mean that.")
     elif through_holes(outline.membrane):

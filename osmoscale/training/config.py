@@ -91,8 +91,8 @@ def _two_errors(value: Any) -> list[float]:
 def _smoothing(value: Any) -> float | str:
     if isinstance(value, str) and value.strip().lower() == AUTO:
         return AUTO
-    if type(value) not in (int, float) or not 0 < value < 1e300:
-        raise ValueError(f'must be "auto", or a positive length in the units of the file; not {value!r:.60}.')
+    if type(value) not in (int, float) or not 0 <= value < 1e300:
+        raise ValueError(f'must be "auto", a length in the units of the file, or 0 for none; not {value!r:.60}.')
     return float(value)
 
 

@@ -1,6 +1,7 @@
 """A user's outline, and the mesh that a campaign folder keeps of it."""
 
 import json
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -40,7 +41,9 @@ class Outline:
                 read_outline(path, section.cell, is_smoothed=bool(section.smoothing), note=note), path, section.nodes
             )
         assert section.file
-        mesh = read_mesh(Path(section.file))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* counts as membrane")  # smoothing fills it
+            mesh = read_mesh(Path(section.file))
         return cls(mesh.boundary, Path(section.file), len(mesh.points))
 
     def meshed(self, smoothing: float | None, nodes: int | None = None) -> Mesh:
@@ -68,6 +71,7 @@ class MeshedOutline(NamedTuple):
     """Kept as `mesh.npz`, since another version of the mesher would give another mesh, and "auto" takes time.
 
     Attributes:
+        smoothing: As it was asked for.
         chosen: The keys of `[mesh]` that "auto" has set.
         changed: The share of the area or volume that lies in only one of outline and mesh; None without smoothing.
         outline: None in version 1.
@@ -75,6 +79,7 @@ class MeshedOutline(NamedTuple):
 
     key: str
     mesh: Mesh
+    smoothing: float | str | None
     chosen: dict[str, Any]
     changed: float | None
     outline: Mesh | None
@@ -88,7 +93,7 @@ class MeshedOutline(NamedTuple):
                 key=self.key,
                 points=self.mesh.points,
                 cells=self.mesh.cells,
-                smoothing=json.dumps({"chosen": self.chosen, "changed": self.changed}),
+                smoothing=json.dumps({"asked": self.smoothing, "chosen": self.chosen, "changed": self.changed}),
                 outline_points=self.outline.points,
                 outline_cells=self.outline.cells,
             )
@@ -100,12 +105,21 @@ def stored_mesh(folder: Path) -> MeshedOutline | None:
         version = int(archive["format_version"])
         key, mesh = str(archive["key"]), Mesh(archive["points"], archive["cells"])
         if version == 1:
-            return MeshedOutline(key, mesh, {}, None, None)
+            return MeshedOutline(key, mesh, None, {}, None, None)
         smoothing = json.loads(str(archive["smoothing"]))
         outline = Mesh(archive["outline_points"], archive["outline_cells"], is_surface=True)
-        stored = MeshedOutline(key, mesh, smoothing["chosen"], smoothing["changed"], outline)
+        stored = MeshedOutline(key, mesh, smoothing["asked"], smoothing["chosen"], smoothing["changed"], outline)
     refuse_if_newer(path, version, FORMAT_VERSION)
     return stored
+
+
+def smoothing_of_stored_mesh(section: MeshSection, folder: Path) -> float | str | None:
+    """The `mesh.smoothing` that gives the folder's mesh with the other keys of `section`, if another one does."""
+    stored = stored_mesh(folder)
+    if not stored or not (section.outline or section.file) or (stored.smoothing or 0) == (section.smoothing or 0):
+        return None
+    earlier = section.model_copy(update={"smoothing": stored.smoothing})
+    return (stored.smoothing or 0) if Outline.of(section).key(earlier) == stored.key else None
 
 
 def nodes_of_stored_mesh(section: MeshSection, folder: Path) -> int | None:

@@ -9,12 +9,14 @@ from osmoscale.engine.internal import Store, differences, metadata
 from osmoscale.engine.storage.checkpoints import Objects
 from osmoscale.errors import DamageError, FormatError, InputError
 from osmoscale.model.mesh import Mesh
+from osmoscale.model.problem import ELASTIC
 from osmoscale.model.round_meshes import round_mesh
-from osmoscale.training.config import MeshSection
+from osmoscale.training.config import AUTO, MeshSection
 from osmoscale.training.osmosis import grid_of, mesh_label
-from osmoscale.training.outline import nodes_of_stored_mesh
+from osmoscale.training.outline import nodes_of_stored_mesh, smoothing_of_stored_mesh
 
-SETTABLE = re.compile(r"time\.\w+|mesh\.degree|parameters\.\w+")
+SETTABLE = re.compile(r"time\.\w+|mesh\.(degree|extension|sliding)|parameters\.\w+")
+PAPER_MOTION = {"mesh.extension": ELASTIC, "mesh.sliding": False}
 
 
 def refuse_other_settings(
@@ -38,13 +40,18 @@ def refuse_other_settings(
         SETTABLE.fullmatch(key) and value != "varying" for key, value in changes.items()
     ):
         return
-    if has_other_mesh:
+    if has_other_mesh and folder and (smoothing := smoothing_of_stored_mesh(section, folder)) is not None:
+        old["mesh.smoothing"], new["mesh.smoothing"] = smoothing, section.smoothing or 0
+        if smoothing == AUTO:  # which brings its own motion
+            changes = {key: value for key, value in changes.items() if key not in PAPER_MOTION}
+        changes["mesh.smoothing"] = smoothing
+    elif has_other_mesh:
         if not (nodes := _earlier_nodes(store, folder, section)):
             return
         changes |= {"mesh.nodes": nodes} if nodes != section.nodes else {}
     if not changes:
         return
-    flags = " ".join(f"--set {key}={value}" for key, value in changes.items())
+    flags = " ".join(f"--set {key}={str(value).lower()}" for key, value in changes.items())
     raise InputError(
         f"{store.url} was made with other settings: {'; '.join(differences(old, new))}. "
         f"Use another output folder; or, to go on with this one, add: {flags}"
@@ -52,7 +59,7 @@ def refuse_other_settings(
 
 
 def _with_defaults(settings: dict[str, Any]) -> dict[str, Any]:
-    return settings | {f"time.{name}": value for name, value in asdict(grid_of(settings)).items()}
+    return PAPER_MOTION | settings | {f"time.{name}": value for name, value in asdict(grid_of(settings)).items()}
 
 
 def _earlier_nodes(store: Store, folder: Path | None, section: MeshSection) -> int | None:

@@ -65,10 +65,22 @@ def test_a_large_piece_that_hangs_on_by_a_corner_is_kept(tmp_path):
         "X\tY\n" + rows(OVAL, "{x}\t{y}"),
         "row,col\n" + rows(OVAL, "{y},{x}"),
         pd.DataFrame(OVAL).to_csv(),
+        pd.DataFrame(OVAL).to_string(),
         pd.DataFrame(OVAL).to_csv(index=False),
         pd.DataFrame(OVAL, columns=["x", "y"]).to_csv(),
     ],
-    ids=["napari", "napari stack", "napari points", "Cellpose", "ImageJ", "rows", "pandas", "no index", "named"],
+    ids=[
+        "napari",
+        "napari stack",
+        "napari points",
+        "Cellpose",
+        "ImageJ",
+        "rows",
+        "pandas",
+        "printed",
+        "no index",
+        "named",
+    ],
 )
 def test_each_program_s_export_gives_the_same_cell(text, tmp_path):
     (tmp_path / "cell.txt").write_text(text)
@@ -88,6 +100,18 @@ def test_a_first_point_at_0_1_is_no_header(tmp_path):
     assert is_same(read_outline(tmp_path / "cell.csv"), points)
 
 
+@pytest.mark.parametrize("row", ["{x},{y}", "{x:5} {y:5}"])
+def test_points_that_look_like_a_header_stay(row, tmp_path):
+    points = [[-0.1, 2], [0, 1], [-0.1, -2], [9, -2], [9, 3], [-3, 3]]
+    (tmp_path / "cell.csv").write_text(rows(points, row))
+    assert len(read_outline(tmp_path / "cell.csv").points) == 6
+
+
+def test_a_cell_is_picked_by_the_label_that_its_file_gives_it(tmp_path):
+    (tmp_path / "cell.csv").write_text("cell,x,y\n" + rows(OVAL, "7,{x},{y}"))
+    assert is_same(read_outline(tmp_path / "cell.csv", 7), OVAL)
+
+
 @pytest.mark.parametrize(
     ("text", "second"),
     [
@@ -99,10 +123,11 @@ def test_a_first_point_at_0_1_is_no_header(tmp_path):
             1,
         ),
         ("cell,x,y\n" + rows(OVAL, "a,{x},{y}") + rows(SMALL, "b,{x},{y}"), "b"),
+        ("track_id,x,y\n" + rows(OVAL, "002,{x},{y}") + rows(SMALL, "001,{x},{y}"), 1),
         (rows(OVAL, "{x} {y}") + "\n" + rows(SMALL, "{x} {y}"), 2),
         ("x,y\n" + rows(OVAL, "{x},{y}") + rows(SMALL, "{x},{y}"), 2),
     ],
-    ids=["Cellpose", "napari", "labels", "empty row", "nothing between"],
+    ids=["Cellpose", "napari", "labels", "other labels", "empty row", "nothing between"],
 )
 def test_a_file_of_several_cells_says_how_to_pick_one(text, second, tmp_path):
     (tmp_path / "cells.txt").write_text(text)
@@ -111,6 +136,12 @@ def test_a_file_of_several_cells_says_how_to_pick_one(text, second, tmp_path):
     assert is_same(read_outline(tmp_path / "cells.txt", second), SMALL)
     with pytest.raises(InputError, match="has no cell 7"):
         read_outline(tmp_path / "cells.txt", 7)
+
+
+def test_a_contour_just_inside_another_is_a_cell_of_its_own(tmp_path):
+    inner = (OVAL[::-1] - [140, 90]) * 0.9 + [140, 90]
+    (tmp_path / "cells.txt").write_text(rows(OVAL, "{x} {y}") + "\n" + rows(inner, "{x} {y}"))
+    assert is_same(read_outline(tmp_path / "cells.txt", 1), OVAL)
 
 
 def ball(x, y, z, radius, centre=0):

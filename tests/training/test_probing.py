@@ -77,6 +77,7 @@ def test_a_membrane_that_touches_itself_is_beyond_the_model(client, tmp_path, no
     assert not re.search("time.steps|smoothing", message)
     follow(message, campaign, tmp_path, client)
 
+    assert "touches itself" in refusal(campaign, tmp_path / "auto", client, "mesh.smoothing=auto")
     assert "add --skip-failed" in message
     with pytest.warns(OsmoscaleWarning, match="touches itself"):
         rom = osmoscale.train(campaign, tmp_path / "rest", client, skip_failed=True)
@@ -123,6 +124,26 @@ def test_a_corner_that_is_not_trained_on_is_only_warned_of(client, tmp_path, no_
     campaign["time"] = campaign["time"] | {"end": 60}
     with pytest.warns(OsmoscaleWarning, match="u_ext=150 .* touches itself"):
         assert osmoscale.train(campaign, tmp_path / "run", client).info["trajectories"] == 2
+    assert "new folder" in refusal(campaign, tmp_path / "run", client, "training.points=2")
+
+
+@pytest.mark.long
+def test_auto_does_not_smooth_to_make_up_for_long_steps(tmp_path):
+    campaign = shock(traced(tmp_path, spiky()), SHRINKING, smoothing="auto")
+    few, many = (problem_of(read_config(campaign | {"time": {"end": 300, "steps": n}}), None)[1] for n in (4, 100))
+    assert few.changed == pytest.approx(many.changed, abs=0.005)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("first", "second"), [("auto", 2), (2, 0), (0, 2)])
+def test_a_folder_with_another_smoothing_says_how_to_go_on(first, second, client, tmp_path, no_report):
+    campaign = shock(traced(tmp_path, spiky()), [300, 302], smoothing=first) | {"time": {"end": 10, "steps": 4}}
+    osmoscale.train(campaign, tmp_path / "run", client)
+    other = [f"mesh.smoothing={second}"]
+    with pytest.raises(InputError, match=f"--set mesh.smoothing={first}") as caught:
+        osmoscale.train(campaign, tmp_path / "run", client, overrides=other)
+    osmoscale.train(campaign, tmp_path / "run", client, overrides=other + advised(str(caught.value))[0])
+    assert summary(tmp_path / "run")["trajectories"]["reused"] == 2
 
 
 @pytest.mark.long
@@ -145,7 +166,7 @@ def test_the_probes_do_not_wait_for_a_queue(tmp_path, cli):
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
 def test_auto_goes_all_the_way_and_is_kept(scheme, client, tmp_path, monkeypatch, capsys):
     (tmp_path / "private").mkdir()
-    campaign = shock(traced(tmp_path / "private", spiky()), [200, 450], smoothing="auto") | {
+    campaign = shock(traced(tmp_path / "private", spiky()), [200, 450], smoothing="auto", sliding=True) | {
         "training": {"points": 9},
         "reduction": {"pod_tolerance": 1e-5, "ei_tolerance": 1e-5},
         "online": {"error": 2e-3, "emulator": True},
@@ -222,7 +243,7 @@ def test_the_hardest_corners_go_both_ways_with_the_strongest_shapes():
     ("keys", "words"),
     [
         ({"smoothing": 0.1}, "rounds off mesh.outline or mesh.file"),
-        ({"outline": "a.csv", "smoothing": -1}, 'must be "auto", or a positive length'),
+        ({"outline": "a.csv", "smoothing": -1}, 'must be "auto", a length'),
         ({"outline": "a.csv", "smoothing": True}, "mesh.smoothing: cannot be true"),
         ({"cell": 2}, "cell picks one of the cells in mesh.outline"),
         ({"extension": "harmonik"}, "Did you mean 'harmonic'"),

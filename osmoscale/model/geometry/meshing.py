@@ -29,21 +29,7 @@ def mesh_outline(outline: Mesh, nodes: int, path: Path, smoothing: float | None 
     """The mesh has the outline's volume. With `smoothing`, each of its cells has a node inside."""
     if not find_spec("netgen"):
         raise OsmoscaleError('mesh.outline needs a mesher. Run pip install "osmoscale[mesh]".')
-    _, centroid = enclosed(outline)
-    radius = radius_of(outline)
-    # Netgen turns the least change into another mesh, so round-off must not reach it.
-    unit = Mesh(np.round((outline.points - centroid) / radius, 6 if smoothing else 9), outline.cells, is_surface=True)
-    if smoothing:
-        from osmoscale.model.geometry.rounding import NothingLeft, rounded
-
-        try:
-            unit = rounded(unit, relative_smoothing(outline, smoothing))
-        except NothingLeft:
-            raise TooThin(
-                f"mesh.smoothing = {smoothing:g} leaves nothing of {path}, whose radius is {radius:.3g} in the file's "
-                'units. Give a far shorter length, or "auto".'
-            ) from None
-
+    unit = unit_outline(outline, path, smoothing)
     try:
         mesh = _with_about(nodes, unit, is_rounded=bool(smoothing))
     except Failure as reason:
@@ -53,8 +39,27 @@ def mesh_outline(outline: Mesh, nodes: int, path: Path, smoothing: float | None 
         ) from None
 
     # Chords and smoothing change the volume, and the cell's solute goes with that.
+    centroid, radius = enclosed(outline)[1], radius_of(outline)
     middle = mesh.centroid if smoothing else 0.0
     return Mesh(centroid + radius * middle + radius / mesh.equivalent_radius * (mesh.points - middle), mesh.cells)
+
+
+def unit_outline(outline: Mesh, path: Path, smoothing: float | None) -> Mesh:
+    """About the origin and of radius 1; and then rounded off."""
+    centroid, radius = enclosed(outline)[1], radius_of(outline)
+    # Netgen turns the least change into another mesh, so round-off must not reach it.
+    unit = Mesh(np.round((outline.points - centroid) / radius, 6 if smoothing else 9), outline.cells, is_surface=True)
+    if not smoothing:
+        return unit
+    from osmoscale.model.geometry.rounding import NothingLeft, rounded
+
+    try:
+        return rounded(unit, relative_smoothing(outline, smoothing))
+    except NothingLeft:
+        raise TooThin(
+            f"mesh.smoothing = {smoothing:g} leaves nothing of {path}, whose radius is {radius:.3g} in the file's "
+            'units. Give a far shorter length, or "auto".'
+        ) from None
 
 
 def radius_of(outline: Mesh) -> float:

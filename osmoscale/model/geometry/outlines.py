@@ -10,7 +10,7 @@ from osmoscale.model.geometry.curves import simple_curve
 from osmoscale.model.geometry.nearness import meeting
 from osmoscale.model.geometry.surfaces import read_surfaces
 from osmoscale.model.geometry.topology import surrounds
-from osmoscale.model.geometry.traces import Note, read_traces
+from osmoscale.model.geometry.traces import Note, plain_label, read_traces
 from osmoscale.model.mesh import Mesh, enclosed, place
 
 SURFACES = (".stl", ".ply", ".obj", ".off")
@@ -48,8 +48,8 @@ def read_outline(
 def _picked(cells: dict[str, T], wanted: int | str | None, path: Path) -> T:
     if wanted is None and len(cells) == 1:
         return next(iter(cells.values()))
-    if str(wanted) in cells:
-        return cells[str(wanted)]
+    if wanted is not None and (label := plain_label(str(wanted))) in cells:
+        return cells[label]
 
     labels = [label if label.isdecimal() else f'"{label:.40}"' for label in cells]
     listed = ", ".join(labels if len(labels) <= LISTED else [*labels[: LISTED - 2], "…", labels[-1]])

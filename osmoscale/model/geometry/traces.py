@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,7 @@ NAMES = re.compile(r"(cell|contour|frame|label|mask|object|outline|roi|shape|sli
 SHORT_NAMES = ("id", "index", "name", "t", "z")
 IMAGE_AXES = {"row": "y", "r": "y", "column": "x", "col": "x", "c": "x"}
 LEAST_CELLPOSE = 16  # numbers in the longest line
+LEAST_LOOP = 12  # points, whose ends do not come close by chance
 ELLIPSE_POINTS = 128
 
 Traces = dict[str, np.ndarray]  # the (points, 2) of each cell, by its label in the file, or by its number from 1
@@ -57,7 +58,26 @@ def _with_names(path: Path, sheet: Sheet) -> Traces:
         # Such a column may also name the stretches of one outline.
         if 2 * sum(_closes(points, OPEN) for points in traces.values()) > len(traces):
             return traces
-    return _separated(path, sheet.rows, columns)
+
+    cells = _separated(path, sheet.rows, columns)
+    others = [index for index in range(len(sheet.labels)) if index not in columns.values()]
+    return _labelled(cells, sheet.rows, naming if len(cells) == 1 else others)
+
+
+def _labelled(cells: Traces, rows: list[Row], columns: list[int]) -> Traces:
+    """By the first of the `columns` that has one value for each of the `cells`, which are in the order of the rows."""
+    sizes = [len(points) for points in cells.values()]
+    for index in columns:
+        runs = [(label, len([*run])) for label, run in groupby(plain_label(row[index]) for _, row in rows)]
+        labels = [label for label, _ in runs]
+        if [size for _, size in runs] == sizes and len(set(labels)) == len(labels) and all(labels):
+            return dict(zip(labels, cells.values()))
+    return cells
+
+
+def plain_label(text: str) -> str:
+    """007 and 7.0 are 7."""
+    return re.sub(r"^0*(\d+)(\.0+)?$", r"\1", text)
 
 
 def _grouped(rows: list[Row], columns: list[int]) -> dict[str, list[Row]]:
@@ -65,7 +85,7 @@ def _grouped(rows: list[Row], columns: list[int]) -> dict[str, list[Row]]:
     telling = [index for index in columns if 1 < len({cells[index] for _, cells in rows}) <= len(rows) / 3]
     groups: dict[str, list[Row]] = {}
     for line, cells in rows:
-        label = "/".join(re.sub(r"^(\d+)\.0+$", r"\1", cells[index]) for index in telling)
+        label = "/".join(plain_label(cells[index]) for index in telling)
         groups.setdefault(label, []).append((line, cells))
     return groups
 
@@ -105,6 +125,7 @@ def _ellipse_in(box: np.ndarray) -> np.ndarray:
 
 def _from_cellpose(path: Path, lines: list[str]) -> Traces:
     """One cell a line, as x,y,x,y,… in whole pixels; empty if the file is not so. Line n is the mask with label n."""
+    lines = [re.sub(r'"|\.0+\b', "", line) for line in lines]
     body = [line.strip(" \t,;") for line in lines if not delimited.COMMENT.match(line.strip())]
     if not all(re.fullmatch(r"[\d\s,;-]*", line) for line in body):
         return {}
@@ -124,12 +145,11 @@ def _from_cellpose(path: Path, lines: list[str]) -> Traces:
 
 def _without_names(path: Path, lines: list[str], note: Note) -> Traces:
     """Two columns, perhaps after row numbers or before a constant z."""
-    # pandas numbers the columns that have no names. Above row numbers, that is surely a header.
-    lines = ["" if re.fullmatch(r'("")?\W0\W+1(\W+2)?', line.replace('"', "").rstrip()) else line for line in lines]
-    rows = delimited.without_header(path, lines)
+    rows = delimited.without_header(path, _without_numbered_header(lines))
     width = len(rows[0][1])
     columns = {str(index + 1): index for index in range(width)}
-    if rows[0][1] == [str(index) for index in range(width)] and _is_header(path, rows, columns, note):
+    first = [float(cell.replace(",", ".")) for cell in rows[0][1] if delimited.NUMBER.fullmatch(cell)]
+    if first == [*range(width)] and _is_header(path, rows, columns, note):
         rows = rows[1:]
 
     table = delimited.numbers(path, [row for row in rows if not _is_divider(row, columns)], columns)
@@ -144,6 +164,19 @@ def _without_names(path: Path, lines: list[str], note: Note) -> Traces:
     return _separated(path, rows, {"1": 0, "2": 1})
 
 
+def _without_numbered_header(lines: list[str]) -> list[str]:
+    """pandas numbers the columns that have no names. Above rows with one more number, that is surely a header."""
+    filled = [index for index, line in enumerate(lines) if line.strip() and not delimited.COMMENT.match(line.strip())]
+    if len(filled) < 2:
+        return lines
+    first, second = (re.split(r"[\s,;]+", lines[index].replace('"', "").strip()) for index in filled[:2])
+    names = [cell for cell in first if cell]
+    is_indented = not first[0] or lines[filled[0]][0].isspace()
+    if is_indented and names in (["0", "1"], ["0", "1", "2"]) and len(second) > len(names):
+        return ["" if index == filled[0] else line for index, line in enumerate(lines)]
+    return lines
+
+
 def _is_header(path: Path, rows: list[Row], columns: dict[str, int], note: Note) -> bool:
     """Whether a first row of 0,1 is pandas' header rather than a point. Either reading gets a note."""
     others = [row for row in rows[1:] if not _is_divider(row, columns)]
@@ -156,7 +189,7 @@ def _is_header(path: Path, rows: list[Row], columns: dict[str, int], note: Note)
 
     usual = np.sort(_lengths(rest))[len(rest) * 9 // 10 - 1]
     is_astray = np.linalg.norm(rest[[0, -1]] - point, axis=1).min() > CLOSED * usual
-    is_spelt_otherwise = all(re.search("[.,]", cell) for _, cells in others for cell in cells)
+    is_spelt_otherwise = all(re.search("[.,]", cell) for _, cells in others for cell in cells) and rows[0][1][0] == "0"
     is_header = (rest[0] == rest[-1]).all() or (_closes(rest, OPEN) and is_astray)
     is_header = is_header or (is_spelt_otherwise and _closes(rest, CLOSED))
     taken = "a header, as pandas writes it" if is_header else "a point, not as a header"
@@ -206,7 +239,7 @@ def _jumps(lengths: np.ndarray) -> np.ndarray:
 
 def _lie_apart(pieces: list[np.ndarray]) -> bool:
     """Whether the way from each to the next is no step of one outline that has an empty row in it."""
-    if all((piece[0] == piece[-1]).all() for piece in pieces):
+    if all((piece[0] == piece[-1]).all() or (len(piece) >= LEAST_LOOP and _closes(piece, CLOSED)) for piece in pieces):
         return True
     ways = [np.linalg.norm(second[0] - first[-1]) for first, second in pairwise(pieces)]
     return bool(np.median(ways) > CLOSED * np.median([_lengths(piece).max() for piece in pieces]))

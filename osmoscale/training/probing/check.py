@@ -28,7 +28,7 @@ def check_corners(
 ) -> dict[str, Any] | None:
     """Raises `SolveError` if a training solve would fail, and warns if only a corner does. Returns a new checkpoint."""
     problem = campaign.problem
-    key = checkpoints.digest(VERSION, list(OsmosisModel(problem).settings.items()), problem.space.box)
+    key = checkpoints.digest(VERSION, list(OsmosisModel(problem).settings.items()), problem.space.box, campaign.table)
     saved = checkpoints.find(objects, CHECKPOINT) if objects else {}
     is_saved = saved.get("key") == key
     verdict = saved if is_saved else {"key": key} | _verdict(prober, campaign, only_warn)

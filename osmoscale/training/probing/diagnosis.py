@@ -19,7 +19,6 @@ from osmoscale.training.stiffness import stable_steps
 MORE_STEPS = 4  # times as many
 EARLIER = 0.8  # of the time that a solve has reached
 TRIES = 3
-TOO_SHARP = "A feature there is too sharp for the distance that the membrane travels. "
 
 
 class Remedy(NamedTuple):
@@ -37,7 +36,7 @@ def diagnose(prober: Prober, config: Config, problem: Problem, table: np.ndarray
     """Sentences on the rows of `table`, of which some fail. `config.mesh` has no "auto"."""
     worst = prober.worst(problem, table)
     if not worst.failure or worst.is_cut_short:
-        return "Narrow the parameter ranges."
+        return "Probes at these parameters do not fail in that way. Run the command again."
     if worst.failure.step == 0:
         return "The initial shape does that. Narrow its range, or make it gentler."
 
@@ -56,15 +55,20 @@ def diagnose(prober: Prober, config: Config, problem: Problem, table: np.ndarray
         # Smoothing may fill a crack, but a cell whose bay is filled is another cell.
         cause = ""
         remedies = [_shorter(prober, problem, table, worst), _smoother(prober, config, table, MUCH_CHANGED)]
-    elif remedy := _other_motion(prober, config, problem, table) or _smoother(prober, config, table):
-        cause = "The mesh's nodes crowd together there. " if problem.is_round else TOO_SHARP
+    elif remedy := _other_motion(prober, config, problem, table):
+        cause = "The mesh's nodes crowd together there, where the membrane is sharply bent. "
+        remedies = [remedy]
+    elif remedy := _smoother(prober, config, table):
+        cause = "A feature there is too sharp for the distance that the membrane travels. "
         remedies = [remedy]
     else:
         cause = "The cell changes its shape by more than a moving mesh can follow. "
         remedies = [_shorter(prober, problem, table, worst)]
 
     ways = [str(remedy._replace(settings=remedy.settings | steps)) for remedy in remedies if remedy]
-    return cause + (f"The probes finish with {'; or with '.join(ways)}." if ways else "Narrow the parameter ranges.")
+    return cause + (
+        f"The probes finish with {'; or with '.join(ways)}." if ways else "No setting was found that helps."
+    )
 
 
 def _other_motion(prober: Prober, config: Config, problem: Problem, table: np.ndarray) -> Remedy | None:
