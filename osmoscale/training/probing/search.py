@@ -21,7 +21,7 @@ from osmoscale.training.probing.corners import hardest_corners
 from osmoscale.training.probing.prober import Probe, Prober, with_steps
 from osmoscale.training.stiffness import stable_steps
 
-MARGIN = 0.045  # a round tip that shrinks to a wedge keeps about that; with less, ROMs may diverge
+MARGIN = 0.035  # a tip that shrinks to a wedge keeps little more; at 0.03, a ROM has diverged
 CLOSE_CALL = 0.2  # a margin below which a long step may have leapt over a tangle
 LEAST, MOST = 0.02, 0.7  # smoothing, over the cell's radius
 RUNG = 2**0.5  # from one length to the next
