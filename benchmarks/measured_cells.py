@@ -91,7 +91,7 @@ def surfaces(folder: Path) -> None:
 def emulators(folder: Path) -> None:
     """Of ten outlines, spread evenly over the folder, and of the first surface."""
     outlines = cells(2)
-    jobs = [(outlines[index], SHOCKS_BOX) for index in evenly(len(outlines), 10)]
+    jobs = [(outlines[index], SHOCKS_BOX) for index in evenly(len(outlines), 10) if outlines]
     jobs += [(path, SURFACES_BOX | {"beta": [0.005, 0.02]}) for path in cells(3)[:1]]
     for path, box in jobs:
         settings, _ = campaign(path, folder, BDF2, box)
