@@ -43,7 +43,7 @@ def test_the_shipped_cell_comes_to_rest_is_fitted_and_resumes_without_the_mesher
         assert 0.8 * true < low < true < high < 1.2 * true
     assert "alpha: not determined" in printed and "Warning" not in printed and (tmp_path / "fit.png").exists()
 
-    monkeypatch.setattr("osmoscale.training.cell.mesh_outline", None)
+    monkeypatch.setattr("osmoscale.training.outline.mesh_outline", None)
     osmoscale.train(path, tmp_path / "run", client, overrides=settings)
     assert json.loads((tmp_path / "run" / "summary.json").read_text())["trajectories"]["solved"] == 0
 

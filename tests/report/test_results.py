@@ -111,6 +111,7 @@ def test_vtk_reads_an_exported_solution_and_a_stored_trajectory(campaign, rom, c
         np.testing.assert_allclose(mass, mass[0], rtol=1e-10)
 
 
+@pytest.mark.long
 def test_a_quadratic_ball_has_a_report_and_exports(client, cli, tmp_path):
     overrides = [
         "mesh.shape=ball",

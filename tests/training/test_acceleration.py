@@ -171,6 +171,7 @@ def test_windows_that_fit_only_their_own_samples_learn_from_more(trained, client
     assert attempts(out) > attempts(trained) == 1
 
 
+@pytest.mark.long
 def test_changing_online_repeats_nothing_before_it(trained, client, tmp_path):
     path, out = toml(tmp_path, ONLINE), shutil.copytree(trained, tmp_path / "run")
     kept = fingerprint(out / "checkpoints") | fingerprint(out / "snapshots.zarr")
@@ -188,6 +189,7 @@ def test_changing_online_repeats_nothing_before_it(trained, client, tmp_path):
     assert osmoscale.load_rom(out).dimensions == summary(trained)["online"]["large"]["dimensions"]
 
 
+@pytest.mark.long
 def test_an_emulator_that_runs_out_of_samples_says_what_it_reached(client, tmp_path):
     overrides = ["online.emulator=true", "online.max_samples=256", "training.points=3", "parameters.u_init=[0.5, 3]"]
     overrides += ["parameters.delta_1=1", "reduction.pod_tolerance=1e-7", "reduction.ei_tolerance=1e-7"]
@@ -219,6 +221,7 @@ def test_a_fit_finds_a_known_function():
     assert polynomial.warps[0] > 1
 
 
+@pytest.mark.long
 def test_a_loose_ei_leaves_c6_tight_and_no_solve_diverges(client, tmp_path):
     overrides = ["mesh.nodes=400", "time.steps=100", "training.sampling=sobol", "training.count=8", "training.seed=5"]
     overrides += ["training.corners=false", "reduction.pod_tolerance=1e-5", "reduction.ei_tolerance=1e-3"]

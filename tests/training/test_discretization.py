@@ -138,6 +138,7 @@ def test_what_cannot_be_estimated_is_null_with_the_reason(client, tmp_path, cli)
 
 
 @pytest.mark.filterwarnings("ignore:The time steps are too long")
+@pytest.mark.long
 def test_the_printed_verdict_counts_a_validation_s_failed_solves_as_the_report_does(client, tmp_path, cli):
     (tmp_path / "seen.csv").write_text("alpha,beta,u_ext,delta_1,delta_2\n1,0.1,0,1,1\n1,0.1,0.2,1,1\n")
     (tmp_path / "unseen.csv").write_text("alpha,beta,u_ext,delta_1,delta_2\n1,0.1,0.1,1,1\n1,0.1,50,1,1\n")

@@ -61,6 +61,7 @@ def units(seed):
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.long
 def test_units_and_position_do_not_matter(dimension, client, tmp_path):
     def train(name, *scales):
         settings = [*in_units(tmp_path / name, dimension, *scales), "training.points=2", "validation.count=3"]
