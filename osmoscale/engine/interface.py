@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from osmoscale.errors import InputError, SolveError, suggestion
-from osmoscale.host.masks import unmasked
+from osmoscale.labels.axes import in_order
+from osmoscale.labels.numbers import unmasked
+from osmoscale.labels.tables import as_row
 
 Solve = Callable[[np.ndarray], Iterable[Mapping[str, ArrayLike]] | Mapping[str, ArrayLike]]
 STEADY = "for a problem without time, set steady = True in the model."
@@ -42,7 +44,7 @@ def check_model(model: Model, parameters: ArrayLike | None = None) -> None:
 
     Args:
         model: An instance; see `Model`.
-        parameters: One row. With it, a trajectory is also solved in this process, and its states are checked.
+        parameters: One row, by name or position. With it, a trajectory is solved here too, and its states are checked.
 
     Raises:
         InputError: Names what is wrong.
@@ -70,7 +72,8 @@ def check_model(model: Model, parameters: ArrayLike | None = None) -> None:
             refuse(f"arrays[{name!r}] must be (dimension names, array), with a name for each axis.")
         if name in model.fields:
             refuse(f"{name!r} is in both 'fields' and 'arrays'. Rename one.")
-        shapes.append((name, dict(zip(entry[0], np.shape(entry[1])))))
+    for name, (dimensions, array) in arrays_of(model).items():
+        shapes.append((name, dict(zip(dimensions, np.shape(array)))))
     sizes: dict[str, int] = {}
     for name, shape in shapes:
         if not isinstance(shape, Mapping) or not (shape or (is_steady(model) and name in model.fields)):
@@ -92,8 +95,16 @@ def check_model(model: Model, parameters: ArrayLike | None = None) -> None:
     except Exception as error:
         refuse(f"it cannot be sent to workers ({error}). Build such objects inside solver().")
     if parameters is not None:
-        for _ in checked_states(model, model.solver(), np.asarray(parameters, dtype=float)):
+        for _ in checked_states(model, model.solver(), as_row(parameters, names)):
             pass
+
+
+def arrays_of(model: Model) -> dict[str, tuple[Sequence[str], Any]]:
+    """The model's `arrays`, each with its axes in the declared order."""
+    return {
+        name: (dimensions, in_order(array, dimensions, f"{type(model).__name__} has arrays[{name!r}]"))
+        for name, (dimensions, array) in getattr(model, "arrays", {}).items()
+    }
 
 
 def is_steady(model: Model) -> bool:
@@ -125,7 +136,9 @@ def checked_states(model: Model, solve: Solve, parameters: np.ndarray) -> Iterat
             counts[name] += 1
             if counts[name] > shapes[name][0]:
                 raise InputError(f"{who} gave more than the {shapes[name][0]} declared steps of {name!r}.")
-            stored[name] = _as_stored(values, shapes[name], f"{who} gave {name!r}")
+            dimensions = list(model.fields[name])[0 if steady else 1 :]
+            ordered = in_order(values, dimensions, f"{who} gave {name!r}")
+            stored[name] = _as_stored(ordered, shapes[name], f"{who} gave {name!r}")
             if not np.isfinite(stored[name]).all():
                 raise SolveError(f"the {name} is not finite")
         yield stored

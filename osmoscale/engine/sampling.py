@@ -1,12 +1,16 @@
 """Parameter sets in a box."""
 
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from osmoscale.errors import InputError, suggestion
+from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
 from osmoscale.host.spacing import in_box
+from osmoscale.labels.columns import named_row
+from osmoscale.labels.tables import as_array, named_ranges, unnamed_ranges
 
 METHODS = ("grid", "sobol", "lhs", "random")
 DENSITIES = ("uniform", "arcsine")
@@ -35,12 +39,16 @@ def sample(
     Raises `InputError` for an unknown choice, a log scale on a range that is not positive, more than 100,000 points,
     or fewer than the corners.
     """
-    box = np.asarray(box, dtype=float).reshape(-1, 2)
+    names, box = _ranges(box)
     dimension = len(box)
     if method not in METHODS:
         raise InputError(f"Unknown sampling {method!r}. {suggestion(method, METHODS)}")
     if density not in DENSITIES:
         raise InputError(f"Unknown density {density!r}. {suggestion(density, DENSITIES)}")
+    if (scale_by_name := named_row(scale)) is not None:
+        if scale_by_name.keys() != set(names):
+            raise InputError(f"scale has the names {list(scale_by_name)}, but box has {names}. Name both alike.")
+        scale = [scale_by_name[name] for name in names]
     scales = [scale] * dimension if isinstance(scale, str) else list(scale)
     if len(scales) != dimension or set(scales) - set(SCALES):
         raise InputError(f'scale must be "linear" or "log", once or for each of {dimension} parameters; not {scale!r}.')
@@ -68,6 +76,22 @@ def sample(
     if density == "arcsine":
         unit = 0.5 + 0.5 * np.sin(np.pi * (unit - 0.5))  # (1 - cos πx) / 2, but exact in the middle
     return in_box(unit, box, is_log)
+
+
+def _ranges(box: Any) -> tuple[list[str], np.ndarray]:
+    """The parameters' names, if the box has any, and their ends (parameters, 2)."""
+    by_name = named_ranges(box)
+    names = list(by_name or ())
+    ends = unnamed_ranges(box) if by_name is None else as_array(by_name, names).T
+    if ends is None or ends.shape[1] != 2:
+        raise InputError("box must give (low, high) for each parameter, as in [[0, 1], [2, 5]].")
+    if names:
+        message = (
+            f"sample returns a plain array, whose columns are {names} in this order. "
+            "To go on by name, take dict(zip(names, table.T))."
+        )
+        warnings.warn(message, OsmoscaleWarning, stacklevel=3)
+    return names, ends
 
 
 def on_surface(dimension: int, count: int, seed: int) -> np.ndarray:

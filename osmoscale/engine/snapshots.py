@@ -13,7 +13,7 @@ from osmoscale.engine.execution.failures import Failure, Kind
 from osmoscale.engine.execution.journal import describe_failure, describe_row
 from osmoscale.engine.execution.maps.items import Solves
 from osmoscale.engine.execution.session import Session
-from osmoscale.engine.interface import Model, check_model, is_plain_name, is_steady
+from osmoscale.engine.interface import Model, arrays_of, check_model, is_plain_name, is_steady
 from osmoscale.engine.storage import metadata
 from osmoscale.engine.storage.checks import put_sealed
 from osmoscale.engine.storage.layout import Record
@@ -23,7 +23,8 @@ from osmoscale.engine.storage.trajectory import Selection, States
 from osmoscale.errors import InputError, OsmoscaleWarning, SolveError
 from osmoscale.host.cluster_options import checked_timeout
 from osmoscale.host.progress import size
-from osmoscale.host.tables import as_array, named_columns
+from osmoscale.labels.columns import listed, named_columns
+from osmoscale.labels.tables import as_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +109,10 @@ def run_solver(
     timeout = checked_timeout(timeout, "timeout")
     if session.ranks_per_solve > 1:
         raise InputError("Only osmoscale's own solver runs on several ranks. Leave out --ranks-per-solve.")
-    columns = named_columns(parameters)
-    if columns and hasattr(parameters, "columns") and not columns.keys() & set(model.parameter_names):
+    parameters = listed(parameters)
+    columns = named_columns(parameters, model.parameter_names)
+    is_matrix = len(getattr(parameters, "shape", ())) == 2
+    if columns and is_matrix and not columns.keys() & set(model.parameter_names):
         message = f"No column is named after one of {list(model.parameter_names)}, so they are taken in this order."
         warnings.warn(message, OsmoscaleWarning, stacklevel=2)
         parameters = np.asarray(parameters)
@@ -168,7 +171,7 @@ class Ledger:
             rows, table = self._allocate(parameters)
             recorded = self._recorded(rows)
             require_space(store.objects, (len(rows) - len(recorded)) * store.trajectory_bytes)
-            metadata.publish(store, table, dict(getattr(self._model, "arrays", {})))
+            metadata.publish(store, table, arrays_of(self._model))
             self._check(recorded)
             missing = [row for row in rows if row not in self._intact]
             self._solve(missing, table)

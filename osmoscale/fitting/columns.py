@@ -4,10 +4,9 @@ import re
 from collections.abc import Mapping, Sequence
 
 from osmoscale.errors import InputError, suggestion
+from osmoscale.labels.times import OTHER_UNITS, SECONDS, words_in
 
 ROLES = ("time", "volume", "deviation")
-SECONDS = {"s", "sec", "secs", "second", "seconds"}
-OTHER_TIMES = {"ms", "msec", "milliseconds", "min", "mins", "minute", "minutes", "h", "hr", "hrs", "hour", "hours"}
 TIMES = {"time", "times", "t", "elapsed", "seconds", "minutes", "hours"}
 COUNTS = {"frame", "frames", "point", "timepoint", "index", "step", "slice", "id", "number", "no", "nr"}
 VOLUMES = {"volume", "volumes", "vol", "v"}
@@ -20,8 +19,8 @@ SCRIPTS = str.maketrans("₀²³µ", "023μ", "^")
 
 
 def words_of(title: str) -> list[str]:
-    plain = title.lower().translate(SCRIPTS).replace("**", "").replace("v_0", "v0")
-    return re.findall(r"[^\W_]+", plain)
+    plain = re.sub(r"([vV])_0", r"\g<1>0", title.translate(SCRIPTS).replace("**", ""))
+    return words_in(plain)
 
 
 def role_of(title: str) -> str | None:
@@ -29,7 +28,7 @@ def role_of(title: str) -> str | None:
     words = set(words_of(title))
     if words & DEVIATIONS:
         return None if other_words(title, "deviation") else "deviation"
-    if words & COUNTS and not words & (VOLUMES | AREAS | SECONDS | OTHER_TIMES):
+    if words & COUNTS and not words & (VOLUMES | AREAS | SECONDS | OTHER_UNITS):
         return "count"
     if words & VOLUMES:
         return "volume"
@@ -87,15 +86,10 @@ def is_percent(title: str) -> bool:
     return "%" in title or "percent" in words_of(title)
 
 
-def unusual_time_unit(title: str) -> str | None:
-    """Any but seconds."""
-    return next((word for word in words_of(title) if word in OTHER_TIMES), None)
-
-
 def other_words(title: str, role: str) -> list[str]:
     """Those that may make a column another quantity than that `role`, or another cell's."""
     if role == "time":
-        return [word for word in words_of(title) if word not in TIMES | SECONDS | OTHER_TIMES | FILLERS]
+        return [word for word in words_of(title) if word not in TIMES | SECONDS | OTHER_UNITS | FILLERS]
     known = VOLUMES | AREAS | RATIOS | DEVIATIONS | FILLERS
     words = words_of(title)
     return [word for word in words if word not in known and not UNIT.fullmatch(word)]

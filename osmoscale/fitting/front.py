@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.fitting.measurements import read_measurements
 from osmoscale.host.extras import needs
+from osmoscale.labels.columns import named_row
 from osmoscale.online.rom import ReducedModel, behind
 from osmoscale.online.storage import Model
 
@@ -43,25 +44,24 @@ def fit(
         from osmoscale.fitting.confirmation import foreseen_doubt
         from osmoscale.fitting.results import Fit
 
-    likelihood = best_fit(behind(model), data, fix or {}, relative, columns or {})
+    likelihood = best_fit(behind(model), data, fix, relative, columns or {})
     found = Fit(likelihood)
     for doubt in filter(None, [*found.doubts, foreseen_doubt(likelihood)]):
         warnings.warn(doubt, OsmoscaleWarning, stacklevel=2)
     return found
 
 
-def best_fit(
-    model: Model, data: Any, fix: Mapping[str, Any], relative: bool, columns: Mapping[str, str]
-) -> "Likelihood":
+def best_fit(model: Model, data: Any, fix: Any, relative: bool, columns: Mapping[str, str]) -> "Likelihood":
     with needs("fit"):
         from osmoscale.fitting.diagnostics import refuse_foreign_size
         from osmoscale.fitting.likelihood import Likelihood
 
-    if not isinstance(fix, Mapping) or not isinstance(columns, Mapping):
+    known = {} if fix is None else named_row(fix)
+    if known is None or not isinstance(columns, Mapping):
         raise InputError('fix and columns must be dicts, as in fix={"beta": 0.01} and columns={"time": "t_s"}.')
     space = model.problem.space
-    row = model.checked(space.row(dict(zip(space.names, space.middle)) | dict(fix))[None])[0]
-    fixed = {name: float(value) for name, value in zip(space.names, row) if name in fix}
+    row = model.checked(space.row(dict(zip(space.names, space.middle)) | known)[None])[0]
+    fixed = {name: float(value) for name, value in zip(space.names, row) if name in known}
 
     likelihood = Likelihood(model, read_measurements(data, model.problem, columns, relative=relative), fixed)
     refuse_foreign_size(likelihood)

@@ -9,9 +9,10 @@ import numpy as np
 
 from osmoscale.errors import InputError
 from osmoscale.fitting import columns
-from osmoscale.host.masks import unmasked
-from osmoscale.host.tables import named_columns
 from osmoscale.host.text import read_text
+from osmoscale.labels.columns import index_columns, listed, named_columns, refuse_misaligned
+from osmoscale.labels.numbers import plain_numbers
+from osmoscale.labels.times import unit_in_labels, unit_in_title
 from osmoscale.model import delimited
 from osmoscale.model.problem import Problem
 
@@ -38,6 +39,7 @@ class _Table(NamedTuple):
     rows: list[int]
     titles: dict[str, str]
     values: dict[str, np.ndarray]
+    time_unit: str | None  # that a label states, unless it is the second
 
     def refuse(self, is_wrong: np.ndarray, role: str, reason: str) -> None:
         if is_wrong.any():
@@ -55,19 +57,20 @@ def read_measurements(data: Any, problem: Problem, chosen: Mapping[str, str], *,
     times, volumes = table.values["time"], table.values["volume"]
     is_relative = relative or columns.is_ratio(table.titles["volume"])
     is_kept = ~np.isnan(times) & ~np.isnan(volumes)
+    _refuse_foreign_time_unit(table, is_kept, problem.grid.end)
     _refuse_impossible(table, is_kept, problem.grid.end)
 
     notes = ["Columns: " + ", ".join(f"{title!r} for the {role}" for role, title in table.titles.items()) + "."]
     if lost := [str(table.rows[index]) for index in np.flatnonzero(~is_kept)]:
-        listed = ", ".join(lost[:MOST_LISTED]) + (", ..." if len(lost) > MOST_LISTED else "")
-        notes.append(f"Skipped {len(lost)} lost frame(s), in row {listed}.")
+        rows = ", ".join(lost[:MOST_LISTED]) + (", ..." if len(lost) > MOST_LISTED else "")
+        notes.append(f"Skipped {len(lost)} lost frame(s), in row {rows}.")
     doubts = [
         f"The column {title!r} is taken for the cell's {role}, but may be something else. If it is right, "
         f"rename it or pick it with --column {role}=TITLE."
         for role, title in table.titles.items()
         if role not in chosen and columns.other_words(title, role)
     ]
-    if unit := columns.unusual_time_unit(table.titles["time"]):
+    if unit := table.time_unit:
         doubts.append(
             f"The column {table.titles['time']!r} is in {unit}, and is not converted: a campaign has no units. "
             f"Unless its time is in {unit} too, convert the column. Then name it time."
@@ -77,6 +80,16 @@ def read_measurements(data: Any, problem: Problem, chosen: Mapping[str, str], *,
     deviations = _deviations(table, is_kept, is_relative)[order] if "deviation" in table.values else None
     places = [f"{table.name}, row {table.rows[index]}" for index in order]
     return Measurements(times[order], volumes[order], deviations, places, is_relative, notes, doubts)
+
+
+def _refuse_foreign_time_unit(table: _Table, is_kept: np.ndarray, end: float) -> None:
+    """Times in minutes, say, can be the campaign's own only if they about fill its span; they then get a warning."""
+    last = table.values["time"][is_kept].max(initial=0)
+    if table.time_unit and not end / 2 <= last <= end * (1 + 1e-6):
+        raise InputError(
+            f"The column {table.titles['time']!r} is in {table.time_unit} and runs to {last:g}, where the model runs "
+            f"to {end:g} in a unit that it does not know. Convert the column to that unit, and name it time."
+        )
 
 
 def _refuse_impossible(table: _Table, is_kept: np.ndarray, end: float) -> None:
@@ -131,20 +144,26 @@ def _from_file(path: Any, chosen: Mapping[str, str], dimension: int) -> _Table:
     filled = [(line, ["0" if cell.lower() in LOST else cell for cell in cells]) for line, cells in sheet.rows]
     values = np.where(is_lost, np.nan, delimited.numbers(path, filled, indices))
     titles = {role: sheet.titles[index] for role, index in indices.items()}
-    return _Table(str(path), [line for line, _ in sheet.rows], titles, dict(zip(indices, values.T)))
+    lines = [line for line, _ in sheet.rows]
+    return _Table(str(path), lines, titles, dict(zip(indices, values.T)), unit_in_title(titles["time"]))
 
 
 def _from_memory(data: Any, chosen: Mapping[str, str], dimension: int) -> _Table:
-    named = named_columns(data)
+    data = listed(data)
+    own_name = getattr(data, "name", None)  # of a Series or a DataArray of volumes
+    named = named_columns(data, [own_name] if isinstance(own_name, str) else ())
     if named is None:
         raise InputError(
             f'The measurements need names, as in {{"time": t, "volume": v}}, which this {type(data).__name__} lacks. '
             "Give a dict, a data frame or the path of a CSV file."
         )
+    if not any(columns.role_of(str(key)) == "time" or key == chosen.get("time") for key in named):
+        named = index_columns(data) | named
     keys = list(named)
     indices = columns.choose([str(key) for key in keys], chosen, dimension, "The table")
     titles = {role: str(keys[index]) for role, index in indices.items()}
     values = {role: _column(named[keys[index]], titles[role]) for role, index in indices.items()}
+    refuse_misaligned({titles[role]: named[keys[index]] for role, index in indices.items()})
 
     count = values["time"].size
     if "deviation" in values and not values["deviation"].ndim:
@@ -152,13 +171,12 @@ def _from_memory(data: Any, chosen: Mapping[str, str], dimension: int) -> _Table
     if any(column.shape != (count,) for column in values.values()):
         shapes = {titles[role]: column.shape for role, column in values.items()}
         raise InputError(f"The columns have the shapes {shapes}. Give each one number for every frame.")
-    return _Table("The table", list(range(count)), titles, values)
+    time_unit = unit_in_title(titles["time"]) or unit_in_labels(named[keys[indices["time"]]])
+    return _Table("The table", list(range(count)), titles, values, time_unit)
 
 
 def _column(values: Any, title: str) -> np.ndarray:
-    try:
-        if np.asarray(values).dtype.kind in "mMc":
-            raise TypeError
-        return np.array(unmasked(values), dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"The column {title!r} must hold plain numbers, in the campaign's units.") from None
+    numbers = plain_numbers(values, f"The column {title!r}")
+    if numbers is None:
+        raise InputError(f"The column {title!r} must hold plain numbers, in the campaign's units.")
+    return numbers

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Self
 
 from osmoscale.errors import InputError
+from osmoscale.labels.numbers import refuse_units
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +85,7 @@ def checked_timeout(seconds: object, name: str = "--solve-timeout") -> float | N
     """The time limit of a solve."""
     if seconds is None:
         return None
+    refuse_units(seconds, f"{name}, which counts seconds,")
     if isinstance(seconds, bool) or not isinstance(seconds, Real) or not float(seconds) > 0:
         raise InputError(f"{name} must be a positive number of seconds, not {seconds!r}. Leave it out for no limit.")
     return float(seconds)

@@ -9,7 +9,9 @@ import numpy as np
 
 from osmoscale.errors import InputError, suggestion
 from osmoscale.host.spacing import in_box
-from osmoscale.host.tables import as_array
+from osmoscale.labels.numbers import plain_numbers
+from osmoscale.labels.rounding import is_between, is_same
+from osmoscale.labels.tables import as_array
 
 PHYSICAL = ("alpha", "beta", "gamma", "u_ext", "u_init")
 
@@ -81,7 +83,7 @@ class ParameterSpace:
 
     def outside(self, table: np.ndarray) -> np.ndarray:
         """Which entries of `table` lie outside the box by more than round-off."""
-        return np.abs(self.to_unit(table) - 0.5) > 0.5 + 1e-9
+        return ~is_between(table, *self.box.T)
 
     def exceeded(self, table: np.ndarray) -> str:
         """The ranges that `table` leaves, for a message."""
@@ -98,13 +100,13 @@ class ParameterSpace:
         for name, value in values.items():
             if name not in self.ranges:
                 raise InputError(f"Unknown parameter {name!r}. {suggestion(name, self.names)}")
-            try:
-                numbers[name] = float(value)
-            except (TypeError, ValueError):
-                raise InputError(f"{name} must be one number, not {value!r}.") from None
+            number = plain_numbers(value, name)
+            if number is None or number.size != 1 or value is None or isinstance(value, list | tuple):
+                raise InputError(f"{name} must be one number, not {value!r}.")
+            numbers[name] = number.item()
             if not np.isfinite(numbers[name]):
                 raise InputError(f"{name} must be finite, not {value}.")
-            if name not in self.names and numbers[name] != self.ranges[name]:
+            if name not in self.names and not is_same(numbers[name], self.ranges[name]):
                 raise InputError(f"{name} was fixed at {self.ranges[name]} in training. Leave it out.")
         if missing := [name for name in self.names if name not in numbers]:
             raise InputError(f"Missing parameter {', '.join(missing)}. Give all of: {', '.join(self.names)}.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from osmoscale.errors import InputError, suggestion
 from osmoscale.host.text import read_text
+from osmoscale.labels.rounding import is_same
 from osmoscale.model.delimited import NUMBER, Row, numbers, with_header
 from osmoscale.model.parameters import ParameterSpace
 
@@ -19,7 +20,7 @@ def read_table(path: Path, space: ParameterSpace, *, inside: bool = False) -> np
     columns = _columns(f"{path}, row {header_line}", labels, rows, space)
     named = dict(zip(columns, numbers(path, rows, columns).T))
     for name, fixed in space.fixed.items():
-        if name in named and len(wrong := np.flatnonzero(~np.isclose(named[name], fixed, rtol=1e-12, atol=0))):
+        if name in named and len(wrong := np.flatnonzero(~is_same(named[name], fixed))):
             raise InputError(
                 f"{path}, row {rows[wrong[0]][0]}, column {name}: {name} is fixed at {fixed}. "
                 "Remove the column, or train with a range for it."

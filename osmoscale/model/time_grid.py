@@ -6,6 +6,7 @@ from a combination of the last two states. With the weights that a first step ha
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -70,15 +71,20 @@ class TimeGrid:
 
     @cached_property
     def times(self) -> np.ndarray:
-        """(steps + 1,)."""
-        if self.grading == 1:
-            return np.linspace(0, self.end, self.steps + 1)
-        return self.end * np.linspace(0, 1, self.steps + 1) ** self.grading
+        """(steps + 1,). They label the results, so the third of ten steps to 1 is 0.3 and not 0.30000000000000004."""
+        if self.grading != round(self.grading):
+            return self._graded_times()
+        end = Fraction(repr(float(self.end)))
+        shares = (Fraction(step, self.steps) ** round(self.grading) for step in range(self.steps + 1))
+        return np.array([float(end * share) for share in shares])
 
     @cached_property
     def lengths(self) -> np.ndarray:
         """(steps,). Even steps are equal to the last bit."""
-        return np.full(self.steps, self.end / self.steps) if self.grading == 1 else np.diff(self.times)
+        return np.full(self.steps, self.end / self.steps) if self.grading == 1 else np.diff(self._graded_times())
+
+    def _graded_times(self) -> np.ndarray:
+        return self.end * np.linspace(0, 1, self.steps + 1) ** self.grading
 
     @property
     def first_step_vanishes(self) -> bool:

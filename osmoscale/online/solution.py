@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from osmoscale.errors import InputError
 from osmoscale.host.extras import needs
-from osmoscale.host.masks import unmasked
+from osmoscale.labels.numbers import has_unit
+from osmoscale.labels.times import checked_times
 from osmoscale.model.lagrange import area
 from osmoscale.model.problem import Problem
 from osmoscale.online.operators import Operators
@@ -80,15 +81,10 @@ class Solution:
             A `Solution` whose outputs and fields are at those times. For one time they have no time axis.
 
         Raises:
-            InputError: A time lies outside the solved span.
+            InputError: A time lies outside the solved span, or carries a unit.
         """
         grid = self._model.problem.grid
-        try:
-            wanted = np.array(unmasked(times), dtype=float)
-        except (TypeError, ValueError):
-            wanted = np.array(np.nan)
-        if wanted.ndim > 1 or not (np.abs(wanted / grid.end - 0.5) <= 0.5 + 1e-9).all():
-            raise InputError(f"Times must be one number or a sequence, between 0 and {grid.end:g}; not {times!r:.80}.")
+        wanted = checked_times(times, grid.end)
         whole = self._results.whole if isinstance(self._results, Interpolated) else self._results
         return Solution(self._model, self._table, Interpolated(whole, grid, wanted), wanted)
 
@@ -141,9 +137,12 @@ class Solution:
 
         if self._table.ndim == 2:
             raise TypeError("Pick one row to plot, as in solution[0].plot().")
+        mesh = self._model.problem.mesh
+        grid = self._model.problem.grid
+        if times is not None:
+            times = np.atleast_1d(checked_times(times, grid.end)).clip(0, grid.end).tolist()
         if not self.times.ndim:
             return self.at([self.times]).plot()
-        mesh, grid = self._model.problem.mesh, self._model.problem.grid
         if isinstance(self._results, Interpolated):
             shown = self.at(self.times[drawing.nearest_steps(self.times, times)])
         else:
@@ -164,6 +163,8 @@ class Solution:
 
 
 def _indices(steps: Any) -> Any:
-    if not isinstance(steps, slice) and np.size(steps) and np.asarray(steps).dtype.kind == "f":
+    if isinstance(steps, slice):
+        return steps
+    if has_unit(steps) or (np.size(steps) and np.asarray(steps).dtype.kind == "f"):
         raise InputError(f"Steps are whole numbers, not {steps!r:.60}. For times, write solution.at(times).")
     return steps

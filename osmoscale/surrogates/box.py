@@ -1,16 +1,15 @@
 """The box of a surrogate's parameters, and users' tables of points in it."""
 
-from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from osmoscale.errors import InputError
 from osmoscale.host.spacing import in_box
-from osmoscale.host.tables import as_array, named_columns
-
-ROUND_OFF = 2e-7  # of single precision, by which a value may pass an end
+from osmoscale.labels.columns import listed, named_columns
+from osmoscale.labels.numbers import plain_numbers
+from osmoscale.labels.rounding import is_between
+from osmoscale.labels.tables import as_array
 
 
 class Box(NamedTuple):
@@ -45,8 +44,7 @@ class Box(NamedTuple):
         return table
 
     def outside(self, table: np.ndarray) -> np.ndarray:
-        low, high = self.ends.T
-        return (table < low - ROUND_OFF * np.abs(low)) | (table > high + ROUND_OFF * np.abs(high))
+        return ~is_between(table, *self.ends.T)
 
     def checked(self, parameters: Any) -> np.ndarray:
         """A user's table, or one row, as an array (n, parameters) inside the box."""
@@ -61,10 +59,8 @@ class Box(NamedTuple):
         return table
 
     def _as_table(self, parameters: Any) -> np.ndarray:
-        if hasattr(parameters, "items") and not hasattr(parameters, "columns") and not isinstance(parameters, Mapping):
-            labelled = dict(parameters.items())  # one row of a data frame, or a column
-            parameters = labelled if any(isinstance(label, str) for label in labelled) else parameters
-        columns = named_columns(parameters)
+        parameters = listed(parameters)
+        columns = named_columns(parameters, self.names)
         if columns is not None and not self.names:
             raise InputError(
                 "These parameters have no names, so give an array in the snapshots' order. "
@@ -73,8 +69,7 @@ class Box(NamedTuple):
         if columns is not None:
             fixed = {name: low for name, (low, high) in zip(self.names, self.ends) if low == high}
             return as_array(fixed | columns, self.names)
-        with suppress(TypeError, ValueError):  # `as_array` says what is wrong
-            if np.ndim(parameters) < 2 and np.asarray(parameters).dtype.kind in "fiu":
-                # One row; or, of a single parameter, its values.
-                parameters = np.ma.array(parameters).reshape((-1, 1) if len(self.ends) == 1 else (1, -1))
+        numbers = plain_numbers(parameters, "Parameters")
+        if numbers is not None and numbers.ndim < 2:  # one row; or, of a single parameter, its values
+            parameters = numbers.reshape((-1, 1) if len(self.ends) == 1 else (1, -1))
         return as_array(parameters, self.labels)

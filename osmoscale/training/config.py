@@ -15,6 +15,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from osmoscale.engine.internal import DENSITIES, MAX_TRAJECTORIES, METHODS, SCALES
 from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
 from osmoscale.host.settings import Section, lower_keys, read_toml, validated
+from osmoscale.labels.columns import named_row
+from osmoscale.labels.numbers import refuse_units
 from osmoscale.model.formulas import Formula
 from osmoscale.model.parameters import PHYSICAL, ParameterSpace
 from osmoscale.model.problem import ELASTIC, HARMONIC
@@ -289,13 +291,18 @@ def as_toml(value: float | str | bool) -> str:
     return json.dumps(value)
 
 
-def _plain(value: Any) -> Any:
-    """As TOML would give it. None leaves a key out."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(each) for key, each in value.items() if each is not None}
+def _plain(value: Any, key: str = "") -> Any:
+    """The value of that dotted `key` as TOML would give it. None leaves a key out."""
+    table = named_row(value) if "." not in key or isinstance(value, Mapping) else None
+    if table is not None:
+        entries = {str(name): entry for name, entry in table.items() if entry is not None}
+        return {name: _plain(entry, f"{key}.{name}".lstrip(".")) for name, entry in entries.items()}
+    refuse_units(value, key)
     if isinstance(value, list | tuple):
-        return [*map(_plain, value)]
-    return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist() if hasattr(value, "tolist") else value
+        return [_plain(entry, key) for entry in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _default_shapes(data: dict[str, Any]) -> dict[str, str]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas
 import polars
 import pytest
+import xarray
 from support import DATA, ROOT
 from support.exact import well_mixed_radius
 
@@ -298,7 +299,31 @@ def test_bad_arguments_are_named(changes, words, emulator):
         osmoscale.fit(**{"model": emulator, "data": {"time": TIMES, "volume": measured()}} | changes)
 
 
-def test_a_time_in_minutes_is_not_taken_for_the_campaign_s_without_a_word(emulator):
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"time (min)": TIMES / 60, "volume": measured()},
+        {"timeMs": TIMES * 1000, "volume": measured()},
+        {"Time [d]": TIMES / 86400, "volume": measured()},
+        {"time": pandas.to_timedelta(TIMES, unit="s"), "volume": measured()},
+        xarray.Dataset({"volume": ("time", measured())}, {"time": ("time", TIMES / 60, {"units": "minutes"})}),
+    ],
+    ids=["title", "camel case", "letter", "durations", "attribute"],
+)
+def test_times_in_another_unit_are_refused(data, emulator):
+    with pytest.raises(InputError, match="unit"):
+        osmoscale.fit(emulator, data)
+
+
+def test_an_index_or_a_coordinate_serves_as_the_time(emulator):
+    series = pandas.Series(measured(), pandas.Index(TIMES, name="time"), name="volume")
+    known = pandas.Series({"u_ext": U_EXT})
+    plain = osmoscale.fit(emulator, {"time": TIMES, "volume": measured()}, fix={"u_ext": U_EXT})
+    for data in (series, series.to_frame(), series.to_xarray(), series.to_frame().to_xarray()):
+        assert osmoscale.fit(emulator, data, fix=known).parameters == plain.parameters
+
+
+def test_minutes_that_fill_the_campaign_s_time_are_taken_for_its_unit_with_a_warning(emulator):
     with pytest.warns(OsmoscaleWarning, match="is in min"):
         osmoscale.fit(emulator, {"time (min)": TIMES, "volume": measured()})
 

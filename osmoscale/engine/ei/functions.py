@@ -18,7 +18,7 @@ import numpy as np
 from osmoscale.engine.storage.objects import Objects
 from osmoscale.engine.storage.trajectory import Selection, States, Trajectory
 from osmoscale.errors import InputError
-from osmoscale.host.masks import unmasked
+from osmoscale.labels.numbers import unmasked
 
 T = TypeVar("T")
 Function = Callable[[States], np.ndarray]

@@ -23,6 +23,7 @@ from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.trajectory import Selection, States
 from osmoscale.errors import InputError, OsmoscaleWarning
+from osmoscale.labels.columns import named_row
 
 SAMPLED_SHARE = 0.1  # of each trajectory's steps, in a check of some snapshots
 LEAST_SAMPLED = 48  # snapshots
@@ -54,7 +55,9 @@ def ei_greedy(
     """
     if not isinstance(functions, Mapping) or not all(is_plain_name(n) and callable(f) for n, f in functions.items()):
         raise InputError("functions must map names (letters, digits and _) to functions, as in {'f': f}.")
-    tolerances = tolerance if isinstance(tolerance, Mapping) else dict.fromkeys(functions, tolerance)
+    tolerances = named_row(tolerance)
+    if tolerances is None:
+        tolerances = dict.fromkeys(functions, tolerance)
     if tolerances.keys() != functions.keys():
         raise InputError(f"Give one tolerance, or one for each of: {', '.join(functions)}.")
     if not all(0 < each < 1 for each in tolerances.values()) or (points_per_sweep is not None and points_per_sweep < 1):

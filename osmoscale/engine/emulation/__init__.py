@@ -1,7 +1,6 @@
 """Surrogates of any snapshots: a POD, and a regression of its coordinates over the parameters."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from osmoscale.engine.execution.session import Session
 from osmoscale.engine.pod import pod
 from osmoscale.engine.snapshots import Snapshots, selection_of
 from osmoscale.errors import InputError, OsmoscaleWarning
-from osmoscale.host.tables import as_array
+from osmoscale.labels.tables import as_array, named_ranges, unnamed_ranges
 from osmoscale.surrogates.box import Box
 from osmoscale.surrogates.surrogate import Factors, Surrogate
 
@@ -79,16 +78,15 @@ def _box(names: tuple[str, ...], table: np.ndarray, given: Any) -> Box:
     around = Box(names, np.column_stack([table.min(axis=0), table.max(axis=0)]), np.zeros(table.shape[1], dtype=bool))
     if given is None:
         return around
+    by_name = named_ranges(given)
     try:
-        if isinstance(given, Mapping):
-            ends = as_array(dict(zip(around.labels, around.ends)) | dict(given), around.labels).T
+        if by_name is None:
+            ends = unnamed_ranges(given)
         else:
-            ends = np.array(given, dtype=float, ndmin=2)
+            ends = as_array(dict(zip(around.labels, around.ends)) | by_name, around.labels).T
     except InputError as error:
         raise InputError(f"box must map parameters to (low, high). {error}") from None
-    except (TypeError, ValueError):
-        ends = np.empty(0)
-    if ends.shape != around.ends.shape or not np.isfinite(ends).all():
+    if ends is None or ends.shape != around.ends.shape or not np.isfinite(ends).all():
         raise InputError(f"box must give (low, high) for each of: {', '.join(around.labels)}.")
 
     declared = around._replace(ends=ends)

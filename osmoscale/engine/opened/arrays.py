@@ -15,7 +15,7 @@ import numpy as np
 
 from osmoscale.engine.opened.axes import Order
 from osmoscale.errors import InputError
-from osmoscale.host.masks import unmasked
+from osmoscale.labels.numbers import unmasked
 
 Index = tuple[slice, ...]
 

@@ -18,8 +18,10 @@ from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.location import store_at
 from osmoscale.engine.storage.trajectory import Selection
 from osmoscale.errors import FormatError, InputError, OsmoscaleWarning
-from osmoscale.host.masks import unmasked
-from osmoscale.host.tables import as_array, named_columns
+from osmoscale.labels.axes import dimension_names, is_parameter_axis, is_trajectory, is_unnamed
+from osmoscale.labels.columns import has_text, labels_by_axis, listed, named_columns, refuse_shuffled
+from osmoscale.labels.numbers import refuse_units, unmasked
+from osmoscale.labels.tables import as_array
 
 
 def open_snapshots(source: Any, parameters: Any = None, *, steady: bool = False) -> Snapshots:
@@ -48,7 +50,7 @@ def open_snapshots(source: Any, parameters: Any = None, *, steady: bool = False)
             "open_snapshots takes a store's path, an xarray Dataset, or a dict of arrays such as {'u': array}; "
             f"not {'an empty one' if isinstance(source, Mapping) else type(source).__name__}."
         )
-    return _of_arrays(source, parameters, steady)
+    return _of_arrays(source, listed(parameters), steady)
 
 
 def _of_store(path: Path) -> Snapshots:
@@ -75,21 +77,30 @@ def _of_dataset(dataset: Any, steady: bool) -> tuple[dict[str, Any], Any]:
     first = axes.trajectory_dimension(variables, steady)
     fields = {name: each for name, each in variables.items() if first in each.dims}
     for name, order in axes.orders(fields, first, steady).items():
-        may_be_labels = None in order or (len(order) == 2 and "time" not in fields[name].dims and not steady)
+        may_be_labels = None in order or (len(order) == 2 and not axes.has_time(fields[name]) and not steady)
         if may_be_labels and not (is_plain_name(name) and fields[name].dtype.kind in "fiub"):
             del fields[name]
-    if "parameters" in dataset and first in dataset["parameters"].dims:
-        return fields, _parameters_variable(dataset["parameters"].transpose(first, ...))
-    along = {name: each for name, each in dataset.variables.items() if each.dims == (first,) and name != first}
-    return fields, {name: each.values for name, each in along.items() if each.dtype.kind in "fiu"} or None
+    return fields, _parameters_of_dataset(dataset, first)
 
 
-def _parameters_variable(variable: Any) -> Any:
-    """(trajectory, ...) as a table, with the names that its second dimension has for a coordinate."""
-    values = variable.values.reshape(len(variable), -1)
-    names = variable[variable.dims[1]].values.tolist() if variable.ndim == 2 else []
-    is_named = bool(names) and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
-    return dict(zip(names, values.T)) if is_named else values
+def _parameters_of_dataset(dataset: Any, trajectory: Any) -> Any:
+    """Its variable "parameters"; or else its numbers along the dimension `trajectory`; or else None."""
+    if "parameters" in dataset and trajectory in dataset["parameters"].dims:
+        variable = dataset["parameters"].transpose(trajectory, ...)
+        names = labels_by_axis(variable)[-1] if variable.ndim == 2 else []
+        values = variable.values.reshape(len(variable), -1)
+        is_named = bool(names) and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+        return dict(zip(names, values.T)) if is_named else values
+
+    along = {
+        name: variable.values
+        for name, variable in dataset.variables.items()
+        if variable.dims == (trajectory,) and variable.dtype.kind in "fiu"
+    }
+    own = along.pop(trajectory, None)
+    if not along and own is not None and not is_trajectory(trajectory) and not is_unnamed(trajectory):
+        return {trajectory: own}  # a sweep over one parameter, such as "Re"
+    return along or None
 
 
 def _of_arrays(source: Mapping[str, Any], parameters: Any, steady: bool) -> Snapshots:
@@ -103,29 +114,41 @@ def _of_arrays(source: Mapping[str, Any], parameters: Any, steady: bool) -> Snap
             )
         if len(array.shape) < 2 or not all(size > 0 for size in array.shape):
             raise InputError(f"{name!r} must have the axes {wanted}, none of them empty; its shape is {array.shape}.")
-    if not steady and all(len(each.shape) == 2 and "time" not in getattr(each, "dims", ()) for each in source.values()):
+    if not steady and all(len(each.shape) == 2 and not _has_time(each) for each in source.values()):
         raise InputError(f"The arrays have two axes, not {wanted}. For solutions without time, pass steady=True.")
-    arrays = _with_time_second(source, steady)
+    arrays = _with_time_second(source, parameters, steady)
     counts = {name: array.shape[0] for name, array in arrays.items()}
     if len(set(counts.values())) > 1:
         raise InputError(f"The arrays differ in their first axis, which counts the trajectories: {counts}.")
 
     count = max(counts.values())
-    table = np.empty((count, 0)) if parameters is None else _table(parameters)
+    names, table = ([], np.empty((count, 0))) if parameters is None else _table(parameters)
     if len(table) != count:
         raise InputError(f"parameters has {len(table)} rows, for {count} trajectories. Give one for each.")
-    layout = Arrays(arrays, steady, [str(name) for name in named_columns(parameters) or ()])
+    layout = Arrays(arrays, steady, names)
     entries = [(row, {"parameters": values}) for row, values in enumerate(table.tolist())]
     return Snapshots.of(ArraySelection(layout, entries, f"opened-{digest(layout.fields, table)}"), 0, [])
 
 
-def _with_time_second(source: Mapping[str, Any], steady: bool) -> dict[str, Array]:
+def _has_time(array: Any) -> bool:
+    return dimension_names(array) is not None and axes.has_time(array)
+
+
+def _with_time_second(source: Mapping[str, Any], parameters: Any, steady: bool) -> dict[str, Array]:
     """Labelled arrays are put in that order. A warning names those whose second axis does not look like time."""
     arrays = {name: portable(array) for name, array in source.items()}
-    if labelled := {name: array for name, array in source.items() if axes.has_names(array)}:
-        first = axes.trajectory_dimension(labelled, steady)
-        labelled = {name: array for name, array in labelled.items() if first in array.dims}
-        arrays |= {name: arrays[name].rearranged(order) for name, order in axes.orders(labelled, first, steady).items()}
+    labelled = {name: array for name, array in source.items() if dimension_names(array)}
+    row_labels = {"parameters": _row_labels(parameters)}
+    waiting = dict(labelled)
+    while waiting:  # arrays from different files may have different names for the trajectories
+        trajectory = axes.trajectory_dimension(waiting, steady)
+        alike = {name: array for name, array in waiting.items() if trajectory in (dimension_names(array) or ())}
+        for name, order in axes.orders(alike, trajectory, steady).items():
+            arrays[name] = arrays[name].rearranged(order)
+            if labels := labels_by_axis(source[name]):
+                row_labels[repr(name)] = labels[order[0] or 0]
+            del waiting[name]
+    refuse_shuffled(row_labels)
 
     largest = max(arrays, key=lambda name: len(arrays[name].shape))
     _, steps, *space = arrays[largest].shape
@@ -141,9 +164,26 @@ def _with_time_second(source: Mapping[str, Any], steady: bool) -> dict[str, Arra
     return arrays
 
 
-def _table(parameters: Any) -> np.ndarray:
-    if columns := named_columns(parameters):
-        return as_array(columns, list(columns))
+def _row_labels(parameters: Any) -> list[Any]:
+    """Those of the trajectories, if the table has any."""
+    first_column = next(iter((named_columns(parameters) or {}).values()), parameters)
+    return next(iter(labels_by_axis(first_column)), [])
+
+
+def _table(parameters: Any) -> tuple[list[str], np.ndarray]:
+    """The parameters' names, if they have any, and their values (trajectories, parameters)."""
+    name = getattr(parameters, "name", None)
+    is_named_column = isinstance(name, str) and bool(name) and np.ndim(parameters) == 1
+    if columns := named_columns(parameters, [str(name)] if is_named_column else ()):
+        return [str(name) for name in columns], as_array(columns, list(columns))
+
+    refuse_units(parameters, "Parameters")
     values = np.array(unmasked(parameters), dtype=object)
-    values = values[:, None] if values.ndim == 1 else values
-    return as_array(values, [f"parameter {index}" for index in range(values.shape[-1] if values.ndim else 1)])
+    if values.ndim == 1:
+        values = values[:, None]
+    elif is_parameter_axis((dimension_names(parameters) or [None])[0]):
+        values = values.T
+    elif values.ndim == 2 and len(values) == values.shape[1] > 1 and has_text(_row_labels(parameters)):
+        raise InputError("Only the rows of this square table have names. Give each parameter a named column.")
+    count = values.shape[-1] if values.ndim else 1
+    return [], as_array(values, [f"parameter {index}" for index in range(count)])

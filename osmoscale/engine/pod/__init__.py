@@ -11,6 +11,7 @@ import warnings
 from math import prod
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from osmoscale.engine.execution.session import Session
@@ -34,7 +35,7 @@ def pod(session: Session, snapshots: Snapshots, field: str, tolerance: float, pr
         product: The inner product's matrix on the flattened field, dense or sparse; by default the identity.
 
     Raises:
-        InputError: The field is unknown, or the product does not fit it or is not symmetric.
+        InputError: The field is unknown, or the product does not fit it, or is not symmetric, or is indefinite.
     """
     return pod_of_fields(session, snapshots, {field: product}, tolerance)[field]
 
@@ -77,6 +78,11 @@ def _checked(store: Layout, field: str, product: Any) -> sparse.csr_array | None
     size = prod(store.shape(field)[1:])
     if getattr(product, "shape", None) != (size, size):
         raise InputError(f"The inner product must be a dense or sparse matrix of shape ({size}, {size}).")
+    if not (sparse.issparse(product) or hasattr(product, "__array__")) or np.iscomplexobj(product):
+        raise InputError(
+            f"The inner product must be a real matrix with its entries, and not this {type(product).__name__}. "
+            "Assemble it, dense or sparse."
+        )
     matrix = sparse.csr_array(product, dtype=float)
     matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
     if not abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max() or matrix.diagonal().min() < 0:

@@ -17,7 +17,7 @@ from scipy import sparse
 from osmoscale.engine.execution.broadcast import Broadcast
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.pod.rows import READ, Block, Rows, Vectors
-from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Truncation, orthonormalising
+from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Gram, Truncation, orthonormalising
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.trajectory import Selection
 
@@ -82,7 +82,7 @@ class _Tree:
         modes = Vectors(root.vectors.snapshots, combinations)
         for _ in range(2 if count else 0):
             (gram,) = self._grams([[modes]])
-            mending = orthonormalising(gram)
+            mending = orthonormalising(gram.matrix)
             kept = len(mending)
             correction = mending @ correction[:kept, :kept]
             modes = Vectors(modes.snapshots, combinations[:kept], correction)
@@ -134,12 +134,15 @@ class _Tree:
             nodes.append(_Node(name, vectors, saved[name]["singular_values"], saved[name]["discarded"]))
         return nodes
 
-    def _grams(self, groups: list[list[Vectors]]) -> Iterator[np.ndarray]:
+    def _grams(self, groups: list[list[Vectors]]) -> Iterator[Gram]:
         jobs = [(index, block) for index in range(len(groups)) for block in self._blocks]
         label = f"POD of {self._rows.field}"
         shares = self._session.map(_gram_share, (self._rows, groups), jobs, label)
         for _ in groups:
-            yield sum(islice(shares, len(self._blocks) - 1), next(shares))
+            total = next(shares)
+            for share in islice(shares, len(self._blocks) - 1):
+                total = Gram(total.matrix + share.matrix, total.round_off + share.round_off)
+            yield total
         next(shares, None)  # which ends the map
 
     def _parts(self, modes: Vectors) -> Iterator[tuple[range, np.ndarray]]:
@@ -169,7 +172,7 @@ def _combinations(node: _Node) -> np.ndarray:
     return np.eye(node.vectors.size) if node.vectors.combinations is None else node.vectors.combinations
 
 
-def _gram_share(context: tuple[Rows, list[list[Vectors]]], job: tuple[int, Block]) -> np.ndarray:
+def _gram_share(context: tuple[Rows, list[list[Vectors]]], job: tuple[int, Block]) -> Gram:
     (rows, groups), (index, block) = context, job
     return rows.gram(groups[index], block)
 

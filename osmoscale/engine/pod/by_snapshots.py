@@ -11,7 +11,7 @@ from scipy import sparse
 
 from osmoscale.engine.execution.broadcast import Broadcast
 from osmoscale.engine.execution.session import Session
-from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Truncation, orthonormalising
+from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Gram, Truncation, orthonormalising, round_off_of
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.layout import Layout
@@ -130,7 +130,7 @@ def _basis(tree: _Tree, scaled_modes: np.ndarray, singular_values: np.ndarray, d
     count = tree.truncation.size(singular_values, discarded)
     modes = scaled_modes[:count] / singular_values[:count, None]
     for _ in range(2 if count else 0):
-        correction = orthonormalising(_gram(tree, modes))
+        correction = orthonormalising(_gram(tree, modes).matrix)
         modes = correction @ modes[: len(correction)]
     return Basis(modes.reshape(len(modes), *tree.store.shape(tree.field)[1:]), singular_values.copy(), discarded)
 
@@ -173,10 +173,10 @@ def _compress(tree: _Tree, parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndar
     return combinations @ vectors, singular_values, dropped
 
 
-def _gram(tree: _Tree, vectors: np.ndarray) -> np.ndarray:
+def _gram(tree: _Tree, vectors: np.ndarray) -> Gram:
     if tree.product is None:
-        return vectors @ vectors.T
+        return Gram(vectors @ vectors.T, 0.0)
     gram = np.empty((len(vectors), len(vectors)))
     for start in range(0, len(vectors), BLOCK):
         gram[:, start : start + BLOCK] = vectors @ (tree.product @ vectors[start : start + BLOCK].T)
-    return (gram + gram.T) / 2
+    return Gram((gram + gram.T) / 2, round_off_of(vectors, tree.product))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from osmoscale.engine.pod.truncation import Gram, round_off_of
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.layout import longest_axis
 from osmoscale.engine.storage.objects import Objects
@@ -107,14 +108,14 @@ class Rows:
                 own[:] = part.correction @ own
         return values[:, :width].reshape(len(values), outer, len(places), inner)
 
-    def gram(self, parts: Sequence[Vectors], block: Block) -> np.ndarray:
+    def gram(self, parts: Sequence[Vectors], block: Block) -> Gram:
         """The block's share of the Gram matrix of the vectors of all `parts`."""
         count = sum(part.size for part in parts)
         if not count:
-            return np.empty((0, 0))
+            return Gram(np.empty((0, 0)), 0.0)
         if block.key is None:
             vectors = self.read(parts, np.arange(block.places.start, block.places.stop)).reshape(count, -1)
-            return vectors @ vectors.T
+            return Gram(vectors @ vectors.T, 0.0)
 
         stored = checkpoints.load(self.objects, block.key)
         vectors = self.read(parts, stored["reached"])
@@ -125,7 +126,7 @@ class Rows:
         gram = np.empty((count, count))
         for start in range(0, count, READ):
             gram[:, start : start + READ] = own @ (product @ vectors.reshape(count, -1)[start : start + READ].T)
-        return (gram + gram.T) / 2
+        return Gram((gram + gram.T) / 2, round_off_of(own, product))
 
     def _fill(self, values: np.ndarray, snapshots: range, places: np.ndarray) -> None:
         indices, steps = np.divmod(np.arange(snapshots.start, snapshots.stop), self.steps)

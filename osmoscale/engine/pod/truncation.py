@@ -7,10 +7,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from osmoscale.engine.storage import checkpoints
+from osmoscale.errors import InputError
 
 RESOLUTION = 1e-7  # of singular values from a Gram matrix, relative to the largest
 MAX_VECTORS = 800  # in a node; the eigenproblem grows with the cube
 LARGEST_DEFECT = 0.25  # of a mode's row of the Gram matrix, from the identity's
+ROUND_OFF = 1e-12  # a generous bound on the relative error of a Gram matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,18 @@ class Basis:
     modes: np.ndarray
     singular_values: np.ndarray
     error_bound: float
+
+
+class Gram(NamedTuple):
+    """The inner products of some vectors, and a bound on the `round_off` in the matrix's eigenvalues."""
+
+    matrix: np.ndarray
+    round_off: float
+
+
+def round_off_of(vectors: np.ndarray, product: sparse.csr_array) -> float:
+    """For a `Gram`. Where the product nearly ignores the vectors, this is large beside their inner products."""
+    return ROUND_OFF * float(np.abs(product.data).max(initial=0) * np.vdot(vectors, vectors))
 
 
 class Kept(NamedTuple):
@@ -46,8 +60,13 @@ class Truncation(NamedTuple):
         """D is about cut² σ_1², so this leaves the kept singular values right to about 1e-6."""
         return max(1e-3 * self.tolerance, RESOLUTION / 2, self.noise)
 
-    def kept(self, gram: np.ndarray) -> Kept:
-        eigenvalues, eigenvectors = np.linalg.eigh(gram, UPLO="L")
+    def kept(self, gram: Gram) -> Kept:
+        eigenvalues, eigenvectors = np.linalg.eigh(gram.matrix, UPLO="L")
+        if eigenvalues.min(initial=0) < -gram.round_off - ROUND_OFF * eigenvalues.max(initial=0):
+            raise InputError(
+                "The inner product is indefinite: it gives some combination of the snapshots a negative squared norm. "
+                "Pass a positive matrix as the product, such as a mass matrix."
+            )
         eigenvalues, eigenvectors = eigenvalues[::-1], eigenvectors[:, ::-1]
         count = np.count_nonzero(eigenvalues > self.cut**2 * np.maximum(eigenvalues[:1], 0))
         combinations = np.ascontiguousarray(eigenvectors[:, :count].T)

@@ -1,0 +1,53 @@
+"""Times that users give. A model's unit of time is not recorded, so only a label of seconds is believed to be it."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from osmoscale.errors import InputError
+from osmoscale.labels.numbers import plain_numbers
+from osmoscale.labels.origins import is_netcdf
+from osmoscale.labels.rounding import is_between
+
+SECONDS = {"s", "sec", "secs", "second", "seconds"}
+OTHER_UNITS = {
+    *("ns", "nanoseconds", "us", "μs", "usec", "microseconds", "ms", "msec", "millisecond", "milliseconds"),
+    *("min", "mins", "minute", "minutes", "h", "hr", "hrs", "hour", "hours", "day", "days"),
+}
+LONE_LETTER_UNIT = re.compile(r"[(\[/]\s*([md])\s*[)\]]?\s*$")  # as in "time (m)"
+
+
+def words_in(label: Any) -> list[str]:
+    """In lower case, with "timeMin", "time_min" and "Time (min)" alike."""
+    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", str(label))
+    return re.findall(r"[^\W_]+", parted.lower().replace("µ", "μ"))
+
+
+def unit_in_title(title: Any) -> str | None:
+    """The unit of time that a column's title names, unless that is the second."""
+    if match := LONE_LETTER_UNIT.search(str(title)):
+        return match[1]
+    return next((word for word in words_in(title) if word in OTHER_UNITS), None)
+
+
+def unit_in_labels(times: Any) -> str | None:
+    """The unit that the attributes or the name of a DataArray, Series or dataset state, unless that is the second."""
+    attributes = times.__dict__ if is_netcdf(times) else getattr(times, "attrs", {})
+    stated = str(attributes.get("units", attributes.get("unit", ""))).strip()
+    if stated and stated.lower() not in (*SECONDS, "1", "-", "dimensionless"):
+        return stated
+    return unit_in_title(getattr(times, "name", ""))
+
+
+def checked_times(times: Any, end: float) -> np.ndarray:
+    """One time or a sequence, as a new array of plain numbers between 0 and `end`."""
+    if unit := unit_in_labels(times):
+        raise InputError(
+            f"These times are labelled as {unit}, and the model's unit of time is not known. "
+            "Convert them to that unit, and pass np.asarray(times)."
+        )
+    numbers = plain_numbers(times, "Times")
+    if numbers is None or numbers.ndim > 1 or not is_between(numbers, 0.0, end).all():
+        raise InputError(f"Times must be one number or a sequence, between 0 and {end:g}; not {times!r:.80}.")
+    return numbers
