@@ -7,7 +7,7 @@ from osmoscale.version import VERSION
 
 if TYPE_CHECKING:
     from osmoscale.api import full_order_model, train, validate
-    from osmoscale.fitting.front import fit
+    from osmoscale.fitting.api import fit
     from osmoscale.online.rom import ReducedModel, load_rom
     from osmoscale.online.solution import Solution
     from osmoscale.surrogates.surrogate import load_surrogate
@@ -33,7 +33,7 @@ _HOMES = {
     "full_order_model": "api",
     "train": "api",
     "validate": "api",
-    "fit": "fitting.front",
+    "fit": "fitting.api",
     "load_rom": "online.rom",
     "load_surrogate": "surrogates.surrogate",
     "ReducedModel": "online.rom",

@@ -16,9 +16,9 @@ from osmoscale.host.files import as_path
 from osmoscale.host.progress import say
 from osmoscale.host.runtime import is_first_rank
 from osmoscale.online import storage
-from osmoscale.online.front import Front
+from osmoscale.online.public_model import PublicModel
 from osmoscale.online.reduced import Rom
-from osmoscale.online.rom import ReducedModel, behind
+from osmoscale.online.rom import ReducedModel, unwrap_model
 from osmoscale.online.solution import Solvable
 from osmoscale.report.text import aligned, summary_lines
 
@@ -29,7 +29,7 @@ FilePath = str | os.PathLike[str]
 CampaignSource = FilePath | Mapping[str, Any] | None
 
 
-class FullOrderModel(Front):
+class FullOrderModel(PublicModel):
     """The full-order solver in this process. Get one from `full_order_model`.
 
     It has the attributes of a `ReducedModel` that describe the problem. Its solutions hold their fields whole.
@@ -67,7 +67,7 @@ def full_order_of(source: CampaignSource | ReducedModel, overrides: Sequence[str
         return FullOrder(problem_of(read_config(source, overrides), None)[0])
     if overrides:
         raise InputError("overrides change a campaign, not a ROM. Give the campaign's file instead.")
-    return FullOrder(behind(source).problem)
+    return FullOrder(unwrap_model(source).problem)
 
 
 def train(
@@ -175,7 +175,7 @@ def validate(
         from osmoscale.training.validation.unseen import Unseen, measure
 
     locate(folder, store)
-    tested = behind(rom) if rom else storage.load_stepping(folder / "rom.npz")
+    tested = unwrap_model(rom) if rom else storage.load_stepping(folder / "rom.npz")
     if isinstance(tested, Rom):
         tested = replace(tested, is_compiled=False)  # the workers need not have JAX
     parameters = pipeline.unseen_parameters(tested, count, seed, table)

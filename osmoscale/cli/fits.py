@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from osmoscale.cli.arguments import assignments
 from osmoscale.cli.printing import Command
 from osmoscale.errors import InputError, OsmoscaleError, SolveError
-from osmoscale.fitting.front import best_fit
+from osmoscale.fitting.api import best_fit
 from osmoscale.host.extras import needs
 from osmoscale.host.files import replacing
 from osmoscale.online import storage

@@ -19,7 +19,7 @@ from osmoscale.host.progress import Bar, say
 from osmoscale.model.tables import read_table
 from osmoscale.online import storage
 from osmoscale.online import sweep as sweeping
-from osmoscale.online.front import Front
+from osmoscale.online.public_model import PublicModel
 from osmoscale.online.rom import ReducedModel
 from osmoscale.online.solution import Solvable
 
@@ -80,7 +80,7 @@ def solve(options: argparse.Namespace) -> None:
     times = grid.times if options.json else grid.even_times(5)
     if options.times:
         times = sweeping.output_times(grid, options.times)
-    solution = Front(rom).solve(**parameters, conservative=not options.no_conservative).at(times)
+    solution = PublicModel(rom).solve(**parameters, conservative=not options.no_conservative).at(times)
     columns = {name: getattr(solution, name).tolist() for name in ("times", *sweeping.OUTPUTS)}
     lines = {"time": "".join(f"{name:<17}" for name in sweeping.OUTPUTS).rstrip()}
     for time, *outputs in zip(*columns.values()):
@@ -172,7 +172,7 @@ def export(options: argparse.Namespace) -> None:
     if options.trajectory is None:
         rom = _model(options)
         series = reduced_series(
-            rom.problem, Front(rom).solve(**_row(rom, options.values), conservative=not options.no_conservative)
+            rom.problem, PublicModel(rom).solve(**_row(rom, options.values), conservative=not options.no_conservative)
         )
     elif options.values or options.full_order:
         raise InputError("--trajectory gives a stored solve. Leave out the parameters and --full-order.")

@@ -5,8 +5,8 @@ from osmoscale.engine.ei.interpolation import ei_greedy
 from osmoscale.engine.emulation import emulate
 from osmoscale.engine.execution.clusters import Cluster
 from osmoscale.engine.execution.session import Session
+from osmoscale.engine.external.sources import open_snapshots
 from osmoscale.engine.interface import Model, check_model
-from osmoscale.engine.opened.sources import open_snapshots
 from osmoscale.engine.pod import Basis, pod
 from osmoscale.engine.sampling import sample
 from osmoscale.engine.snapshots import Snapshots, run_solver

@@ -17,13 +17,13 @@ from osmoscale.engine.execution.time_limit import TimeLimit
 from osmoscale.engine.execution.workers.pool import DEFAULT_MEMORY
 from osmoscale.engine.pod import RESOLUTION, pod_of_fields
 from osmoscale.engine.sampling import DENSITIES, MAX_TRAJECTORIES, METHODS, SCALES, on_surface
-from osmoscale.engine.snapshots import Ledger, require_space, selection_of, store_for
+from osmoscale.engine.snapshots import SnapshotGenerator, require_space, selection_of, store_for
 from osmoscale.engine.solves import solving
 from osmoscale.engine.storage import metadata
 from osmoscale.engine.storage.folder import Folder
 from osmoscale.engine.storage.layout import LONG
 from osmoscale.engine.storage.location import Location, locate
-from osmoscale.engine.storage.objects import Patience
+from osmoscale.engine.storage.objects import ReadRetry
 from osmoscale.engine.storage.store import Store, allocate, differences, first_alike
 from osmoscale.engine.storage.trajectory import Trajectory
 
@@ -42,9 +42,9 @@ __all__ = [
     "Folder",
     "InterpolationBasis",
     "Kind",
-    "Ledger",
     "Location",
-    "Patience",
+    "ReadRetry",
+    "SnapshotGenerator",
     "Solves",
     "Store",
     "TimeLimit",

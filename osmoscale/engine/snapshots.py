@@ -17,7 +17,7 @@ from osmoscale.engine.interface import Model, arrays_of, check_model, is_plain_n
 from osmoscale.engine.storage import metadata
 from osmoscale.engine.storage.checks import put_sealed
 from osmoscale.engine.storage.layout import Record
-from osmoscale.engine.storage.objects import Objects, Patience
+from osmoscale.engine.storage.objects import Objects, ReadRetry
 from osmoscale.engine.storage.store import OTHER_SETTINGS, Store, allocate
 from osmoscale.engine.storage.trajectory import Selection, States
 from osmoscale.errors import InputError, OsmoscaleWarning, SolveError
@@ -119,7 +119,7 @@ def run_solver(
     table = as_array(parameters, model.parameter_names)
     if not len(table) or not is_plain_name(name):
         raise InputError("parameters must have at least one row, and name must consist of letters, digits and _.")
-    return Ledger(session, model, name, timeout=timeout).fill(table, skip_failed=skip_failed)
+    return SnapshotGenerator(session, model, name, timeout=timeout).fill(table, skip_failed=skip_failed)
 
 
 def store_for(objects: Objects, name: str, model: Model, precision: str | None = None) -> Store:
@@ -137,7 +137,7 @@ def require_space(objects: Objects, needed: float) -> None:
         )
 
 
-class Ledger:
+class SnapshotGenerator:
     """What a store holds. The workers read each record once, and check each trajectory once, however often it grows."""
 
     def __init__(
@@ -204,7 +204,7 @@ class Ledger:
 
     def _read_records(self) -> dict[int, Record]:
         store, rows = self.store, self.store.recorded_rows()
-        found = self._session.map(solves.read_record, (store, Patience(store.objects)), rows, batch=len(rows))
+        found = self._session.map(solves.read_record, (store, ReadRetry(store.objects)), rows, batch=len(rows))
         records = {row: record for row, record in zip(rows, found, strict=True) if record}
         own = {row: record for row, record in records.items() if record["model"] == store.identity}
         if len(own) < len(records) and not metadata.consolidated(store):
@@ -213,7 +213,7 @@ class Ledger:
 
     def _check(self, rows: list[int], *, is_shown: bool = True) -> None:
         rows = [row for row in rows if row not in self._intact]
-        context, entries = (self.store, Patience(self.store.objects)), [(row, self._records[row]) for row in rows]
+        context, entries = (self.store, ReadRetry(self.store.objects)), [(row, self._records[row]) for row in rows]
         label = f"checking {self.store.name}" if is_shown else None
         causes = self._session.map(solves.damage, context, entries, label, batch=len(rows))
         for row, cause in zip(rows, causes, strict=True):

@@ -17,7 +17,7 @@ from osmoscale.engine.execution.time_limit import TimeLimit
 from osmoscale.engine.interface import Model, Solve, checked_states
 from osmoscale.engine.storage.checks import get_sealed, put_sealed
 from osmoscale.engine.storage.layout import Entry, Record
-from osmoscale.engine.storage.objects import Patience
+from osmoscale.engine.storage.objects import ReadRetry
 from osmoscale.engine.storage.store import Store
 from osmoscale.engine.storage.trajectory import Trajectory, write_chunks
 from osmoscale.errors import DamageError, OsmoscaleError, SolveError
@@ -41,18 +41,18 @@ class Job:
         return self.model.solver()
 
 
-def read_record(context: tuple[Store, Patience], row: int) -> Record | None:
-    store, patience = context
+def read_record(context: tuple[Store, ReadRetry], row: int) -> Record | None:
+    store, retry = context
     with suppress(DamageError):
-        return store.record(row, patience)
+        return store.record(row, retry)
     return None
 
 
-def damage(context: tuple[Store, Patience], entry: Entry) -> str | None:
+def damage(context: tuple[Store, ReadRetry], entry: Entry) -> str | None:
     """What is wrong with a trajectory that should be finished, if anything."""
-    store, patience = context
+    store, retry = context
     try:
-        Trajectory(store, *entry, patience).check()
+        Trajectory(store, *entry, retry).check()
     except DamageError as error:
         return str(error)
     return None
@@ -113,7 +113,7 @@ def _done_already(store: Store, row: int, parameters: list[float]) -> Record | N
     with suppress(DamageError):
         record = get_sealed(store.objects, store.record_key(row))
         if record["parameters"] == parameters:
-            Trajectory(store, row, record, Patience(store.objects, seconds=0)).check()
+            Trajectory(store, row, record, ReadRetry(store.objects, seconds=0)).check()
             return record
     return None
 

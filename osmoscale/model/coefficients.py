@@ -39,7 +39,7 @@ def determinant(columns: np.ndarray) -> np.ndarray:
     return dot(columns[0], cross(*columns[1:]))
 
 
-class Volume:
+class CellDeformation:
     """The deformation at points in the cell, from `tangents[j, i]` = ∂Ψ_i/∂x_j."""
 
     def __init__(self, tangents: np.ndarray) -> None:
@@ -65,7 +65,7 @@ class Volume:
         return [dot(rows[i], rows[j]) * scale for i, j in SYMMETRIC[len(rows)]]
 
 
-class Surface:
+class MembraneDeformation:
     """The deformation at points on the boundary, from `tangents[j, i]` = ∂Ψ_i/∂τ_j.
 
     The τ_j are d - 1 orthonormal tangents of the reference boundary, and g is the metric in them.

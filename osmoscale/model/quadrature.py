@@ -9,7 +9,7 @@ import basix
 import numpy as np
 from scipy import sparse
 
-from osmoscale.model.coefficients import Volume, determinant
+from osmoscale.model.coefficients import CellDeformation, determinant
 from osmoscale.model.lagrange import lagrange
 from osmoscale.model.mesh import Mesh
 
@@ -163,7 +163,7 @@ class Quadrature:
             # The Cholesky factor holds the edges in an orthonormal frame of the same orientation.
             edges = np.linalg.cholesky(edges.swapaxes(1, 2) @ edges).swapaxes(1, 2)
             return np.linalg.det(edges)[of_site], np.linalg.inv(edges)[of_site]
-        cell = Volume(np.ascontiguousarray(edges.T))  # several times quicker than LAPACK on so small a matrix
+        cell = CellDeformation(np.ascontiguousarray(edges.T))  # several times quicker than LAPACK on so small a matrix
         return cell.jacobian[of_site], np.moveaxis(cell.adjugate / cell.jacobian, 2, 0)[of_site]
 
     @cached_property

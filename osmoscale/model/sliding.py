@@ -7,7 +7,7 @@ and leaves the membrane's shape as it is.
 import numpy as np
 from scipy import sparse
 
-from osmoscale.model.coefficients import Surface
+from osmoscale.model.coefficients import MembraneDeformation
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.quadrature import Quadrature, operator
 
@@ -32,7 +32,7 @@ class SlidingLoad:
 
     def __call__(self, positions: np.ndarray) -> np.ndarray:
         """(nodes, d), for σ = 1 and the membrane's nodes at `positions`."""
-        deformation = Surface(self._rule.gradient(positions).swapaxes(1, 2))
+        deformation = MembraneDeformation(self._rule.gradient(positions).swapaxes(1, 2))
         return self._to_nodes @ np.transpose(deformation.sliding_load((self._laplacian @ positions).T))
 
 

@@ -10,7 +10,7 @@ from osmoscale.errors import InputError
 from osmoscale.host.extras import needs
 from osmoscale.host.files import as_path
 from osmoscale.online import derivatives, indicator, storage
-from osmoscale.online.front import Front
+from osmoscale.online.public_model import PublicModel
 from osmoscale.online.reduced import Rom, warn_if_unbalanced
 
 
@@ -35,14 +35,14 @@ def load_rom(path: str | os.PathLike[str], *, compiled: bool = False) -> "Reduce
     return ReducedModel(model)
 
 
-def behind(model: "ReducedModel") -> storage.Model:
+def unwrap_model(model: "ReducedModel") -> storage.Model:
     """The internal object of a ROM that a user hands back."""
     if not isinstance(model, ReducedModel):
         raise InputError(f"Expected a ROM from load_rom or train, not {type(model).__name__}.")
     return model._rom  # noqa: SLF001
 
 
-class ReducedModel(Front):
+class ReducedModel(PublicModel):
     """A ROM or an emulator. Get one from `load_rom` or `train`.
 
     Attributes:

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from osmoscale.host.namespaces import Array, namespace
-from osmoscale.model.coefficients import Surface, Volume
+from osmoscale.model.coefficients import CellDeformation, MembraneDeformation
 from osmoscale.model.forms import Form
 from osmoscale.model.time_grid import BDF2
 from osmoscale.online.hyperreduction import Assembler, InterpolationPoints
@@ -73,7 +73,7 @@ class BoundaryVelocity(NamedTuple):
 
     def coefficients(self, psi: Array, u: Array, u_ext: Array) -> Array:
         """At the points of all its forms: (points, batch)."""
-        at = Surface(self.points.tangents(psi))
+        at = MembraneDeformation(self.points.tangents(psi))
         excess = self.concentration_modes.dot(u) - u_ext
         loads = at.osmotic_load(excess, self.points.parts[Form.OSMOTIC_LOAD])
         if self.laplacian_modes is not None:
@@ -146,7 +146,7 @@ class Concentration(NamedTuple):
 
     def coefficients(self, psi: Array, velocity: Array) -> tuple[Array, Array]:
         """At the points of all three forms, (points, batch); and the least J there, (batch,)."""
-        at = Volume(self.points.tangents(psi))
+        at = CellDeformation(self.points.tangents(psi))
         diffusion = at.diffusion(self.diffusion.points, self.floor)
         velocities = self.velocity_modes.dot(velocity[1:]).reshape(len(self.monomials), -1, psi.shape[1])
         transport = at.transport(velocities, self.transport.points)

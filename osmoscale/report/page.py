@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from osmoscale.engine.snapshots import failure_of
 from osmoscale.engine.storage.location import locate
-from osmoscale.engine.storage.objects import Objects, Patience
+from osmoscale.engine.storage.objects import Objects, ReadRetry
 from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError, FormatError
 from osmoscale.host import incidents
@@ -109,11 +109,11 @@ def _volumes(rom: Rom, series: Series) -> np.ndarray:
 def _unseen_failures(objects: Objects, name: str, comparison: Comparison | None = None) -> list[dict[str, Any]]:
     failures = []
     with suppress(FormatError):
-        store, patience = Store.open(objects, name), Patience(objects)
+        store, retry = Store.open(objects, name), ReadRetry(objects)
         compared = set(comparison.rows.tolist() if comparison else ())
         for row in sorted(set(store.recorded_rows()) - compared):
             with suppress(DamageError):
-                if "cause" in (record := store.record(row, patience)):
+                if "cause" in (record := store.record(row, retry)):
                     failures.append({"store": name, **failure_of(store, row, record)})
     return failures
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.internal import Ledger, Location, locate, require_space
+from osmoscale.engine.internal import Location, SnapshotGenerator, locate, require_space
 from osmoscale.engine.storage import checkpoints
 from osmoscale.errors import InputError
 from osmoscale.host import incidents
@@ -64,12 +64,12 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool, tim
         session.say(f"Note: {line}")
 
     advise = partial(advice_on, Prober(lambda _: session, timeout), campaign)
-    ledger = Ledger(session, model, precision=config.snapshots.precision, timeout=timeout, advise=advise)
-    unseen = Unseen(session, model, ledger, timeout)
+    generator = SnapshotGenerator(session, model, precision=config.snapshots.precision, timeout=timeout, advise=advise)
+    unseen = Unseen(session, model, generator, timeout)
     if config.reduction.target_error:
-        outcome = train_to_target(session, campaign, ledger, unseen, skip_failed=skip_failed)
+        outcome = train_to_target(session, campaign, generator, unseen, skip_failed=skip_failed)
     else:
-        outcome = _train_as_given(session, campaign, ledger, skip_failed)
+        outcome = _train_as_given(session, campaign, generator, skip_failed)
     outcome.rom.info["discretization"] = discretization
     smoothing = {"smoothing": campaign.smoothing} if campaign.smoothing else {}
     outcome.rom.info.update(smoothing)
@@ -87,8 +87,10 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool, tim
     return products.rom
 
 
-def _train_as_given(session: engine.Session, campaign: Campaign, ledger: Ledger, skip_failed: bool) -> Outcome:
-    config, snapshots = campaign.config, ledger.fill(campaign.table, skip_failed=skip_failed)
+def _train_as_given(
+    session: engine.Session, campaign: Campaign, generator: SnapshotGenerator, skip_failed: bool
+) -> Outcome:
+    config, snapshots = campaign.config, generator.fill(campaign.table, skip_failed=skip_failed)
     rom = reduce(session, campaign, snapshots, config.reduction.pod_tolerance, config.reduction.ei_tolerance)
     unseen = campaign.table[:0]
     if campaign.validation_count:

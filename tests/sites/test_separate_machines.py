@@ -186,9 +186,9 @@ assert not (home.path / "late").exists() and not home.list("below") and "late" n
 print(flush=True), input()
 assert not (home.path / "late").exists()
 assert home.list("below") == {"x"} and home.get("below/x") == b"1"
-assert objects.Patience(home)(home.get, "late") == b"2"
+assert objects.ReadRetry(home)(home.get, "late") == b"2"
 try:
-    objects.Patience(home)(home.get, "never")
+    objects.ReadRetry(home)(home.get, "never")
 except objects.MissingError:
     print("counted as damage")
 """

@@ -12,7 +12,7 @@ def error(status, code):
     return status, f"<Error><Code>{code}</Code></Error>".encode()
 
 
-class Front(ThreadingHTTPServer):
+class PublicModel(ThreadingHTTPServer):
     """It also serves as a proxy. `requests` lists method and target of each.
 
     `before(method, target, body)` may give a status and body instead of the server's, and `after(method, status)` in
@@ -56,7 +56,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def front_of(server):
-    with Front(server.environment["AWS_ENDPOINT_URL"]) as front:
+    with PublicModel(server.environment["AWS_ENDPOINT_URL"]) as front:
         threading.Thread(target=front.serve_forever, args=[0.02], daemon=True).start()
         yield front
         front.shutdown()

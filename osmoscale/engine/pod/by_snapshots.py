@@ -15,7 +15,7 @@ from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Gram, Truncation
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.layout import Layout
-from osmoscale.engine.storage.objects import Objects, Patience, prune
+from osmoscale.engine.storage.objects import Objects, ReadRetry, prune
 from osmoscale.engine.storage.trajectory import Selection, Trajectory
 from osmoscale.errors import DamageError
 
@@ -33,7 +33,7 @@ class _Tree:
     product: sparse.csr_array | None
     truncation: Truncation
     budget: int
-    patience: Patience
+    retry: ReadRetry
 
     @property
     def prefix(self) -> str:
@@ -56,7 +56,7 @@ def bases(
     """The fields' trees grow side by side, so their narrow tops overlap."""
     objects, budget = session.objects, session.memory // 5
     trees = {
-        field: _Tree(selection.store, objects, selection.name, field, product, truncation, budget, Patience(objects))
+        field: _Tree(selection.store, objects, selection.name, field, product, truncation, budget, ReadRetry(objects))
         for field, product in products.items()
     }
     with session.broadcast(trees) as forest:
@@ -122,7 +122,7 @@ def _stored_basis(forest: Broadcast, node: _Node) -> Basis | None:
 def _read(tree: _Tree, key: str) -> dict[str, Any] | None:
     """A node from an earlier run, unless it is damaged."""
     with suppress(DamageError):
-        return checkpoints.load(tree.objects, key, tree.patience)
+        return checkpoints.load(tree.objects, key, tree.retry)
     return None
 
 
@@ -155,7 +155,7 @@ def _merge(tree: _Tree, node: _Node) -> dict[str, Any]:
 def _inputs(tree: _Tree, children: list[Any]) -> Iterator[tuple[np.ndarray, float]]:
     for child in children:
         if isinstance(child, str):
-            stored = checkpoints.load(tree.objects, child, tree.patience)
+            stored = checkpoints.load(tree.objects, child, tree.retry)
             yield stored["scaled_modes"], stored["discarded"]
             continue
         trajectory = Trajectory(tree.store, *child)

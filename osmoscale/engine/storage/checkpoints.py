@@ -13,7 +13,7 @@ import numpy as np
 
 from osmoscale.engine.storage import objects as stored
 from osmoscale.engine.storage.checks import digest, get_checked, get_sealed, put_checked, put_sealed
-from osmoscale.engine.storage.objects import Objects, Patience, prune
+from osmoscale.engine.storage.objects import Objects, ReadRetry, prune
 from osmoscale.errors import DamageError
 
 __all__ = ["VERSION", "Objects", "digest", "find", "load", "prune", "save"]
@@ -41,9 +41,9 @@ def save(objects: Objects, key: str, content: Mapping[str, Any], *, durable: boo
     put_checked(objects, key, *parts, ending, durable=durable)
 
 
-def load(objects: Objects, key: str, patience: Patience | None = None) -> dict[str, Any]:
+def load(objects: Objects, key: str, retry: ReadRetry | None = None) -> dict[str, Any]:
     """One that should be there, or `DamageError`. Its arrays are read-only."""
-    return (patience or Patience(objects))(_read, objects, key)
+    return (retry or ReadRetry(objects))(_read, objects, key)
 
 
 def find(objects: Objects, key: str) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from typing import Any
 
 import psutil
 
-from osmoscale.engine.storage.objects import MissingError, Objects, Patience
+from osmoscale.engine.storage.objects import MissingError, Objects, ReadRetry
 from osmoscale.errors import DamageError
 from osmoscale.host.files import LAG, replacing
 
@@ -118,7 +118,7 @@ class Folder(Objects):
             if not os.path.lexists(path.parent):
                 self._await(path.parent)
             with suppress(DamageError, PermissionError):
-                Patience(self)(look)
+                ReadRetry(self)(look)
 
     def _names(self, folder: Path, wanted: str | None = None) -> set[str]:
         """What `folder` holds now. A cached listing serves if it has the `wanted` name."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from osmoscale.engine.storage.objects import Patience
+from osmoscale.engine.storage.objects import ReadRetry
 
 Record = dict[str, Any]
 Entry = tuple[int, Record]  # a row with its record: tasks are given this, and read no record themselves
@@ -26,7 +26,7 @@ class Layout(ABC):
 
     @abstractmethod
     def read_slab(
-        self, field: str, entry: Entry, index: int, patience: Patience | None, places: np.ndarray | None = None
+        self, field: str, entry: Entry, index: int, retry: ReadRetry | None, places: np.ndarray | None = None
     ) -> np.ndarray:
         """(steps, ...), in double precision. With ascending `places`, only those along the field's longest axis."""
 

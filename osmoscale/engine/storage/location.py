@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from osmoscale.engine.storage.folder import Folder
-from osmoscale.engine.storage.objects import Objects, Patience, find, put_json
+from osmoscale.engine.storage.objects import Objects, ReadRetry, find, put_json
 from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError, FormatError, InputError, OsmoscaleError, refuse_if_newer
 from osmoscale.host.extras import needs
@@ -115,7 +115,7 @@ def probe(objects: Objects) -> Iterator[str]:
 def obstacle(objects: Objects, key: str) -> str | None:
     """Why this process cannot read the driver's probe `key`, or cannot write beside it."""
     try:
-        Patience(objects)(objects.get, key)  # not hastily: a worker may join while the server restarts
+        ReadRetry(objects)(objects.get, key)  # not hastily: a worker may join while the server restarts
         with probe(objects):
             return None
     except (DamageError, OSError):

@@ -8,7 +8,7 @@ import numpy as np
 
 from osmoscale.engine.storage.checks import get_checked
 from osmoscale.engine.storage.chunks import BLOSC, DTYPES
-from osmoscale.engine.storage.objects import MissingError, Patience, find
+from osmoscale.engine.storage.objects import MissingError, ReadRetry, find
 from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError
 
@@ -34,7 +34,7 @@ def row_count(store: Store) -> int:
     return consolidated(store).get("parameters", {}).get("shape", [0])[0]
 
 
-def small_array(store: Store, name: str, patience: Patience | None = None) -> np.ndarray:
+def small_array(store: Store, name: str, retry: ReadRetry | None = None) -> np.ndarray:
     """An array of one chunk. Zarr itself would read a missing chunk as its fill value."""
     import zarr
     from zarr.buffer.cpu import Buffer
@@ -52,7 +52,7 @@ def small_array(store: Store, name: str, patience: Patience | None = None) -> np
         except ValueError:
             raise DamageError(f"{store.url}/{name} does not have the shape that zarr.json gives") from None
 
-    return (patience or Patience(store.objects))(read) if all(shape) else np.empty(shape)
+    return (retry or ReadRetry(store.objects))(read) if all(shape) else np.empty(shape)
 
 
 def _encoded(store: Store, table: np.ndarray, arrays: dict[str, Any]) -> dict[str, Any]:

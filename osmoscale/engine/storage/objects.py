@@ -69,7 +69,7 @@ class Objects(ABC):
         return f"{self.url}/{key}"
 
 
-class Patience:
+class ReadRetry:
     """Waits out a node's lag before a failed read counts as damage.
 
     The time runs from the first failure, so many reads of things that were written earlier can share one wait.
@@ -110,7 +110,7 @@ def find(objects: Objects, key: str, read: Callable[[Objects, str], dict[str, An
     """An object that may not be there; empty if it is not, or is damaged."""
     prefix, _, name = key.rpartition("/")
     try:
-        return Patience(objects)(read, objects, key) if name in objects.list(prefix) else {}
+        return ReadRetry(objects)(read, objects, key) if name in objects.list(prefix) else {}
     except DamageError:
         return {}
 

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from osmoscale.engine.storage.checks import digest, get_sealed
 from osmoscale.engine.storage.chunks import ChunkFormat
 from osmoscale.engine.storage.layout import Entry, Layout, Record, piece_length, slab_within
-from osmoscale.engine.storage.objects import Objects, Patience, find
+from osmoscale.engine.storage.objects import Objects, ReadRetry, find
 from osmoscale.errors import DamageError, FormatError, InputError, refuse_if_newer
 
 FORMAT_VERSION = 3  # a store has the lowest that it can: 2 if steady, 3 with pieces or in single precision
@@ -122,15 +122,15 @@ class Store(Layout):
         return self.key(".".join(map(str, [f"{field}/c", row, *indices])))
 
     def read_slab(
-        self, field: str, entry: Entry, index: int, patience: Patience | None, places: np.ndarray | None = None
+        self, field: str, entry: Entry, index: int, retry: ReadRetry | None, places: np.ndarray | None = None
     ) -> np.ndarray:
         """Checked against the trajectory's record."""
         row, record = entry
         if "checksums" not in record or record["model"] != self.identity:
             raise DamageError(f"{self.objects.describe(self.record_key(row))} does not record a finished trajectory")
         key, checksum = self.chunk_key(field, row, index), record["checksums"][field][index]
-        patience = patience or Patience(self.objects)
-        values = patience(self.chunk_format(field).get, self.objects, key, checksum, places)
+        retry = retry or ReadRetry(self.objects)
+        values = retry(self.chunk_format(field).get, self.objects, key, checksum, places)
         return values[: self.shape(field)[0] - index * self.slab]
 
     def record_key(self, row: int) -> str:
@@ -157,9 +157,9 @@ class Store(Layout):
         chunks = {self.key(f"{field}/{name}") for name in self.objects.list(self.key(field))}
         return [row for row in self.recorded_rows() if self.chunk_key(field, row, self.slabs(field) - 1) in chunks]
 
-    def record(self, row: int, patience: Patience | None = None) -> Record:
+    def record(self, row: int, retry: ReadRetry | None = None) -> Record:
         """A record that should be there."""
-        return (patience or Patience(self.objects))(get_sealed, self.objects, self.record_key(row))
+        return (retry or ReadRetry(self.objects))(get_sealed, self.objects, self.record_key(row))
 
 
 def allocate(known: dict[int, Any], parameters: np.ndarray) -> tuple[list[int], np.ndarray]:

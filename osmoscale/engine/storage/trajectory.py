@@ -9,7 +9,7 @@ import numpy as np
 
 from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.layout import Entry, Layout, Record, longest_axis
-from osmoscale.engine.storage.objects import Objects, Patience
+from osmoscale.engine.storage.objects import Objects, ReadRetry
 from osmoscale.engine.storage.store import Store
 from osmoscale.errors import InputError, suggestion
 
@@ -37,8 +37,8 @@ def write_chunks(store: Store, row: int, states: Iterable[Mapping[str, np.ndarra
 class Trajectory:
     """A finished trajectory."""
 
-    def __init__(self, store: Layout, row: int, record: Record, patience: Patience | None = None) -> None:
-        self.store, self.row, self._record, self._patience = store, row, record, patience
+    def __init__(self, store: Layout, row: int, record: Record, retry: ReadRetry | None = None) -> None:
+        self.store, self.row, self._record, self._retry = store, row, record, retry
         self.parameters = np.array(record["parameters"], dtype=float)
         self._recent: dict[str, dict[int, np.ndarray]] = {field: {} for field in store.fields}
 
@@ -47,7 +47,7 @@ class Trajectory:
         if index not in recent:
             if len(recent) == 2:
                 del recent[next(iter(recent))]
-            recent[index] = self.store.read_slab(field, (self.row, self._record), index, self._patience)
+            recent[index] = self.store.read_slab(field, (self.row, self._record), index, self._retry)
         return recent[index]
 
     def check(self) -> None:
@@ -55,7 +55,7 @@ class Trajectory:
         for field in self.store.fields:
             for index in range(self.store.slabs(field)):
                 for places in self._parts(field):
-                    self.store.read_slab(field, (self.row, self._record), index, self._patience, places)
+                    self.store.read_slab(field, (self.row, self._record), index, self._retry, places)
 
     def _parts(self, field: str) -> Iterator[np.ndarray | None]:
         """Places that cover a slab, of which a worker need not hold a long one whole."""
@@ -94,7 +94,7 @@ class Trajectory:
             if places is None or is_cut_here:
                 slab = self.slab(field, index)
             else:
-                slab = self.store.read_slab(field, (self.row, self._record), index, self._patience, places)
+                slab = self.store.read_slab(field, (self.row, self._record), index, self._retry, places)
             for place in np.flatnonzero(slabs == index):
                 step = slab[within[place]]
                 values[place] = step.take(places, axis=axis - 1) if is_cut_here else step

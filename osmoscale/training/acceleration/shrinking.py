@@ -17,9 +17,9 @@ from osmoscale.online import indicator
 from osmoscale.online.operators import Operators, Sizes
 from osmoscale.online.reduced import Rom
 from osmoscale.online.stepping import Trajectories
-from osmoscale.training.acceleration.knobs import Knobs, Setting, shared_forms, shrunk
 from osmoscale.training.acceleration.samples import BLOCK, Block, Samples, Source
-from osmoscale.training.acceleration.windows import Recipe, learn, window_steps
+from osmoscale.training.acceleration.sizing import Setting, Sizing, shared_forms, shrunk
+from osmoscale.training.acceleration.windows import WindowBuilder, learn, window_steps
 
 ATTEMPTS = 3
 OVERFITTED = 2  # times the error on the samples that were learned from
@@ -67,12 +67,12 @@ class _Search:
     def run(self) -> Operators | None:
         session, problem = self.samples.session, self.samples.rom.problem
         windows, context = window_steps(problem.grid), (self.samples.broadcast, self.known, self.budget.min())
-        recipes = list(session.map(_learn, context, windows, "learning the windows"))
+        builders = list(session.map(_learn, context, windows, "learning the windows"))
         shares = np.array([*map(len, windows)]) / (problem.grid.steps + 1)
         shared_points: Sizes = {form: len(reduced.matrix) for form, reduced in shared_forms(self.operators).items()}
-        self.knobs = Knobs(recipes, shares, problem.mesh.dimension, shared_points)
+        self.knobs = Sizing(builders, shares, problem.mesh.dimension, shared_points)
 
-        with session.broadcast((self.samples.broadcast, recipes)) as self.kit:
+        with session.broadcast((self.samples.broadcast, builders)) as self.kit:
             setting = dict.fromkeys(self.knobs.names, float(self.budget.min()))
             for number in range(ROUNDS):
                 if number in (0, ROUNDS - 1):  # other parameters are the worst by the last round
@@ -83,7 +83,7 @@ class _Search:
                 setting = _cheapest(options, 1)
             ladder = (_cheapest(options, error) for error in LADDER)
             found = self._first_to_pass([each for each in ladder if self._pays(each)])
-        return shrunk(self.operators, recipes, self.knobs.sizes(found)) if found else None
+        return shrunk(self.operators, builders, self.knobs.sizes(found)) if found else None
 
     def _tamed(self, setting: Setting) -> Setting | None:
         """Tightened until its errors are small enough to tell something. Its worst samples are then watched."""
@@ -171,14 +171,14 @@ def _cheapest(options: dict[str, np.ndarray], error: float) -> Setting:
     return {knob: float(tolerance) for knob, (tolerance, _, _) in best.items()}
 
 
-def _learn(context: tuple[Broadcast, list[Block], float], steps: range) -> Recipe:
+def _learn(context: tuple[Broadcast, list[Block], float], steps: range) -> WindowBuilder:
     broadcast, blocks, tolerance = context
     return learn(broadcast.content.rom, steps, ((block, broadcast.content.read(block)) for block in blocks), tolerance)
 
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
-    """Built once on each worker. `kit` holds the samples' broadcast and the recipes."""
+    """Built once on each worker. `kit` holds the samples' broadcast and the builders."""
 
     kit: Broadcast
     stages: list[Sizes]

@@ -32,7 +32,7 @@ def window_steps(grid: TimeGrid) -> list[range]:
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class WindowBuilder:
     """Makes the window at any sizes. `priors[name][size]` is the largest part of the samples that a size leaves out."""
 
     start: int
@@ -59,7 +59,7 @@ class Recipe:
         return Window(bases["concentration"], bases["boundary_velocity"], self.spaces, forms, self.start).cut(sizes)
 
 
-def learn(rom: Rom, steps: range, solves: Iterable[tuple[Block, Trajectories]], tolerance: float) -> Recipe:
+def learn(rom: Rom, steps: range, solves: Iterable[tuple[Block, Trajectories]], tolerance: float) -> WindowBuilder:
     """`tolerance` is about the relative error that is aimed at."""
     parts = [*map(_Observer(rom, steps), solves)]
     seen = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -86,7 +86,7 @@ def learn(rom: Rom, steps: range, solves: Iterable[tuple[Block, Trajectories]], 
             loads = whole.tensor[:, :, None] if form.is_load else whole.tensor @ usual[form.space]
             effects = responses[form.space] @ loads
             regressions[form], priors[form] = regress(whole, seen[form], slack, effects, tolerance)
-    return Recipe(steps.start, bases, spaces, regressions, priors)
+    return WindowBuilder(steps.start, bases, spaces, regressions, priors)
 
 
 def _response(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.internal import Ledger, Patience
+from osmoscale.engine.internal import ReadRetry, SnapshotGenerator
 from osmoscale.engine.storage import checkpoints
 from osmoscale.errors import DamageError, InputError
 from osmoscale.online import storage
@@ -55,17 +55,22 @@ class Outcome:
 
 
 def train_to_target(
-    session: engine.Session, campaign: Campaign, ledger: Ledger, unseen: Unseen, *, skip_failed: bool
+    session: engine.Session, campaign: Campaign, generator: SnapshotGenerator, unseen: Unseen, *, skip_failed: bool
 ) -> Outcome:
-    return _Rounds(session, campaign, ledger, unseen, skip_failed).run()
+    return _Rounds(session, campaign, generator, unseen, skip_failed).run()
 
 
 class _Rounds:
     def __init__(
-        self, session: engine.Session, campaign: Campaign, ledger: Ledger, unseen: Unseen, skip_failed: bool
+        self,
+        session: engine.Session,
+        campaign: Campaign,
+        generator: SnapshotGenerator,
+        unseen: Unseen,
+        skip_failed: bool,
     ) -> None:
         self.session, self.campaign, self.skip_failed = session, campaign, skip_failed
-        self.ledger, self.unseen, config = ledger, unseen, campaign.config
+        self.generator, self.unseen, config = generator, unseen, campaign.config
         self.target, self.budget = config.reduction.target_error or 0.0, config.training.max_trajectories
         settings, space = OsmosisModel(campaign.problem).settings, config.space
         key = checkpoints.digest(
@@ -131,7 +136,7 @@ class _Rounds:
         return None
 
     def _solve(self) -> None:
-        self.snapshots = self.ledger.fill(np.array(self.state.points), skip_failed=self.skip_failed)
+        self.snapshots = self.generator.fill(np.array(self.state.points), skip_failed=self.skip_failed)
         self.solved += self.snapshots.solved
 
     def _errors(self, rom: Rom, first: int = 0) -> np.ndarray:
@@ -167,7 +172,7 @@ class _Rounds:
         roms, objects = [last], self.session.objects
         if self.state.best:
             with suppress(InputError, DamageError):
-                roms.append(storage.from_bytes(Patience(objects)(objects.get, BEST)))
+                roms.append(storage.from_bytes(ReadRetry(objects)(objects.get, BEST)))
         return min(map(self._check, roms), key=lambda pair: pair[1])
 
 

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from osmoscale.engine.internal import Trajectory
 from osmoscale.engine.storage.checkpoints import digest
-from osmoscale.model.coefficients import Surface, Volume
+from osmoscale.model.coefficients import CellDeformation, MembraneDeformation
 from osmoscale.model.forms import FIELDS, Form
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import Problem
@@ -157,7 +157,7 @@ class _Part:
         to_tangents, to_factor = self._operators_of(tile)
         inputs, laplacians = np.split(inputs, [to_tangents.shape[1]])
         tangents = (to_tangents @ inputs).reshape(rule.rank, rule.mesh.dimension, -1, snapshots)
-        deformation = Surface(tangents) if self._on_membrane else Volume(tangents)
+        deformation = MembraneDeformation(tangents) if self._on_membrane else CellDeformation(tangents)
         sites = tangents.shape[2]
 
         values = []

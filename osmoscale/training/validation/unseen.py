@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.internal import Ledger
+from osmoscale.engine.internal import SnapshotGenerator
 from osmoscale.errors import InputError, OsmoscaleWarning, SolveError
 from osmoscale.online.storage import Model
 from osmoscale.training.osmosis import OsmosisModel
@@ -30,18 +30,24 @@ class Unseen:
     """The stores of the unseen trajectories, which keep out whatever the `training` store holds."""
 
     def __init__(
-        self, session: engine.Session, model: OsmosisModel, training: Ledger | None = None, timeout: float | None = None
+        self,
+        session: engine.Session,
+        model: OsmosisModel,
+        training: SnapshotGenerator | None = None,
+        timeout: float | None = None,
     ) -> None:
         self._session, self._model, self._timeout = session, model, timeout
         with session.stage("validation") if training is None else nullcontext():
-            self._training = training or Ledger(session, model)
+            self._training = training or SnapshotGenerator(session, model)
 
     @cached_property
-    def _ledger(self) -> Ledger:
+    def _generator(self) -> SnapshotGenerator:
         return self._like_training("validation")
 
-    def _like_training(self, name: str) -> Ledger:
-        return Ledger(self._session, self._model, name, self._training.store.precision, timeout=self._timeout)
+    def _like_training(self, name: str) -> SnapshotGenerator:
+        return SnapshotGenerator(
+            self._session, self._model, name, self._training.store.precision, timeout=self._timeout
+        )
 
     def references(self, inside: np.ndarray, surface: np.ndarray | None = None) -> References:
         """Solve or reuse the trajectories at those parameters."""
@@ -51,7 +57,7 @@ class Unseen:
                 raise InputError("All of these parameters are training parameters. Validate at others.")
             if len(unseen) < len(inside):
                 self._session.say(f"Leaving out {len(inside) - len(unseen)} row(s) that are training parameters.")
-            snapshots = self._ledger.fill(unseen, skip_failed=True)
+            snapshots = self._generator.fill(unseen, skip_failed=True)
             _warn_of_failures(len(snapshots.failures), "")
             on_surface, failed = ([], 0) if surface is None else self._on_surface(surface)
             return References(snapshots, on_surface, failed + len(snapshots.failures))

@@ -9,10 +9,10 @@ from math import ceil, prod
 
 import numpy as np
 
-from osmoscale.engine.opened.arrays import Array, Index
+from osmoscale.engine.external.arrays import Array, Index
 from osmoscale.engine.storage.chunks import ChunkFormat
 from osmoscale.engine.storage.layout import Entry, Layout, longest_axis, piece_length, runs, slab_within
-from osmoscale.engine.storage.objects import Objects, Patience, prune
+from osmoscale.engine.storage.objects import Objects, ReadRetry, prune
 from osmoscale.engine.storage.store import SLAB_BYTES
 from osmoscale.engine.storage.trajectory import Selection
 from osmoscale.errors import InputError, OsmoscaleError
@@ -46,7 +46,7 @@ class Arrays(Layout):
         return piece_length(self.shape(field)) is not None
 
     def read_slab(
-        self, field: str, entry: Entry, index: int, patience: Patience | None, places: np.ndarray | None = None
+        self, field: str, entry: Entry, index: int, retry: ReadRetry | None, places: np.ndarray | None = None
     ) -> np.ndarray:
         row = entry[0]
         wanted = self.index(row, index)
@@ -143,7 +143,7 @@ class _Copy:
         key = self._key(index)
         shape, checksum = self._chunks[key]
         places = np.arange(index[-1].start, index[-1].stop) if len(index) > self.leading else None
-        values = Patience(self.objects)(self._format(shape).get, self.objects, key, checksum, places)
+        values = ReadRetry(self.objects)(self._format(shape).get, self.objects, key, checksum, places)
         return values.reshape(*shape[: self.leading], *values.shape[1:])
 
     def _key(self, index: Index) -> str:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from osmoscale.engine.external import axes
+from osmoscale.engine.external.arrays import Array, portable
+from osmoscale.engine.external.selection import Arrays, ArraySelection
 from osmoscale.engine.interface import is_plain_name
-from osmoscale.engine.opened import axes
-from osmoscale.engine.opened.arrays import Array, portable
-from osmoscale.engine.opened.selection import Arrays, ArraySelection
 from osmoscale.engine.snapshots import Snapshots, failure_of
 from osmoscale.engine.storage import metadata
 from osmoscale.engine.storage.checks import digest

@@ -11,7 +11,7 @@ import numpy as np
 
 from osmoscale.model.forms import Form
 from osmoscale.online.operators import Operators, ReducedForm, Sizes
-from osmoscale.training.acceleration.windows import Recipe
+from osmoscale.training.acceleration.windows import WindowBuilder
 
 # In the time that it takes to read one entry of an operator.
 SOLVE_COST, POINT_COST = 25, 100
@@ -20,24 +20,24 @@ Setting = dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)
-class Knobs:
-    recipes: list[Recipe]
+class Sizing:
+    builders: list[WindowBuilder]
     shares: np.ndarray  # of the steps, for each window
     dimension: int
     shared_points: Sizes  # of the forms outside the windows, which all stay
 
     @property
     def names(self) -> list[str]:
-        return list(self.recipes[0].priors)
+        return list(self.builders[0].priors)
 
     def sizes(self, setting: Setting) -> list[Sizes]:
         stages = []
-        for recipe, share in zip(self.recipes, self.shares):
+        for builder, share in zip(self.builders, self.shares):
             # A short window costs little, and may be more exact.
             factor = (share / self.shares.max()) ** 0.25
-            sizes = {knob: _least(recipe.priors[knob], factor * tolerance) for knob, tolerance in setting.items()}
+            sizes = {knob: _least(builder.priors[knob], factor * tolerance) for knob, tolerance in setting.items()}
             stages.append(sizes | self.shared_points)
-        psi = max(_least(recipe.priors["displacement"], setting["displacement"]) for recipe in self.recipes)
+        psi = max(_least(builder.priors["displacement"], setting["displacement"]) for builder in self.builders)
         return [sizes | {"displacement": psi} for sizes in stages]
 
     def cost(self, setting: Setting) -> float:
@@ -45,8 +45,8 @@ class Knobs:
         return float(self.shares @ [_cost(sizes, self.dimension) for sizes in self.sizes(setting)])
 
 
-def shrunk(large: Operators, recipes: list[Recipe], stages: list[Sizes]) -> Operators:
-    windows = [recipe.window(large, sizes) for recipe, sizes in zip(recipes, stages)]
+def shrunk(large: Operators, builders: list[WindowBuilder], stages: list[Sizes]) -> Operators:
+    windows = [builder.window(large, sizes) for builder, sizes in zip(builders, stages)]
     return replace(large, forms=shared_forms(large), windows=windows).cut(stages)
 
 

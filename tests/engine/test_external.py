@@ -14,7 +14,7 @@ import zarr
 from support import Waves
 
 from osmoscale import InputError, OsmoscaleWarning, engine
-from osmoscale.engine.opened import selection
+from osmoscale.engine.external import selection
 
 TABLE = engine.sample([[0.1, 0.7], [0.1, 0.3]], "grid", 3)
 DATA = np.array([Waves().exact(*row) for row in TABLE])

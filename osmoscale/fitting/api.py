@@ -8,7 +8,7 @@ from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.fitting.measurements import read_measurements
 from osmoscale.host.extras import needs
 from osmoscale.labels.columns import named_row
-from osmoscale.online.rom import ReducedModel, behind
+from osmoscale.online.rom import ReducedModel, unwrap_model
 from osmoscale.online.storage import Model
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def fit(
         from osmoscale.fitting.confirmation import foreseen_doubt
         from osmoscale.fitting.results import Fit
 
-    likelihood = best_fit(behind(model), data, fix, relative, columns or {})
+    likelihood = best_fit(unwrap_model(model), data, fix, relative, columns or {})
     found = Fit(likelihood)
     for doubt in filter(None, [*found.doubts, foreseen_doubt(likelihood)]):
         warnings.warn(doubt, OsmoscaleWarning, stacklevel=2)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from osmoscale.engine.opened.axes import Order
+from osmoscale.engine.external.axes import Order
 from osmoscale.errors import InputError
 from osmoscale.labels.numbers import unmasked
 
@@ -76,7 +76,7 @@ def _of_hdf5(dataset: Any, chunks: tuple[int, ...]) -> Array:
 
 
 def _pickled(array: Any, chunks: tuple[int, ...]) -> Array:
-    from osmoscale.engine.opened.zarr_guard import guarded_pickle
+    from osmoscale.engine.external.zarr_guard import guarded_pickle
 
     try:
         return Array(_Pickled(guarded_pickle(array)), tuple(array.shape), chunks)

@@ -10,7 +10,7 @@ from osmoscale.online.solution import Solution, Solvable
 from osmoscale.online.stepping import Trajectories
 
 
-class Front:
+class PublicModel:
     def __init__(self, model: Solvable) -> None:
         self._model, self._space = model, model.problem.space
         self.parameter_names = self._space.names
