@@ -16,7 +16,7 @@ from osmoscale.engine.execution.task import peak_memory, stop_if_abandoned
 from osmoscale.engine.execution.time_limit import TimeLimit
 from osmoscale.engine.execution.workers.pool import DEFAULT_MEMORY
 from osmoscale.engine.pod import RESOLUTION, pod_of_fields
-from osmoscale.engine.sampling import DENSITIES, MAX_TRAJECTORIES, METHODS, SCALES, on_surface
+from osmoscale.engine.sampling import DENSITIES, MAX_TRAJECTORIES, METHODS, SCALES, on_faces
 from osmoscale.engine.snapshots import SnapshotGenerator, require_space, selection_of, store_for
 from osmoscale.engine.solves import solving
 from osmoscale.engine.storage import metadata
@@ -58,7 +58,7 @@ __all__ = [
     "local_size",
     "locate",
     "metadata",
-    "on_surface",
+    "on_faces",
     "peak_memory",
     "pod_of_fields",
     "require_space",

@@ -94,7 +94,7 @@ def _ranges(box: Any) -> tuple[list[str], np.ndarray]:
     return names, ends
 
 
-def on_surface(dimension: int, count: int, seed: int) -> np.ndarray:
+def on_faces(dimension: int, count: int, seed: int) -> np.ndarray:
     """Random points of the unit cube, in turn on its faces, its edges and so on to its corners, without repeats.
 
     A longer set begins with the shorter one.

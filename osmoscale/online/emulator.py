@@ -115,8 +115,8 @@ class Emulator:
         change = self.polynomials["concentration"](self.problem.space.to_unit(table), steps).swapaxes(1, 2)
         coordinates = change * start.scale[:, None, None]
         for u, a, mass in zip(coordinates, self.displacement(table, steps), start.u * start.volume):
-            psi = np.vstack([np.ones(len(a)), a.T])
-            row = psi[operators.monomials.T].prod(axis=0).T @ operators.mass_row
+            transformation = np.vstack([np.ones(len(a)), a.T])
+            row = transformation[operators.monomials.T].prod(axis=0).T @ operators.mass_row
             u[:, 0] = (mass - (row[:, 1:] * u[:, 1:]).sum(axis=1)) / row[:, 0]
         return coordinates
 

@@ -40,9 +40,9 @@ class InterpolationPoints(NamedTuple):
             offset += form.components(dimension) * evaluated
         return cls(parts, tangents.reshape(-1, size), tangents.shape[:3], np.concatenate(picks))
 
-    def tangents(self, psi: Array) -> Array:
+    def tangents(self, transformation: Array) -> Array:
         """(d or d - 1, d, points, batch)."""
-        return self.tangent_modes.dot(psi).reshape(*self.shape, psi.shape[1])
+        return self.tangent_modes.dot(transformation).reshape(*self.shape, transformation.shape[1])
 
     def picked(self, components: list[Array]) -> Array:
         """(points, batch), from all `components` of the coefficients, in the order of the points."""

@@ -72,7 +72,7 @@ class History(NamedTuple):
 class State(NamedTuple):
     """At one step; or at several, which are then the first axis of every array."""
 
-    psi: Array  # (1 + K_Ψ, batch)
+    transformation: Array  # (1 + K_Ψ, batch)
     solute: Solute
 
 
@@ -91,9 +91,9 @@ def loop(step: Step, last_two: LastTwo, weights: Weights) -> tuple[LastTwo, Stat
 
 
 def _stacked(states: list[State]) -> State:
-    xp = namespace(states[0].psi)
+    xp = namespace(states[0].transformation)
     solutes = [state.solute for state in states]
-    return State(xp.array([state.psi for state in states]), Solute._make(map(xp.array, zip(*solutes))))
+    return State(xp.array([state.transformation for state in states]), Solute._make(map(xp.array, zip(*solutes))))
 
 
 class Span(NamedTuple):
@@ -118,16 +118,19 @@ class Span(NamedTuple):
 
         def step(last_two: LastTwo, weights: Weights) -> tuple[LastTwo, State]:
             last, before = last_two
-            start = weights.history(last.psi, before.psi)
-            guess = weights.extrapolated(last.psi, before.psi)
+            start = weights.history(last.transformation, before.transformation)
+            guess = weights.extrapolated(last.transformation, before.transformation)
             u = weights.extrapolated(last.solute.u, before.solute.u)
             weighted = factors * membrane.coefficients(guess, u, given.u_ext)
 
             velocity = membrane.extended(membrane(weighted, guess, start, weights.tau, given))
-            psi = start + weights.tau * velocity
+            transformation = start + weights.tau * velocity
 
             history = weights.history(last.solute.load, before.solute.load)
-            state = State(psi, self.concentration(history, psi, velocity, weights.tau, given.alpha, conservative))
+            state = State(
+                transformation,
+                self.concentration(history, transformation, velocity, weights.tau, given.alpha, conservative),
+            )
             return (state, last), state
 
         return scan(step, last_two, self.weights)
@@ -135,7 +138,9 @@ class Span(NamedTuple):
     def taken_over(self, state: State, earlier: "Span", conservative: bool) -> State:
         """A state of the `earlier` span, projected on the basis of this one."""
         u = self.basis @ (earlier.basis.T @ state.solute.u)
-        return State(state.psi, self.concentration.start(u, state.psi, conservative, state.solute.load))
+        return State(
+            state.transformation, self.concentration.start(u, state.transformation, conservative, state.solute.load)
+        )
 
 
 class Stepper(NamedTuple):
@@ -178,9 +183,9 @@ class Stepper(NamedTuple):
         xp = namespace(u_init)
         span = self.spans[0]
         displacement = self.initial_displacement[0, :, None] + self.initial_displacement[1:].T @ deltas
-        psi = xp.concatenate([xp.ones((1, len(u_init))), displacement])
+        transformation = xp.concatenate([xp.ones((1, len(u_init))), displacement])
         u = xp.eye(len(span.basis), 1) * u_init / self.constant
-        return State(psi, span.concentration.start(u, psi, conservative))
+        return State(transformation, span.concentration.start(u, transformation, conservative))
 
     def _history(self, span: Span, states: State) -> History:
         """Mass and volume are from the exact row; the variance is from the reduced mass matrix M, as in the paper."""
@@ -192,5 +197,5 @@ class Stepper(NamedTuple):
         variance = ((u * weighted).sum(axis=1) - shift * weighted[:, 0]) / volume
 
         concentration = (u.swapaxes(1, 2) @ span.basis).swapaxes(0, 1)
-        displacement = states.psi[:, 1:].transpose(2, 0, 1)
+        displacement = states.transformation[:, 1:].transpose(2, 0, 1)
         return History(concentration, displacement, mass.T, volume.T, variance.T, least_jacobian.T)

@@ -1,7 +1,7 @@
 """The parts of a reduced time step, named as in the full-order solver, for a batch of parameters.
 
 No array is changed in place, and the operators are tuples of arrays. So NumPy runs this code as it is, and JAX compiles
-and differentiates it. The batch is the last axis of a vector: `psi` is (1 + K_Ψ, batch).
+and differentiates it. The batch is the last axis of a vector: `transformation` is (1 + K_Ψ, batch).
 """
 
 from typing import NamedTuple, Self
@@ -71,13 +71,13 @@ class BoundaryVelocity(NamedTuple):
         }
         return self.points.spread(by_form)
 
-    def coefficients(self, psi: Array, u: Array, u_ext: Array) -> Array:
+    def coefficients(self, transformation: Array, u: Array, u_ext: Array) -> Array:
         """At the points of all its forms: (points, batch)."""
-        at = MembraneDeformation(self.points.tangents(psi))
+        at = MembraneDeformation(self.points.tangents(transformation))
         excess = self.concentration_modes.dot(u) - u_ext
         loads = at.osmotic_load(excess, self.points.parts[Form.OSMOTIC_LOAD])
         if self.laplacian_modes is not None:
-            loads = loads + at.sliding_load(self.laplacian_modes @ psi, self.points.parts[Form.SLIDING_LOAD])
+            loads = loads + at.sliding_load(self.laplacian_modes @ transformation, self.points.parts[Form.SLIDING_LOAD])
         return self.points.picked(loads + at.curvature_load() + at.membrane_mass() + at.membrane_stiffness())
 
     def __call__(self, weighted: Array, guess: Array, start: Array, tau: Array, given: Parameters) -> Array:
@@ -99,7 +99,7 @@ class BoundaryVelocity(NamedTuple):
         return _solve(matrix, load)
 
     def extended(self, velocity: Array) -> Array:
-        """The velocity of the mesh, as the rate of `psi`."""
+        """The velocity of the mesh, as the rate of `transformation`."""
         return self.extension.dot(velocity)
 
 
@@ -124,7 +124,7 @@ class Concentration(NamedTuple):
     transported: int  # the modes that transport acts on
     velocity_modes: Array  # (d × M, K_Ψ), at transport's points
     floor: Array | None  # (M, 1), for the J at diffusion's
-    monomials: list[Array]  # d times (terms,): indices into `psi`
+    monomials: list[Array]  # d times (terms,): indices into `transformation`
     mass_row: Array  # (terms, K_u)
 
     @classmethod
@@ -144,37 +144,37 @@ class Concentration(NamedTuple):
             np.ascontiguousarray(operators.constant * operators.mass_row),
         )
 
-    def coefficients(self, psi: Array, velocity: Array) -> tuple[Array, Array]:
+    def coefficients(self, transformation: Array, velocity: Array) -> tuple[Array, Array]:
         """At the points of all three forms, (points, batch); and the least J there, (batch,)."""
-        at = CellDeformation(self.points.tangents(psi))
+        at = CellDeformation(self.points.tangents(transformation))
         diffusion = at.diffusion(self.diffusion.points, self.floor)
-        velocities = self.velocity_modes.dot(velocity[1:]).reshape(len(self.monomials), -1, psi.shape[1])
+        velocities = self.velocity_modes.dot(velocity[1:]).reshape(len(self.monomials), -1, transformation.shape[1])
         transport = at.transport(velocities, self.transport.points)
-        least_jacobian = namespace(psi).minimum.reduce(at.jacobian, initial=np.inf)
+        least_jacobian = namespace(transformation).minimum.reduce(at.jacobian, initial=np.inf)
         return self.points.picked(diffusion + transport + at.mass()), least_jacobian
 
-    def start(self, u: Array, psi: Array, conservative: bool, earlier: Array | None = None) -> Solute:
+    def start(self, u: Array, transformation: Array, conservative: bool, earlier: Array | None = None) -> Solute:
         """A concentration that is given. It takes on the mass of an `earlier` load."""
-        coefficients, least_jacobian = self.coefficients(psi, 0 * psi)
-        mass, exact_row = self._mass_matrix(coefficients, psi, conservative)
+        coefficients, least_jacobian = self.coefficients(transformation, 0 * transformation)
+        mass, exact_row = self._mass_matrix(coefficients, transformation, conservative)
         return Solute(u, _load(mass, u, earlier), mass[:, :, 0].T.copy(), exact_row, least_jacobian)
 
     def __call__(
-        self, load: Array, psi: Array, velocity: Array, tau: Array, alpha: Array, conservative: bool
+        self, load: Array, transformation: Array, velocity: Array, tau: Array, alpha: Array, conservative: bool
     ) -> Solute:
-        coefficients, least_jacobian = self.coefficients(psi, velocity)
-        mass, exact_row = self._mass_matrix(coefficients, psi, conservative)
+        coefficients, least_jacobian = self.coefficients(transformation, velocity)
+        mass, exact_row = self._mass_matrix(coefficients, transformation, conservative)
         diffusion = _unpacked(self.diffusion(alpha * coefficients), self.unpacking)
         transport = self.transport(coefficients).reshape(len(mass), len(load), self.transported)
         u = _solve(mass + tau * _add_to_first_columns(diffusion, transport), load)
         return Solute(u, _load(mass, u, load), mass[:, :, 0].T.copy(), exact_row, least_jacobian)
 
-    def _mass_matrix(self, coefficients: Array, psi: Array, conservative: bool) -> tuple[Array, Array]:
+    def _mass_matrix(self, coefficients: Array, transformation: Array, conservative: bool) -> tuple[Array, Array]:
         """(batch, K_u, K_u), and its first row as the exact polynomial gives it: (K_u, batch)."""
         mass = _unpacked(self.mass(coefficients), self.unpacking)
-        monomials = psi.take(self.monomials[0], axis=0, mode="clip")
+        monomials = transformation.take(self.monomials[0], axis=0, mode="clip")
         for factor in self.monomials[1:]:
-            monomials = monomials * psi.take(factor, axis=0, mode="clip")
+            monomials = monomials * transformation.take(factor, axis=0, mode="clip")
         exact_row = monomials.T.dot(self.mass_row)
         if conservative:
             mass = namespace(mass).concatenate([exact_row[:, None], mass[:, 1:]], axis=1)
@@ -186,12 +186,12 @@ def _unpacked(triangles: Array, places: Array) -> Array:
     return triangles.take(places, axis=1, mode="clip")
 
 
-def _volume_and_gradient(volume_form: Array, psi: Array) -> tuple[Array, Array]:
-    """(batch,), and its derivative by `psi`."""
-    partial = volume_form.reshape(-1, len(psi)).dot(psi)
+def _volume_and_gradient(volume_form: Array, transformation: Array) -> tuple[Array, Array]:
+    """(batch,), and its derivative by `transformation`."""
+    partial = volume_form.reshape(-1, len(transformation)).dot(transformation)
     if volume_form.ndim == 3:
-        partial = (partial.reshape(len(psi), *psi.shape) * psi).sum(axis=1)
-    return (partial * psi).sum(axis=0), volume_form.ndim * partial
+        partial = (partial.reshape(len(transformation), *transformation.shape) * transformation).sum(axis=1)
+    return (partial * transformation).sum(axis=0), volume_form.ndim * partial
 
 
 def _load(mass: Array, u: Array, earlier: Array | None) -> Array:

@@ -27,7 +27,7 @@ from osmoscale.training.probing.search import least_smoothing
 from osmoscale.training.reduction.rounding import least_tolerance
 from osmoscale.training.resuming import refuse_other_settings
 from osmoscale.training.stiffness import too_long_steps
-from osmoscale.training.validation.points import new_rows, surface_parameters
+from osmoscale.training.validation.points import new_rows, parameters_on_faces
 from osmoscale.training.workers import Workers
 
 FIRST_ROUND = 8  # trajectories, when the campaign picks its own
@@ -108,11 +108,11 @@ class Campaign:
         return self.config.validation.count if self.problem.space.names else 0
 
     @property
-    def surface_count(self) -> int:
+    def faces_count(self) -> int:
         """The solves that validation adds on the surface of the box."""
         if not self.validation_count:
             return 0
-        table = surface_parameters(self.problem.space, self.validation_count, self.config.validation.seed)
+        table = parameters_on_faces(self.problem.space, self.validation_count, self.config.validation.seed)
         return len(new_rows(table, self.table))
 
     def footprint(self, objects: Objects) -> Footprint:
@@ -120,7 +120,7 @@ class Campaign:
         model = OsmosisModel(self.problem)
         refuse_other_settings(objects, self.folder, model.settings, self.config.mesh)
         store = store_for(objects, "snapshots", model, self.config.snapshots.precision)
-        unseen, surface = (store_for(objects, name, model, store.precision) for name in ("validation", "surface"))
+        unseen, faces = (store_for(objects, name, model, store.precision) for name in ("validation", "surface"))
         finished = store.finished_rows()
         try:
             table = metadata.small_array(store, "parameters") if finished else self.table[:0]
@@ -129,7 +129,7 @@ class Campaign:
         except DamageError:  # training rebuilds the table from the records
             training = max(0, len(self.table) - len(finished))
         new = training + max(0, self.validation_count - len(unseen.finished_rows()))
-        new += max(0, self.surface_count - len(surface.finished_rows()))
+        new += max(0, self.faces_count - len(faces.finished_rows()))
         # The POD's tree takes about a third of the short fields, in double precision.
         short = sum(prod(store.shape(field)) for field in store.fields if not store.has_pieces(field))
         pod_bytes = 3 * short * training

@@ -30,7 +30,7 @@ from osmoscale.training.probing.prober import Prober
 from osmoscale.training.products import accelerate, file_name, validated
 from osmoscale.training.reduction.assembly import reduce
 from osmoscale.training.summary import read_summary, summarise, write_summary
-from osmoscale.training.validation.points import random_parameters, surface_parameters
+from osmoscale.training.validation.points import parameters_on_faces, random_parameters
 from osmoscale.training.validation.results import Validation, record_in, save_validation, warn_of_doubts
 from osmoscale.training.validation.unseen import References, Unseen, measure
 from osmoscale.training.workers import Workers
@@ -79,8 +79,8 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool, tim
         error = [outcome.account["target_error"]] * 2
     products = accelerate(session, outcome.rom, outcome.snapshots, error, config.online)
     if len(outcome.unseen):
-        surface = surface_parameters(problem.space, len(outcome.unseen), config.validation.seed)
-        products = validated(session, products, unseen.references(outcome.unseen, surface))
+        faces = parameters_on_faces(problem.space, len(outcome.unseen), config.validation.seed)
+        products = validated(session, products, unseen.references(outcome.unseen, faces))
 
     entries = products.accounts() | smoothing | ({"adaptive": outcome.account} if outcome.account else {})
     write_summary(session.folder, summarise(session, products.rom, outcome.snapshots, **entries))
@@ -109,7 +109,7 @@ def unseen_parameters(model: Model, count: int, seed: int, table: Any) -> tuple[
         return model.checked(distinct(read_table(Path(table), space), table)), None
     if table is not None:
         return distinct(model.checked(table), "The table"), None
-    return random_parameters(space, count, seed), surface_parameters(space, count, seed)
+    return random_parameters(space, count, seed), parameters_on_faces(space, count, seed)
 
 
 def validate_further(session: engine.Session, rom: Rom, references: References) -> dict[str, Any]:

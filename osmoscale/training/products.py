@@ -14,7 +14,7 @@ from osmoscale.online.emulator import Emulator
 from osmoscale.online.indicator import ERRORS
 from osmoscale.online.reduced import Rom
 from osmoscale.training.acceleration.models import Accelerator
-from osmoscale.training.acceleration.samples import SURFACE_SLACK
+from osmoscale.training.acceleration.samples import SLACK_ON_FACES
 from osmoscale.training.config import OnlineSection
 from osmoscale.training.summary import both_errors
 from osmoscale.training.validation.results import record_in, save_validation, warn_of_doubts
@@ -106,7 +106,7 @@ def validated(session: engine.Session, products: Products, references: Reference
 
 def _warn_of_misses(model: storage.Model, error: np.ndarray) -> None:
     verdict, name = model.info["validation"], file_name(model)
-    inside, surface = (
+    inside, faces = (
         np.array([found[key] or 0 for key in ERRORS]) for found in (verdict, verdict["surface"] or verdict)
     )
     if (inside > error).any():
@@ -114,13 +114,13 @@ def _warn_of_misses(model: storage.Model, error: np.ndarray) -> None:
             f"{name} misses online.error, with {both_errors(inside)} at unseen parameters. "
             "Use rom.npz where that matters."
         )
-    elif (surface > SURFACE_SLACK * error).any():
+    elif (faces > SLACK_ON_FACES * error).any():
         fix = 'More points and training.density = "arcsine" mend that.'
         if isinstance(model, Emulator):  # whose error more full-order solves need not lower
             fix = "Use rom.npz there, or train on somewhat wider ranges than you need."
         _warn(
-            f"On the faces, edges and corners of the box {name} has errors of {both_errors(surface)}, over "
-            f"{SURFACE_SLACK} times online.error. {fix}"
+            f"On the faces, edges and corners of the box {name} has errors of {both_errors(faces)}, over "
+            f"{SLACK_ON_FACES} times online.error. {fix}"
         )
 
 

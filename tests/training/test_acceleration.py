@@ -166,7 +166,7 @@ def test_windows_that_fit_only_their_own_samples_learn_from_more(trained, client
     out = shutil.copytree(trained, tmp_path / "run", ignore=shutil.ignore_patterns("*.npz", "log.txt"))
     monkeypatch.setattr(shrinking, "BLOCK", 1)
     monkeypatch.setattr(samples, "MAX_CORNERS", 0)
-    monkeypatch.setattr(samples, "SURFACE", 4)
+    monkeypatch.setattr(samples, "POINTS_ON_FACES", 4)
     osmoscale.train(toml(tmp_path, ONLINE), out, client, overrides=["online.emulator=false", "validation.count=0"])
     assert attempts(out) > attempts(trained) == 1
 

@@ -24,8 +24,8 @@ def emulate(samples: Samples, budget: np.ndarray, most: int) -> Emulator | None:
     """From at most `most` samples inside the box. None if the large ROM diverges at one."""
     session, count, last = samples.session, FIRST, (most - FRESH) // BLOCK * BLOCK
     while True:
-        known = samples.surface(0) + samples.inside(count)
-        fresh = samples.inside(count + FRESH, start=count) + samples.surface(1)
+        known = samples.faces(0) + samples.inside(count)
+        fresh = samples.inside(count + FRESH, start=count) + samples.faces(1)
         samples.solve(known + fresh)
         if samples.diverged:
             return None

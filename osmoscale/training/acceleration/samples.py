@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.internal import Broadcast, on_surface, stop_if_abandoned
+from osmoscale.engine.internal import Broadcast, on_faces, stop_if_abandoned
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.checkpoints import Objects, digest, prune
 from osmoscale.errors import DamageError
@@ -21,10 +21,10 @@ from osmoscale.training.validation.points import new_rows
 
 PREFIX = "checkpoints/online"
 BLOCK, BLOCK_ENTRIES = 32, 2**22  # solves, unless they hold more than so many numbers
-SURFACE = 48  # points of a draw
+POINTS_ON_FACES = 48  # points of a draw
 MAX_CORNERS = 64
 RARE = 4  # times the uniform density, from which a sample counts as close to the surface
-SURFACE_SLACK = 3  # the error on the surface of the box may be so many times that inside
+SLACK_ON_FACES = 3  # the error on the surface of the box may be so many times that inside
 SEED = 2018
 
 
@@ -72,10 +72,10 @@ class Samples:
         box = [[0, 1]] * len(self.rom.problem.space.names)
         return self._blocks(engine.sample(box, "sobol", stop, seed=SEED, corners=False, density="arcsine")[start:])
 
-    def surface(self, draw: int) -> list[Block]:
+    def faces(self, draw: int) -> list[Block]:
         """Points of the surface that no earlier draw has. Draw 0 includes the corners, if those are few."""
         dimension = len(self.rom.problem.space.names)
-        draws = [on_surface(dimension, SURFACE, SEED + number) for number in range(draw + 1)]
+        draws = [on_faces(dimension, POINTS_ON_FACES, SEED + number) for number in range(draw + 1)]
         if 2**dimension <= MAX_CORNERS:
             draws[0] = np.unique(np.vstack([draws[0], engine.sample([[0, 1]] * dimension, "grid", 2)]), axis=0)
         return self._blocks(new_rows(draws[-1], np.vstack(draws[:-1])) if draw else draws[0])
@@ -96,9 +96,9 @@ class Samples:
 
 
 def slack_at(points: np.ndarray) -> np.ndarray:
-    """By which errors may grow at points of the unit cube: from 1 inside to `SURFACE_SLACK` next to the surface."""
+    """By which errors may grow at points of the unit cube: from 1 inside to `SLACK_ON_FACES` next to the surface."""
     crowding = np.prod(np.pi**2 * (points * (1 - points)).clip(0), axis=1).clip(1e-300) ** -0.5
-    return np.sqrt(crowding / RARE).clip(1, SURFACE_SLACK)
+    return np.sqrt(crowding / RARE).clip(1, SLACK_ON_FACES)
 
 
 @contextmanager

@@ -44,8 +44,8 @@ def shrink(samples: Samples, budget: np.ndarray) -> Operators | None:
     parameters, found = max(4, len(samples.rom.problem.space.names)), None
     count, more = BLOCK * ceil(1.5 * parameters), 2 * BLOCK * (parameters - 3)
     for attempt in range(ATTEMPTS):
-        known = samples.inside(count) + [block for draw in range(attempt + 1) for block in samples.surface(draw)]
-        fresh = samples.inside(count + more, start=count) + samples.surface(attempt + 1)
+        known = samples.inside(count) + [block for draw in range(attempt + 1) for block in samples.faces(draw)]
+        fresh = samples.inside(count + more, start=count) + samples.faces(attempt + 1)
         samples.solve(known + fresh)
         if samples.diverged > count / 2:
             break

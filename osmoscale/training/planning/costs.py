@@ -91,7 +91,7 @@ class Costs:
 
     def _validation(self) -> Cost:
         campaign, measured = self.campaign, self.measured
-        count = campaign.validation_count + campaign.surface_count
+        count = campaign.validation_count + campaign.faces_count
         if not count:
             return Cost(0.0, 0.0, 0, 0)
         sites = families(campaign.problem)[0].sites

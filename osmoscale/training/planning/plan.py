@@ -60,7 +60,7 @@ def plan(campaign: Campaign, objects: checkpoints.Objects | None, cluster: engin
         "nodes": len(problem.mesh.points),
         "trajectories": count,
         "snapshots": count * (problem.grid.steps + 1),
-        "validation_trajectories": campaign.validation_count + campaign.surface_count,
+        "validation_trajectories": campaign.validation_count + campaign.faces_count,
         "to_solve": footprint.new_trajectories,
         "max_trajectories": config.training.max_trajectories if config.reduction.target_error else None,
         "disk_bytes": footprint.bytes + stages["interpolation"].disk_bytes + stages["projection"].disk_bytes,

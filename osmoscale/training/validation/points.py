@@ -5,7 +5,7 @@ from math import ceil
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.internal import first_alike, on_surface
+from osmoscale.engine.internal import first_alike, on_faces
 from osmoscale.model.parameters import ParameterSpace
 
 MAX_CORNERS = 32
@@ -17,10 +17,10 @@ def random_parameters(space: ParameterSpace, count: int, seed: int, attempt: int
     return space.from_unit(engine.sample(box, "random", count, seed=_stream(seed, attempt), corners=False))
 
 
-def surface_parameters(space: ParameterSpace, count: int, seed: int) -> np.ndarray:
+def parameters_on_faces(space: ParameterSpace, count: int, seed: int) -> np.ndarray:
     """To go with `count` random ones: a third as many, and at least one of each kind."""
     dimension = len(space.names)
-    return space.from_unit(on_surface(dimension, max(dimension, ceil(count / 3)), _stream(seed, 0, 0)))
+    return space.from_unit(on_faces(dimension, max(dimension, ceil(count / 3)), _stream(seed, 0, 0)))
 
 
 def corners_among(space: ParameterSpace, table: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ MEASURES = (*indicator.ERRORS, "volume", "variance")
 
 class Validation(NamedTuple):
     inside: Comparison
-    surface: Comparison | None
+    faces: Comparison | None
     rom_seconds: float
     full_order_seconds: float
     failed: int  # full-order solves, which were left out
@@ -30,7 +30,7 @@ class Validation(NamedTuple):
         """For JSON."""
         return {
             **_largest(self.inside),
-            "surface": _largest(self.surface) if self.surface else None,
+            "surface": _largest(self.faces) if self.faces else None,
             "rom_seconds": self.rom_seconds,
             "full_order_seconds": self.full_order_seconds,
             "speedup": self.full_order_seconds / self.rom_seconds,
@@ -86,8 +86,8 @@ def warn_of_doubts(model: Model, verdict: dict[str, Any]) -> None:
 
 def save_validation(folder: Path, rom: Rom, validation: Validation) -> None:
     arrays: dict[str, Any] = validation.inside._asdict()
-    if validation.surface:
-        arrays |= {f"surface_{name}": array for name, array in validation.surface._asdict().items()}
+    if validation.faces:
+        arrays |= {f"surface_{name}": array for name, array in validation.faces._asdict().items()}
     arrays |= {"rom_seconds": [validation.rom_seconds], "full_order_seconds": [validation.full_order_seconds]}
     with replacing(folder / "validation.npz") as file:
         np.savez(file, format_version=FORMAT_VERSION, rom=rom.info["inputs"], failed=validation.failed, **arrays)
@@ -104,8 +104,8 @@ def load_validation(folder: Path, rom: Rom) -> Validation | None:
         return None
     unmeasured = np.full(len(arrays["rows"]), np.nan)  # in format 1
     inside = Comparison._make(arrays.get(name, unmeasured) for name in Comparison._fields)
-    surface = None
+    faces = None
     if "surface_rows" in arrays:
-        surface = Comparison._make(arrays[f"surface_{name}"] for name in Comparison._fields)
+        faces = Comparison._make(arrays[f"surface_{name}"] for name in Comparison._fields)
     rom_seconds, full_order_seconds = (float(np.median(arrays[f"{who}_seconds"])) for who in ("rom", "full_order"))
-    return Validation(inside, surface, rom_seconds, full_order_seconds, int(arrays.get("failed", 0)))
+    return Validation(inside, faces, rom_seconds, full_order_seconds, int(arrays.get("failed", 0)))

@@ -22,7 +22,7 @@ class References(NamedTuple):
     """Full-order trajectories to measure against."""
 
     inside: engine.Snapshots
-    surface: list[engine.Snapshots]
+    faces: list[engine.Snapshots]
     failed: int
 
 
@@ -49,7 +49,7 @@ class Unseen:
             self._session, self._model, name, self._training.store.precision, timeout=self._timeout
         )
 
-    def references(self, inside: np.ndarray, surface: np.ndarray | None = None) -> References:
+    def references(self, inside: np.ndarray, faces: np.ndarray | None = None) -> References:
         """Solve or reuse the trajectories at those parameters."""
         with self._session.stage("validation"):
             unseen = new_rows(inside, self._training.parameters)
@@ -59,10 +59,10 @@ class Unseen:
                 self._session.say(f"Leaving out {len(inside) - len(unseen)} row(s) that are training parameters.")
             snapshots = self._generator.fill(unseen, skip_failed=True)
             _warn_of_failures(len(snapshots.failures), "")
-            on_surface, failed = ([], 0) if surface is None else self._on_surface(surface)
-            return References(snapshots, on_surface, failed + len(snapshots.failures))
+            on_faces, failed = ([], 0) if faces is None else self._on_faces(faces)
+            return References(snapshots, on_faces, failed + len(snapshots.failures))
 
-    def _on_surface(self, table: np.ndarray) -> tuple[list[engine.Snapshots], int]:
+    def _on_faces(self, table: np.ndarray) -> tuple[list[engine.Snapshots], int]:
         """With the corners that training has solved, since a smaller model may be worst there; and how many failed."""
         known = self._training.parameters
         unseen, parts = new_rows(table, known), []
@@ -78,10 +78,10 @@ class Unseen:
 def measure(session: engine.Session, model: Model, references: References, *, conservative: bool = True) -> Validation:
     with session.stage("validation"), session.broadcast(Subject(model, conservative)) as subject:
         inside = compare(session, subject, references.inside)
-        surface = [compare(session, subject, snapshots) for snapshots in references.surface]
+        faces = [compare(session, subject, snapshots) for snapshots in references.faces]
         ((rom_seconds, full_order_seconds),) = session.map(both_seconds, subject, [inside.parameters[0]], "timing")
-    on_surface = Comparison.joined(surface) if surface else None
-    return Validation(inside, on_surface, rom_seconds, full_order_seconds, references.failed)
+    on_faces = Comparison.joined(faces) if faces else None
+    return Validation(inside, on_faces, rom_seconds, full_order_seconds, references.failed)
 
 
 def _warn_of_failures(count: int, place: str) -> None:
