@@ -13,7 +13,8 @@ def test_bdf2_differentiates_parabolas_and_extrapolates_over_the_steps_numbers(g
     new, last, before = (grid.times[steps - back] for back in range(3))
     np.testing.assert_allclose(grid.weights(steps).derivative(new**2, last**2, before**2), 2 * new)
     np.testing.assert_allclose(grid.weights(steps).extrapolated(steps - 1, steps - 2), steps)
-    assert grid.weights(1) == (grid.times[1], 0, 0)
+    np.testing.assert_allclose(grid.lengths, np.diff(grid.times), rtol=1e-14)
+    assert grid.weights(1) == (grid.lengths[0], 0, 0)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 12])
