@@ -4,7 +4,7 @@ CONDA := $(firstword $(shell for name in micromamba mamba conda; do command -v $
 # The S3 server comes from conda-forge. Without it, the tests that need one are skipped with a note.
 S3 := $(if $(CONDA),.venv/seaweedfs/bin/weed)
 
-.PHONY: train test test-long test-examples test-sites test-install lint
+.PHONY: train test test-long test-examples test-sites test-install lint docs
 
 train: .venv/.train
 	$(BIN)/python workflows/train_campaign.py workflows/paper.toml --out runs/paper --workers 2
@@ -30,6 +30,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --write-all --fresh-env --conf-dir docs/site docs build/docs
+	@echo "Open build/docs/index.html"
 
 .venv/seaweedfs/bin/weed: | .venv/.dev
 	$(CONDA) create --quiet --yes --prefix $(CURDIR)/.venv/seaweedfs --override-channels --channel conda-forge seaweedfs=4.18
