@@ -1,4 +1,8 @@
-"""What `[online]` asks for: the models, from the folder if they are there already, and the error left to them."""
+"""Making the models that `[online]` asks for, or taking them from the campaign's folder if they are there already.
+
+The user allows an error against the full-order solver. The large ROM uses up some of it, and the rest is the distance
+from that ROM that a faster model is allowed.
+"""
 
 import warnings
 from contextlib import ExitStack
@@ -14,76 +18,112 @@ from osmoscale.errors import OsmoscaleWarning
 from osmoscale.host.spacing import evenly
 from osmoscale.online import storage
 from osmoscale.online.emulator import Emulator
+from osmoscale.online.operators import Operators
 from osmoscale.online.reduced import Rom
 from osmoscale.training.acceleration.emulation import emulate
 from osmoscale.training.acceleration.samples import Samples, samples_of, slack_at
 from osmoscale.training.acceleration.shrinking import shrink
 from osmoscale.training.validation.comparison import largest_errors
 
-OWN_SAMPLES = 32  # training trajectories that show the large ROM's own error
-MARGIN = 0.9  # of the error, since a user's parameters are not our samples
-LEAST_SHARE = 0.3  # of the error, which adds little to the large ROM's own
-FINEST = 1e-6  # distance asked of an emulator
+MEASURED_TRAJECTORIES = 32  # of the training set, on which the large ROM's error is measured
+MARGIN = 0.9  # the share of the allowed error that is aimed at, since a user's parameters are not our samples
+LEAST_SHARE = 0.3  # of the allowed error: a distance that is always allowed, as it adds little to the large ROM's error
+LEAST_EMULATOR_DISTANCE = 1e-6  # no emulator is asked to come closer to the large ROM
 
 
 class Accelerator:
-    """`stack` holds what the workers are given, until both models are made."""
+    """Makes the shrunk ROM and the emulator of one large ROM, from samples that the two share.
+
+    The samples are set up when they are first needed, and the workers keep them until `stack` is closed.
+    An `allowed_error` is relative to the solver, and has an entry for u and one for Ψ.
+    """
 
     def __init__(self, session: engine.Session, large: Rom, snapshots: engine.Snapshots, stack: ExitStack) -> None:
-        self._session, self._large, self._snapshots, self._stack = session, large, snapshots, stack
+        self._session = session
+        self._large = large
+        self._snapshots = snapshots
+        self._stack = stack
 
     @cached_property
-    def own_error(self) -> np.ndarray:
-        """The large ROM's, in u and Ψ, at training parameters; less the slack of those on the surface."""
+    def large_rom_error(self) -> np.ndarray:
+        """The large ROM's largest error in u and Ψ on some training trajectories, each divided by its slack: (2,)."""
         snapshots = self._snapshots
-        indices = evenly(len(snapshots), OWN_SAMPLES)
+        indices = evenly(len(snapshots), MEASURED_TRAJECTORIES)
         slack = slack_at(self._large.problem.space.to_unit(snapshots.parameters[indices]))
-        broadcast = self._samples.broadcast
-        return (largest_errors(self._session, lambda: broadcast.content.rom, snapshots, indices) / slack[:, None]).max(
-            axis=0
-        )
 
-    def rom(self, error: list[float]) -> Rom:
-        """The cheapest one within `error`; the large one if that misses it, or nothing else will do."""
-        large, inputs = self._large, self._inputs("rom", error)
+        source = self._samples.broadcast
+        errors = largest_errors(self._session, lambda: source.content.rom, snapshots, indices)
+        return (errors / slack[:, None]).max(axis=0)
+
+    def rom(self, allowed_error: list[float]) -> Rom:
+        """Return the cheapest ROM within `allowed_error`; or the large one, if it misses that or no other will do."""
+        large = self._large
+        inputs = self._inputs("rom", allowed_error)
         with self._session.stage("shrinking"):
-            earlier = storage.saved(self._session.folder / "rom.npz", inputs)
-            operators = earlier.operators if earlier else None
-            if not operators and (self.own_error <= error).all():
-                operators = shrink(self._samples, self._budget(error))
-                if not operators:
-                    self._session.say("No smaller ROM stays within the error, so rom.npz is the large one.")
-                if diverged := self._samples.diverged:
-                    warnings.warn(
-                        f"The ROM diverges at {diverged} sampled parameters of the box, which shrinking leaves aside. "
-                        "Train with more points, or narrow the ranges.",
-                        OsmoscaleWarning,
-                        stacklevel=1,
-                    )
-        return Rom(large.problem, operators, large.info | {"inputs": inputs}) if operators else large
+            saved = storage.saved(self._session.folder / "rom.npz", inputs)
+            operators = saved.operators if saved else self._shrunk_operators(allowed_error)
+        if operators is None:
+            return large
+        return Rom(large.problem, operators, large.info | {"inputs": inputs})
 
-    def emulator(self, error: list[float] | None, most: int) -> Emulator | None:
-        inputs = self._inputs("emulator", error, most)
+    def emulator(self, allowed_error: list[float] | None, max_samples: int) -> Emulator | None:
+        """Return an emulator that aims at `allowed_error`, or None if the large ROM diverges at a sample."""
+        inputs = self._inputs("emulator", allowed_error, max_samples)
         with self._session.stage("emulating"):
             emulator = storage.saved(self._session.folder / "emulator.npz", inputs)
             if not isinstance(emulator, Emulator):
-                own = np.nan_to_num(self.own_error, posinf=1)
-                budget = self._budget(error) if error and (own <= error).all() else np.maximum(own, error or 0)
-                emulator = emulate(self._samples, np.maximum(budget, FINEST), most)
-        if not emulator:
+                allowed_distance = self._emulator_distance(allowed_error)
+                emulator = emulate(self._samples, allowed_distance, max_samples)
+        if emulator is None:
             return None
         return replace(emulator, info=self._large.info | {"inputs": inputs, "emulator": emulator.info["emulator"]})
 
     @cached_property
     def _samples(self) -> Samples:
+        """The solves of the large ROM that both models learn from."""
         return self._stack.enter_context(samples_of(self._session, self._large))
 
-    def _budget(self, error: list[float]) -> np.ndarray:
-        """The distance from the large ROM. What a smaller model leaves out is about orthogonal to that ROM's error."""
-        return np.sqrt(
-            np.maximum((MARGIN * np.array(error)) ** 2 - self.own_error**2, (LEAST_SHARE * np.array(error)) ** 2)
-        )
+    def _shrunk_operators(self, allowed_error: list[float]) -> Operators | None:
+        """Shrink the large ROM if it is within `allowed_error` itself, and tell the user what stood in the way."""
+        if not (self.large_rom_error <= allowed_error).all():
+            return None
+
+        operators = shrink(self._samples, self._allowed_distance(allowed_error))
+        if operators is None:
+            self._session.say("No smaller ROM stays within the error, so rom.npz is the large one.")
+        if self._samples.diverged:
+            warnings.warn(
+                f"The ROM diverges at {self._samples.diverged} sampled parameters of the box, "
+                "which shrinking leaves aside. Train with more points, or narrow the ranges.",
+                OsmoscaleWarning,
+                stacklevel=1,
+            )
+        return operators
+
+    def _allowed_distance(self, allowed_error: list[float]) -> np.ndarray:
+        """Return how far a faster model may be from the large ROM, in u and Ψ: (2,).
+
+        What that model leaves out is about orthogonal to the large ROM's error, so the two add in squares.
+        """
+        error = np.array(allowed_error)
+        remaining_square = (MARGIN * error) ** 2 - self.large_rom_error**2
+        return np.sqrt(np.maximum(remaining_square, (LEAST_SHARE * error) ** 2))
+
+    def _emulator_distance(self, allowed_error: list[float] | None) -> np.ndarray:
+        """Return how far the emulator may be from the large ROM: (2,).
+
+        If no error is asked for, or the large ROM misses it, there is no point in coming closer than that ROM's error.
+        """
+        large_rom_error = np.nan_to_num(self.large_rom_error, posinf=1)
+        if not allowed_error:
+            distance = large_rom_error
+        elif (large_rom_error <= allowed_error).all():
+            distance = self._allowed_distance(allowed_error)
+        else:
+            distance = np.maximum(large_rom_error, allowed_error)
+        return np.maximum(distance, LEAST_EMULATOR_DISTANCE)
 
     def _inputs(self, *settings: Any) -> str:
+        """Return a digest of all that a faster model is made from, by which a saved one is recognised."""
         space = self._large.problem.space
         return digest(self._large.info["inputs"], space.box, space.scales, *settings)

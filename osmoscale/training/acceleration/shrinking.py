@@ -1,204 +1,205 @@
-"""The search for the cheapest ROM that stays within a distance of the large one.
+"""Shrinking: the search for the cheapest ROM that stays within an allowed distance of the large one.
 
-Each round turns every knob down on its own, and measures what that changes. That scales the knob's
-tolerance to an error, and the tolerances are then chosen so that all knobs buy accuracy at the same price.
-A ROM does better on the samples that it was learned from, so it is checked on others too.
+The windows are learned from samples of the large ROM, and can then be built at any sizes. What remains to be found is a
+*setting*, which has a tolerance for each of those sizes (see `sizing`). The search takes three steps:
+
+1. Measure the error of a setting on all samples, and *watch* the worst few. The next step solves only those.
+2. In each of a few rounds, loosen one tolerance at a time and see how much the solves change. That foresees the error
+   that each tolerance causes. The tolerances are then set so that all of them buy accuracy at the same price.
+3. Foreseen errors are rough, so go down a ladder of settings from bold to cautious. The first that holds on all samples
+   wins.
+
+A ROM does better on the samples that it was learned from, so "all samples" includes fresh ones. If it does much worse
+on those, they join the learned ones and the search starts again.
+
+All errors here are *scaled*: they are distances from the large ROM, in multiples of what is allowed.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
 from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
-from osmoscale.engine.internal import Broadcast
-from osmoscale.online import indicator
-from osmoscale.online.operators import Operators, Sizes
-from osmoscale.online.reduced import Rom
-from osmoscale.online.stepping import Trajectories
-from osmoscale.training.acceleration.samples import BLOCK, Block, Samples, Source
-from osmoscale.training.acceleration.sizing import Setting, Sizing, shared_forms, shrunk
-from osmoscale.training.acceleration.windows import WindowBuilder, learn, window_steps
+from osmoscale.online.operators import Operators
+from osmoscale.training.acceleration.samples import BLOCK, Block, Samples
+from osmoscale.training.acceleration.sizing import Setting, Sizing, shrunk
+from osmoscale.training.acceleration.trials import Ingredients, Trials, Watched
+from osmoscale.training.acceleration.windows import learn_windows
 
-ATTEMPTS = 3
-OVERFITTED = 2  # times the error on the samples that were learned from
-HARMLESS = 0.25  # budgets
-WORTHWHILE = 0.75  # of the large ROM's cost
-WATCHED = 12  # samples, on which the knobs are probed
-ROUNDS = 3
-STEP = 3  # by which a probe raises a knob's tolerance
-CHOICES = STEP * 0.85 ** np.arange(30)  # of a tolerance, relative to the last
-WORST = 30  # budgets, from which a solve counts as diverged
-LADDER = 2.5 * 0.85 ** np.arange(22)  # foreseen errors, in budgets; they add up less than foreseen
+ATTEMPTS = 3  # searches, each with more samples than the last
+ROUNDS = 3  # of a search
+WORTHWHILE = 0.75  # of the large ROM's cost: what a shrunk one must stay below
+DIVERGED = 30  # the scaled error from which a solve counts as diverged
+STEP = 3  # the factor by which a tolerance is loosened to see its effect, or tightened to stop divergence
+CHOICES = STEP * 0.85 ** np.arange(30)  # the factors by which a round may change a tolerance
+PRICES = np.geomspace(1, 1e14, 800)  # of a squared scaled error, in the units of `Sizing.cost`
+LADDER = 2.5 * 0.85 ** np.arange(22)  # foreseen scaled errors. It starts above 1, as they add up to less than foreseen
+SIFTED_AT_ONCE = 4  # settings of the ladder that are solved at the watched samples in one map
 
 
-class _Watched(NamedTuple):
-    table: np.ndarray
-    solved: Trajectories
-    slack: np.ndarray
+class _Attempt(NamedTuple):
+    """The result of one search."""
+
+    operators: Operators | None  # None if no setting that saves enough time held on all samples
+    is_overfitted: bool  # whether the last ROM that was measured did much worse on the fresh samples
 
 
-def shrink(samples: Samples, budget: np.ndarray) -> Operators | None:
-    """`budget` is the relative distance allowed in u and Ψ. None if nothing but the large ROM will do."""
-    parameters, found = max(4, len(samples.rom.problem.space.names)), None
-    count, more = BLOCK * ceil(1.5 * parameters), 2 * BLOCK * (parameters - 3)
-    for attempt in range(ATTEMPTS):
-        known = samples.inside(count) + [block for draw in range(attempt + 1) for block in samples.faces(draw)]
-        fresh = samples.inside(count + more, start=count) + samples.faces(attempt + 1)
-        samples.solve(known + fresh)
-        if samples.diverged > count / 2:
+class _Options(NamedTuple):
+    """The values that one tolerance may take next, with what is foreseen for each. All are (choices,)."""
+
+    tolerances: np.ndarray
+    costs: np.ndarray  # of the whole ROM, if the other tolerances stay
+    errors: np.ndarray  # the scaled errors that this tolerance alone causes
+
+
+def shrink(samples: Samples, allowed_distance: np.ndarray) -> Operators | None:
+    """Return the operators of the cheapest ROM found within `allowed_distance` (in u and Ψ) of the large one.
+
+    The result is None if nothing but the large ROM will do.
+    """
+    # Inside the box, up to four parameters take 6 blocks to learn from and 2 fresh ones. Each further one adds to both.
+    parameter_count = max(4, len(samples.rom.problem.space.names))
+    learned_count = BLOCK * ceil(1.5 * parameter_count)
+    fresh_count = 2 * BLOCK * (parameter_count - 3)
+
+    operators = None
+    for number in range(ATTEMPTS):
+        learned = samples.inside(learned_count)
+        for draw in range(number + 1):
+            learned += samples.faces(draw)
+        fresh = samples.inside(learned_count + fresh_count, start=learned_count) + samples.faces(number + 1)
+        samples.solve(learned + fresh)
+        if samples.diverged > learned_count / 2:
             break
-        search = _Search(samples, budget, known, fresh)
-        found = search.run() or found
-        if not search.is_overfitted:
+
+        attempt = _attempt(samples, allowed_distance, learned, fresh)
+        if attempt.operators is not None:
+            operators = attempt.operators
+        if not attempt.is_overfitted:
             break
-        count, more = count + more, 2 * more
-    return found
+
+        learned_count += fresh_count
+        fresh_count *= 2
+    return operators
 
 
-class _Search:
-    """It learns from the `known` samples. `is_overfitted` says that its last ROM did much worse on the `fresh` ones."""
+def _attempt(samples: Samples, allowed_distance: np.ndarray, learned: list[Block], fresh: list[Block]) -> _Attempt:
+    """Learn the windows from the `learned` samples, and search for sizes that also hold on the `fresh` ones."""
+    tolerance = allowed_distance.min()
+    builders = learn_windows(samples, learned, tolerance)
+    sizing = Sizing.of(samples.rom, builders)
 
-    def __init__(self, samples: Samples, budget: np.ndarray, known: list[Block], fresh: list[Block]) -> None:
-        self.samples, self.budget, self.operators = samples, budget, samples.rom.operators
-        self.known, self.blocks, self.is_overfitted = known, known + fresh, False
+    with samples.session.broadcast(Ingredients(samples.broadcast, builders)) as ingredients:
+        trials = Trials(samples, sizing, ingredients, allowed_distance, learned, fresh)
+        setting = _search(trials, dict.fromkeys(sizing.names, float(tolerance)))
 
-    def run(self) -> Operators | None:
-        session, problem = self.samples.session, self.samples.rom.problem
-        windows, context = window_steps(problem.grid), (self.samples.broadcast, self.known, self.budget.min())
-        builders = list(session.map(_learn, context, windows, "learning the windows"))
-        shares = np.array([*map(len, windows)]) / (problem.grid.steps + 1)
-        shared_points: Sizes = {form: len(reduced.matrix) for form, reduced in shared_forms(self.operators).items()}
-        self.knobs = Sizing(builders, shares, problem.mesh.dimension, shared_points)
+    if setting is None:
+        return _Attempt(None, trials.is_overfitted)
+    return _Attempt(shrunk(samples.rom.operators, builders, sizing.sizes(setting)), trials.is_overfitted)
 
-        with session.broadcast((self.samples.broadcast, builders)) as self.kit:
-            setting = dict.fromkeys(self.knobs.names, float(self.budget.min()))
-            for number in range(ROUNDS):
-                if number in (0, ROUNDS - 1):  # other parameters are the worst by the last round
-                    if not (tame := self._tamed(setting)):
-                        return None
-                    setting = tame
-                options = self._probe(setting)
-                setting = _cheapest(options, 1)
-            ladder = (_cheapest(options, error) for error in LADDER)
-            found = self._first_to_pass([each for each in ladder if self._pays(each)])
-        return shrunk(self.operators, builders, self.knobs.sizes(found)) if found else None
 
-    def _tamed(self, setting: Setting) -> Setting | None:
-        """Tightened until its errors are small enough to tell something. Its worst samples are then watched."""
-        while (errors := self._check(setting)).max() > WORST:
-            if self.is_overfitted or not self._pays(setting):
+def _search(trials: Trials, setting: Setting) -> Setting | None:
+    """Return the cheapest setting found that holds on all samples, starting from this one; or None."""
+    for number in range(ROUNDS):
+        if number in (0, ROUNDS - 1):  # by the last round, other samples are the worst
+            stable = _stabilised(trials, setting)
+            if stable is None:
                 return None
-            setting = {knob: tolerance / STEP for knob, tolerance in setting.items()}
-        self._watch(errors)
-        return setting
+            setting, watched = stable
+        options = _foreseen_options(trials, setting, watched)
+        setting = _cheapest(options, 1)
 
-    def _pays(self, setting: Setting) -> bool:
-        return self.knobs.cost(setting) < WORTHWHILE * self.knobs.cost(dict.fromkeys(setting, 0.0))
-
-    def _probe(self, setting: Setting) -> dict[str, np.ndarray]:
-        """For each knob, some tolerances with their costs and their foreseen errors: (3, choices)."""
-        base, *probed = self._solve([setting, *(setting | {knob: STEP * value} for knob, value in setting.items())])
-        options = {}
-        for (knob, value), solved in zip(setting.items(), probed):
-            errors = _errors(self.operators, base, solved, self.budget, self.watched.slack)
-            foreseen = max(errors[errors < WORST], default=WORST) * CHOICES / STEP
-            if errors.max() >= WORST:  # a cliff, not a slope
-                foreseen[CHOICES > 1] = np.inf
-            costs = [self.knobs.cost(setting | {knob: tolerance}) for tolerance in value * CHOICES]
-            options[knob] = np.array([value * CHOICES, costs, foreseen])
-        return options
-
-    def _first_to_pass(self, settings: list[Setting]) -> Setting | None:
-        """The watched samples sift, and all of them decide."""
-        settings = list({tuple(setting.values()): setting for setting in settings}.values())
-        while settings:
-            group, watched = settings[:4], self.watched
-            errors = [
-                _errors(self.operators, watched.solved, each, self.budget, watched.slack).max()
-                for each in self._solve(group)
-            ]
-            place = next((place for place, error in enumerate(errors) if error <= 1), len(group) - 1)
-            if errors[place] <= 1:
-                if (of_all := self._check(group[place])).max() <= 1:
-                    return group[place]
-                self._watch(of_all)
-            settings = settings[place + 1 :]
-        return None
-
-    def _watch(self, errors: np.ndarray) -> None:
-        """The samples with the largest `errors`."""
-        worst = np.argsort(-errors, kind="stable")[:WATCHED]
-        tables, solves, slacks, first = [], [], [], 0
-        for block in self.blocks:
-            rows = worst[(first <= worst) & (worst < first + len(block.table))] - first
-            first += len(block.table)
-            if len(rows):
-                tables.append(block.table[rows])
-                solves.append(self.samples.source.read(block).rows(rows))
-                slacks.append(block.slack[rows])
-        self.watched = _Watched(np.vstack(tables), Trajectories.joined(solves), np.concatenate(slacks))
-
-    def _solve(self, settings: list[Setting]) -> list[Trajectories]:
-        """At the watched samples, with slices of one ROM."""
-        tightest = {knob: min(setting[knob] for setting in settings) for knob in self.knobs.names}
-        context = _Candidate(self.kit, self.knobs.sizes(tightest)), self.watched.table
-        return list(self.samples.session.map(_solve, context, [*map(self.knobs.sizes, settings)], "probing sizes"))
-
-    def _check(self, setting: Setting) -> np.ndarray:
-        """The errors of all samples, in budgets; -1 where the large ROM diverged."""
-        context = _Candidate(self.kit, self.knobs.sizes(setting)), self.budget
-        parts = list(self.samples.session.map(_check, context, self.blocks, "checking sizes"))
-        errors, known = np.concatenate(parts), np.concatenate(parts[: len(self.known)])
-        self.is_overfitted = errors.max() > OVERFITTED * max(known.max(), HARMLESS)
-        return errors
+    ladder = [_cheapest(options, scaled_error) for scaled_error in LADDER]
+    worthwhile = [rung for rung in ladder if _is_worthwhile(trials.sizing, rung)]
+    return _first_to_pass(trials, worthwhile, watched)
 
 
-def _errors(
-    large: Operators, fine: Trajectories, coarse: Trajectories, budget: np.ndarray, slack: np.ndarray
-) -> np.ndarray:
-    """For each solve, in budgets."""
-    return (indicator.gaps(large, fine, coarse) / budget).max(axis=1) / slack
+def _stabilised(trials: Trials, setting: Setting) -> tuple[Setting, Watched] | None:
+    """Tighten all tolerances until no sample diverges, since only then do the errors tell something.
+
+    Returns that setting with its worst samples. Gives up with None once the ROM is overfitted or saves too little.
+    """
+    errors = trials.errors_on_all(setting)
+    while errors.max() > DIVERGED:
+        if trials.is_overfitted or not _is_worthwhile(trials.sizing, setting):
+            return None
+        setting = {name: tolerance / STEP for name, tolerance in setting.items()}
+        errors = trials.errors_on_all(setting)
+    return setting, trials.worst_samples(errors)
 
 
-def _cheapest(options: dict[str, np.ndarray], error: float) -> Setting:
-    """The setting whose foreseen errors, added in squares, are within `error`."""
-    for price in np.geomspace(1, 1e14, 800):
-        best = {knob: each[:, (each[1] + price * each[2] ** 2).argmin()] for knob, each in options.items()}
-        if sum(foreseen**2 for _, _, foreseen in best.values()) <= error**2:
+def _is_worthwhile(sizing: Sizing, setting: Setting) -> bool:
+    """Return whether a setting saves enough of the time that the ROM takes with all of its modes and points."""
+    untruncated = dict.fromkeys(setting, 0.0)
+    return sizing.cost(setting) < WORTHWHILE * sizing.cost(untruncated)
+
+
+def _foreseen_options(trials: Trials, setting: Setting, watched: Watched) -> dict[str, _Options]:
+    """Loosen each tolerance on its own, and foresee from the change in the watched solves what others would do."""
+    loosened = [setting | {name: STEP * tolerance} for name, tolerance in setting.items()]
+    reference, *loosened_solves = trials.solve([setting, *loosened], watched)
+
+    options = {}
+    for name, solved in zip(setting, loosened_solves):
+        tolerances = setting[name] * CHOICES
+        costs = [trials.sizing.cost(setting | {name: tolerance}) for tolerance in tolerances]
+        changes = trials.scaled_errors(reference, solved, watched.slack)
+        options[name] = _Options(tolerances, np.array(costs), _foreseen_errors(changes))
+    return options
+
+
+def _foreseen_errors(changes: np.ndarray) -> np.ndarray:
+    """Return the error for each of the `CHOICES` of a tolerance, from the `changes` that `STEP` times it caused.
+
+    The error is taken to be proportional to the tolerance. But if a solve diverged, there is a cliff and not a slope,
+    and the tolerance must not grow at all.
+    """
+    largest_change = max(changes[changes < DIVERGED], default=DIVERGED)
+    errors = largest_change * CHOICES / STEP
+    if changes.max() >= DIVERGED:
+        errors[CHOICES > 1] = np.inf
+    return errors
+
+
+def _cheapest(options: dict[str, _Options], scaled_error: float) -> Setting:
+    """Return the cheapest setting whose foreseen errors, added in squares, are within `scaled_error`.
+
+    At a given price, each tolerance minimises its own cost + price × error². The price, a Lagrange multiplier, is
+    raised until the errors are small enough, or up to the last of the `PRICES`.
+    """
+    for price in PRICES:
+        chosen = {name: (option.costs + price * option.errors**2).argmin() for name, option in options.items()}
+        squared_error = sum(options[name].errors[choice] ** 2 for name, choice in chosen.items())
+        if squared_error <= scaled_error**2:
             break
-    return {knob: float(tolerance) for knob, (tolerance, _, _) in best.items()}
+    return {name: float(options[name].tolerances[choice]) for name, choice in chosen.items()}
 
 
-def _learn(context: tuple[Broadcast, list[Block], float], steps: range) -> WindowBuilder:
-    broadcast, blocks, tolerance = context
-    return learn(broadcast.content.rom, steps, ((block, broadcast.content.read(block)) for block in blocks), tolerance)
+def _first_to_pass(trials: Trials, settings: list[Setting], watched: Watched) -> Setting | None:
+    """Return the first of the `settings` that holds on all samples, or None.
+
+    Only a setting that holds on the watched samples is tried on all. If it fails there, its worst are watched instead.
+    """
+    by_tolerances = {tuple(setting.values()): setting for setting in settings}
+    remaining = list(by_tolerances.values())
+    while remaining:
+        group = remaining[:SIFTED_AT_ONCE]
+        place = _first_to_pass_watched(trials, group, watched)
+        if place is None:
+            remaining = remaining[len(group) :]
+            continue
+
+        errors = trials.errors_on_all(group[place])
+        if errors.max() <= 1:
+            return group[place]
+        watched = trials.worst_samples(errors)
+        remaining = remaining[place + 1 :]
+    return None
 
 
-@dataclass(frozen=True, eq=False)
-class _Candidate:
-    """Built once on each worker. `kit` holds the samples' broadcast and the builders."""
-
-    kit: Broadcast
-    stages: list[Sizes]
-
-    @cached_property
-    def source(self) -> Source:
-        return self.kit.content[0].content
-
-    @cached_property
-    def rom(self) -> Rom:
-        large = self.source.rom
-        return Rom(large.problem, shrunk(large.operators, self.kit.content[1], self.stages), {})
-
-
-def _solve(context: tuple[_Candidate, np.ndarray], stages: list[Sizes]) -> Trajectories:
-    largest, table = context
-    return replace(largest.rom, operators=largest.rom.operators.cut(stages)).solve(table)
-
-
-def _check(context: tuple[_Candidate, np.ndarray], block: Block) -> np.ndarray:
-    candidate, budget = context
-    fine, coarse = candidate.source.read(block), candidate.rom.solve(block.table)
-    return np.where(fine.diverged, -1, _errors(candidate.source.rom.operators, fine, coarse, budget, block.slack))
+def _first_to_pass_watched(trials: Trials, settings: list[Setting], watched: Watched) -> int | None:
+    """Return the index of the first of the `settings` that holds on the watched samples, or None."""
+    for place, solved in enumerate(trials.solve(settings, watched)):
+        if trials.scaled_errors(watched.solved, solved, watched.slack).max() <= 1:
+            return place
+    return None

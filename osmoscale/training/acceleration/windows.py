@@ -1,152 +1,192 @@
-"""Bases and forms for one time window, learned from the large ROM's own states. No mesh is needed."""
+"""Time windows, each with small bases and forms of its own.
 
-from collections.abc import Iterable
+Within a short stretch of time the states vary much less than over a whole trajectory. So a POD of the large ROM's
+coordinates in that window gives smaller bases for u and for the boundary velocity, and a gappy POD of each coefficient
+needs fewer points. The displacement keeps the large ROM's basis, since it remembers its past.
+
+All of this is learned in the large ROM's coordinates, and needs no mesh. The sizes are left open: a `WindowBuilder`
+makes its window at whichever the search asks for.
+"""
+
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from osmoscale.host.spacing import evenly
+from osmoscale.engine.internal import Broadcast
 from osmoscale.model.forms import Form
 from osmoscale.model.time_grid import TimeGrid
-from osmoscale.online import indicator
 from osmoscale.online.operators import Operators, ReducedForm, Sizes, Space, Window
 from osmoscale.online.reduced import Rom
-from osmoscale.online.stepping import Trajectories
-from osmoscale.online.substeps import Parameters
-from osmoscale.training.acceleration.regression import Regression, regress
-from osmoscale.training.acceleration.samples import Block
+from osmoscale.training.acceleration.gappy_pod import GappyPod, gappy_pod
+from osmoscale.training.acceleration.observations import Observations, observe
+from osmoscale.training.acceleration.samples import Block, Samples
 
-STARTS = (0.03, 0.08, 0.18, 0.35, 0.6)  # in parts of the time: diffusion makes the beginning the richest
-STEPS = 10  # of a window and a solve, that are learned from
-SKETCH = 32  # modes that stand for the usual solutions
+# Where one window ends and the next starts, in parts of the whole time. Diffusion makes the beginning the richest.
+CUTS = (0.03, 0.08, 0.18, 0.35, 0.6)
+USUAL_MODES = 32  # the first modes of a window, which stand for its usual solutions
 
 
 def window_steps(grid: TimeGrid) -> list[range]:
-    """Graded steps crowd into the first window, so that one is cut again, by the same parts of the steps."""
-    in_time = np.array(STARTS) ** (1 / grid.grading)
-    ends = np.ceil(grid.steps * np.array([*(part for part in STARTS[1:] if part < in_time[0]), *in_time])).astype(int)
-    starts = sorted({0, *(ends + 1).tolist(), grid.steps + 1})
-    return [range(start, end) for start, end in pairwise(starts)]
+    """Return the steps of each window.
+
+    Graded steps crowd into the first window. So that one is cut again, with the `CUTS` taken as parts of the steps.
+    """
+    cuts_in_steps = np.array(CUTS) ** (1 / grid.grading)
+    further_cuts = [cut for cut in CUTS[1:] if cut < cuts_in_steps[0]]
+    last_steps = np.ceil(grid.steps * np.array([*further_cuts, *cuts_in_steps])).astype(int)
+    bounds = sorted({0, *(last_steps + 1).tolist(), grid.steps + 1})
+    return [range(start, stop) for start, stop in pairwise(bounds)]
 
 
 @dataclass(frozen=True, eq=False)
 class WindowBuilder:
-    """Makes the window at any sizes. `priors[name][size]` is the largest part of the samples that a size leaves out."""
+    """All that was learned about one window, from which it can be made at any sizes.
+
+    Attributes:
+        start: The window's first step.
+        bases: For u and for the boundary velocity, the window's modes as rows, in the large ROM's coordinates.
+        spaces: The significance and the singular values of those modes.
+        gappy_pods: One for each form but those that all windows share.
+        truncation_errors: `truncation_errors[name][size]` is the largest part of an observation that this size of a
+            space or an interpolant leaves out, divided by the observation's slack.
+    """
 
     start: int
     bases: dict[str, np.ndarray]
     spaces: dict[str, Space]
-    regressions: dict[Form, Regression]
-    priors: dict[str, np.ndarray]
+    gappy_pods: dict[Form, GappyPod]
+    truncation_errors: dict[str, np.ndarray]
 
     def window(self, large: Operators, sizes: Sizes) -> Window:
-        bases = {name: basis[: sizes[name]] for name, basis in self.bases.items()}
-        forms = {}
-        for form, (points, matrix, mixing, measured, errors) in self.regressions.items():
-            whole, test = large.forms[form], bases[form.space]
-            trial = test[: sizes["transported"]] if form is Form.TRANSPORT else test
-            tensor = np.tensordot(mixing[: sizes[form]], whole.tensor, axes=1) @ trial.T
-            tensor = tensor if form.is_load else test @ tensor
-            modes = whole.factor_modes @ bases[form.factor].T if form.factor in bases else whole.factor_modes
-            # Single precision halves the file. A solve computes in double precision all the same.
-            arrays = tensor, whole.tangents[:, :, points], modes[:, points], whole.floor[points]
-            tensor, tangents, modes, floor = (array.astype(np.float32) for array in arrays)
-            forms[form] = ReducedForm(
-                tensor, matrix, whole.components[points], tangents, modes, floor, measured, errors
-            )
+        """Return the window with these sizes, by projecting the forms of the `large` ROM on its bases."""
+        bases = {field: basis[: sizes[field]] for field, basis in self.bases.items()}
+        forms = {
+            form: _window_form(form, large.forms[form], gappy, bases, sizes) for form, gappy in self.gappy_pods.items()
+        }
         return Window(bases["concentration"], bases["boundary_velocity"], self.spaces, forms, self.start).cut(sizes)
 
 
-def learn(rom: Rom, steps: range, solves: Iterable[tuple[Block, Trajectories]], tolerance: float) -> WindowBuilder:
-    """`tolerance` is about the relative error that is aimed at."""
-    parts = [*map(_Observer(rom, steps), solves)]
-    seen = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    slack = seen["slack"][:, None]
+def _window_form(
+    form: Form, large: ReducedForm, gappy: GappyPod, bases: dict[str, np.ndarray], sizes: Sizes
+) -> ReducedForm:
+    """Return a form in a window's `bases`. The tensor has its final size; the rest is left to `Window.cut`."""
+    test = bases[form.space]
+    trial = test[: sizes["transported"]] if form is Form.TRANSPORT else test
+    tensor = np.tensordot(gappy.mixing[: sizes[form]], large.tensor, axes=1) @ trial.T
+    if not form.is_load:
+        tensor = test @ tensor
 
-    bases, spaces, priors, usual = {}, {}, {"displacement": _tails(seen["displacement"] / slack)}, {}
-    for name, fixed in (("concentration", 1), ("boundary_velocity", 0)):
-        bases[name], values = _pod(seen[name], fixed)
-        significance = np.maximum(values / max(values.max(initial=0), 1e-300), rom.info["pod_tolerance"])
-        spaces[name] = Space(np.maximum.accumulate(significance[::-1])[::-1], values)
-        priors[name] = _tails(seen[name] @ bases[name].T / slack)
-        usual[name] = (bases[name].T * significance)[:, :SKETCH]
-    priors["transported"] = priors["concentration"]
+    factor_modes = large.factor_modes
+    if form.factor in bases:
+        factor_modes = factor_modes @ bases[form.factor].T
 
-    # What counts of a form is its effect on a step: applied to usual solutions, and through the step's matrix.
-    responses = {
-        "concentration": _response(rom, steps, seen, Form.MASS, Form.DIFFUSION, "alpha"),
-        "boundary_velocity": _response(rom, steps, seen, Form.MEMBRANE_MASS, Form.MEMBRANE_STIFFNESS, "beta"),
+    # Single precision halves the file. A solve computes in double precision all the same.
+    return ReducedForm(
+        tensor=tensor.astype(np.float32),
+        matrix=gappy.matrix,
+        components=large.components[gappy.points],
+        tangents=large.tangents[:, :, gappy.points].astype(np.float32),
+        factor_modes=factor_modes[:, gappy.points].astype(np.float32),
+        floor=large.floor[gappy.points].astype(np.float32),
+        sizes=gappy.sizes,
+        errors=gappy.errors,
+    )
+
+
+class _LearningContext(NamedTuple):
+    """The samples that all windows are learned from, and about the relative error that is aimed at."""
+
+    source: Broadcast  # of the samples' `Source`
+    blocks: list[Block]
+    tolerance: float
+
+
+def learn_windows(samples: Samples, blocks: list[Block], tolerance: float) -> list[WindowBuilder]:
+    """Learn each window from these blocks, in a task of its own. `tolerance` is about the relative error aimed at."""
+    context = _LearningContext(samples.broadcast, blocks, tolerance)
+    windows = window_steps(samples.rom.problem.grid)
+    return list(samples.session.map(_learn_window, context, windows, "learning the windows"))
+
+
+def _learn_window(context: _LearningContext, steps: range) -> WindowBuilder:
+    """Learn the bases of the window that has these steps, and then a gappy POD of each coefficient."""
+    source = context.source.content
+    rom = source.rom
+    observed = observe(rom, steps, ((block, source.read(block)) for block in context.blocks))
+
+    bases = {}
+    spaces = {}
+    usual_solutions = {}
+    truncation_errors = {"displacement": _truncation_errors(observed.states["displacement"] / observed.slack)}
+    for field in ("concentration", "boundary_velocity"):
+        states = observed.states[field]
+        basis, singular_values = _pod(states, fixed=1 if field == "concentration" else 0)  # the constant stays first
+        relative_values = singular_values / max(singular_values.max(initial=0), 1e-300)
+        significance = np.maximum(relative_values, rom.info["pod_tolerance"])
+
+        bases[field] = basis
+        spaces[field] = Space(_never_rising(significance), singular_values)
+        usual_solutions[field] = (basis.T * significance)[:, :USUAL_MODES]
+        truncation_errors[field] = _truncation_errors(states @ basis.T / observed.slack)
+    truncation_errors["transported"] = truncation_errors["concentration"]
+
+    # What counts of a form is its effect on a step: it is applied to usual solutions, and the step is solved for that.
+    inverses = {
+        "concentration": _inverse_step_matrix(rom, steps, observed, Form.MASS, Form.DIFFUSION, "alpha"),
+        "boundary_velocity": _inverse_step_matrix(
+            rom, steps, observed, Form.MEMBRANE_MASS, Form.MEMBRANE_STIFFNESS, "beta"
+        ),
     }
-    regressions: dict[Form, Regression] = {}
+    gappy_pods: dict[Form, GappyPod] = {}
     for form in Form:
-        if not form.is_explicit_diffusion:
-            whole = rom.operators.forms[form]
-            loads = whole.tensor[:, :, None] if form.is_load else whole.tensor @ usual[form.space]
-            effects = responses[form.space] @ loads
-            regressions[form], priors[form] = regress(whole, seen[form], slack, effects, tolerance)
-    return WindowBuilder(steps.start, bases, spaces, regressions, priors)
+        if form.is_explicit_diffusion:  # all windows share it whole
+            continue
+        large = rom.operators.forms[form]
+        loads = large.tensor[:, :, None] if form.is_load else large.tensor @ usual_solutions[form.space]
+        effects = inverses[form.space] @ loads
+        gappy_pods[form], truncation_errors[form] = gappy_pod(
+            large, observed.coefficients[form], observed.slack, effects, context.tolerance
+        )
+    return WindowBuilder(steps.start, bases, spaces, gappy_pods, truncation_errors)
 
 
-def _response(
-    rom: Rom, steps: range, seen: dict[str, np.ndarray], mass: Form, stiffness: Form, parameter: str
+def _inverse_step_matrix(
+    rom: Rom, steps: range, observed: Observations, mass: Form, stiffness: Form, parameter: str
 ) -> np.ndarray:
-    """The inverse of a sub-step's mean matrix, where it damps least."""
+    """Return the inverse of a substep's mean matrix in a window, `mass` + τ × `parameter` × `stiffness`: (K, K).
 
-    def mean(form: Form) -> np.ndarray:
+    The parameter has its least value, with which the step damps errors least.
+    """
+
+    def mean_matrix(form: Form) -> np.ndarray:
         reduced = rom.operators.forms[form]
-        return np.tensordot(np.linalg.solve(reduced.matrix, seen[form].mean(axis=0)), reduced.tensor, axes=1)
+        weights = np.linalg.solve(reduced.matrix, observed.coefficients[form].mean(axis=0))
+        return np.tensordot(weights, reduced.tensor, axes=1)
 
     tau = np.median(rom.problem.grid.weights(np.array(steps)).tau)
-    least = np.min(rom.problem.space.ranges[parameter])
-    return np.linalg.pinv(mean(mass) + tau * least * mean(stiffness))
-
-
-class _Observer:
-    """The large ROM's states and coefficients at some steps of a window, each as (solves × steps, ...)."""
-
-    def __init__(self, rom: Rom, steps: range) -> None:
-        # A window also holds the states before its start, which it takes over.
-        first = max(0, steps.start - rom.problem.grid.order)
-        self._rom = rom
-        self._steps = first + evenly(steps.stop - first, STEPS)
-        (self._span,) = rom.stepper.spans
-
-    def __call__(self, batch: tuple[Block, Trajectories]) -> dict[str, np.ndarray]:
-        (block, solved), problem, grid = batch, self._rom.problem, self._rom.problem.grid
-        rows, steps = (each.ravel() for each in np.meshgrid(np.flatnonzero(~solved.diverged), self._steps))
-        alpha, beta, gamma, u_ext, u_init = problem.space.complete(block.table)[rows].T[:5]
-        sigma = problem.sliding_diffusivity(beta, gamma, u_ext, u_init)
-        parameters = Parameters(alpha, beta, gamma, u_ext, sigma, solved.mass[rows, steps])
-        earlier = [np.maximum(steps - back, 0) for back in range(3)]
-        u, u_last, _ = (solved.concentration[rows, each].T for each in earlier)
-        psi, psi_last, psi_before = (
-            np.vstack([np.ones(len(rows)), solved.displacement[rows, each].T]) for each in earlier
-        )
-
-        # The cell's coefficients are those of the step that led to each state, and the membrane's those of the next.
-        velocity = grid.weights(steps).derivative(psi, psi_last, psi_before)
-        in_cell, _ = self._span.concentration.coefficients(psi, velocity)
-        membrane, weights = self._span.boundary_velocity, grid.weights(steps + 1)
-        guess = weights.extrapolated(psi, psi_last)
-        on_membrane = membrane.coefficients(guess, weights.extrapolated(u, u_last), parameters.u_ext)
-        weighted = membrane.factors(parameters) * on_membrane
-        w = membrane(weighted, guess, weights.history(psi, psi_last), weights.tau, parameters)
-        coefficients = {form: on_membrane[part] for form, part in membrane.points.parts.items()}
-        coefficients |= {form: in_cell[part] for form, part in self._span.concentration.points.parts.items()}
-
-        of_u, of_psi = (norm[rows, steps] for norm in indicator.norms(self._rom.operators, solved))
-        seen = {"concentration": u / of_u, "displacement": psi[1:] / of_psi, "boundary_velocity": w * grid.end / of_psi}
-        return {name: values.T for name, values in (seen | coefficients).items()} | {"slack": block.slack[rows]}
+    least_value = np.min(rom.problem.space.ranges[parameter])
+    return np.linalg.pinv(mean_matrix(mass) + tau * least_value * mean_matrix(stiffness))
 
 
 def _pod(vectors: np.ndarray, fixed: int) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis that keeps the first `fixed` coordinates as they are, and its singular values."""
-    _, values, modes = np.linalg.svd(vectors[:, fixed:], full_matrices=False)
-    return linalg.block_diag(np.eye(fixed), modes), np.append(np.linalg.norm(vectors[:, :fixed], axis=0), values)
+    """Return the POD modes of `vectors` (n, K) as orthonormal rows, and their singular values.
+
+    The first `fixed` coordinates are left as they are. Each is a mode of its own, with its norm as its singular value.
+    """
+    _, singular_values, modes = np.linalg.svd(vectors[:, fixed:], full_matrices=False)
+    fixed_norms = np.linalg.norm(vectors[:, :fixed], axis=0)
+    return linalg.block_diag(np.eye(fixed), modes), np.append(fixed_norms, singular_values)
 
 
-def _tails(coordinates: np.ndarray) -> np.ndarray:
-    """For each size from 0 to K, the largest norm that it leaves out of the vectors (n, K)."""
-    return np.append(np.sqrt(np.cumsum(coordinates[:, ::-1] ** 2, axis=1).max(axis=0))[::-1], 0)
+def _never_rising(values: np.ndarray) -> np.ndarray:
+    """Raise each value to the largest of those after it, so that any threshold keeps a leading part."""
+    return np.maximum.accumulate(values[::-1])[::-1]
+
+
+def _truncation_errors(coordinates: np.ndarray) -> np.ndarray:
+    """Return for each size from 0 to K the largest norm that it leaves out of the rows of `coordinates` (n, K)."""
+    largest_tail_squares = np.cumsum(coordinates[:, ::-1] ** 2, axis=1).max(axis=0)
+    return np.append(np.sqrt(largest_tail_squares)[::-1], 0)
