@@ -1,6 +1,11 @@
-"""A floor for the J that diffusion divides by. It keeps a ROM stable where it squeezes cells more than in training."""
+"""A floor for the Jacobian J that the coefficient of diffusion divides by.
+
+Where a ROM squeezes a cell of the mesh far more than in training, that coefficient grows like 1/J, and its interpolant
+makes the stiffness matrix indefinite. With the floor, the ROM stays stable there.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,29 +18,42 @@ from osmoscale.online.operators import ReducedForm
 from osmoscale.online.tolerances import FEW
 from osmoscale.training.reduction.sampled_coefficients import Coefficients
 
-SHARE = 0.6  # of the least J in training
+SHARE = 0.6  # the floor at a point is this share of the least J that training saw there
+
+
+class _Context(NamedTuple):
+    """What it takes to compute J at the interpolant's M points from the stored displacements."""
+
+    snapshots: engine.Snapshots
+    nodes: np.ndarray  # of the cells that hold the points
+    reference_positions: np.ndarray  # (nodes, d)
+    derivatives: sparse.csr_array  # (M × d, nodes)
 
 
 def with_floor(
     session: engine.Session,
     snapshots: engine.Snapshots,
     in_cell: Coefficients,
-    form: ReducedForm,
+    diffusion: ReducedForm,
     interpolant: engine.Interpolant,
 ) -> ReducedForm:
+    """Return the form of `diffusion` with a floor at each point of its `interpolant`, if the trajectories are few."""
     if len(snapshots) > FEW:  # more leave no room for such a squeeze, and reading them again would take long
-        return form
-    rule = in_cell.quadrature(interpolant.points // in_cell.widths[Form.DIFFUSION])
-    context = snapshots, rule.nodes, rule.mesh.points[rule.nodes], rule.derivatives
-    least = session.map(_least_jacobians, context, range(len(snapshots)), batch=FEW)
-    return replace(form, floor=SHARE * np.min(list(least), axis=0))
+        return diffusion
+
+    sites = interpolant.points // in_cell.widths[Form.DIFFUSION]
+    rule = in_cell.quadrature(sites)
+    context = _Context(snapshots, rule.nodes, rule.mesh.points[rule.nodes], rule.derivatives)
+    by_trajectory = list(session.map(_least_jacobians, context, range(len(snapshots)), batch=FEW))
+    return replace(diffusion, floor=SHARE * np.min(by_trajectory, axis=0))
 
 
-def _least_jacobians(
-    context: tuple[engine.Snapshots, np.ndarray, np.ndarray, sparse.csr_array], index: int
-) -> np.ndarray:
-    snapshots, nodes, points, derivatives = context
-    positions = points + selection_of(snapshots).trajectory(index).read("displacement", places=nodes)
-    steps, _, d = positions.shape
-    tangents = (derivatives @ np.moveaxis(positions, 0, -1).reshape(len(nodes), -1)).reshape(-1, d, d, steps)
+def _least_jacobians(context: _Context, index: int) -> np.ndarray:
+    """Return the least J of one trajectory at each point: (M,)."""
+    trajectory = selection_of(context.snapshots).trajectory(index)
+    positions = context.reference_positions + trajectory.read("displacement", places=context.nodes)
+    steps, nodes, d = positions.shape
+
+    by_node = np.moveaxis(positions, 0, -1).reshape(nodes, -1)
+    tangents = (context.derivatives @ by_node).reshape(-1, d, d, steps)
     return determinant(np.moveaxis(tangents, 0, 2)).min(axis=1)

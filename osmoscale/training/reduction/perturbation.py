@@ -15,26 +15,32 @@ from osmoscale.model.quadrature import Quadrature
 
 @dataclass(frozen=True, eq=False)
 class Perturbation:
-    """`directions` is (K_Ψ, the membrane's nodes, d); `nodes` has their numbers in the cell, ascending."""
+    """Gives each training state a random combination of the `directions`, with standard normal weights."""
 
-    directions: np.ndarray
-    nodes: np.ndarray
+    directions: np.ndarray  # (K_Ψ, the membrane's nodes, d)
+    nodes: np.ndarray  # the numbers that those nodes have in the cell, ascending
 
     @classmethod
     def along(cls, modes: np.ndarray, mesh: Mesh, strain: float) -> Self:
-        """For displacement `modes` (K_Ψ, nodes, d). Together they change the membrane's tangents by about `strain`."""
+        """Scale displacement `modes` (K_Ψ, nodes, d) so that together they change the tangents by about `strain`."""
         rule = Quadrature(mesh.boundary)
         extent = np.ptp(mesh.points, axis=0).max()
-        signs_by = np.random.default_rng(0).standard_normal(mesh.boundary.points.shape)  # the POD's are round-off's
+        # Round-off decides the sign of a POD mode. So each is turned to the side of one fixed random field.
+        orientation = np.random.default_rng(0).standard_normal(mesh.boundary.points.shape)
+
         directions = modes[:, mesh.boundary_nodes]
         for direction in directions:
-            # A mode that only shifts the cell has no slope.
-            size = max(np.abs(rule.gradient(direction)).max(), np.abs(direction).max() / extent)
-            direction *= np.copysign(strain / np.sqrt(len(modes)) / size, np.vdot(direction, signs_by))
+            slope = np.abs(rule.gradient(direction)).max()
+            shift = np.abs(direction).max() / extent  # a mode that only shifts the cell has no slope
+            scale = strain / np.sqrt(len(modes)) / max(slope, shift)
+            direction *= np.copysign(scale, np.vdot(direction, orientation))
         return cls(directions, mesh.boundary_nodes)
 
     def __call__(self, row: int, steps: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """(steps, nodes × d), for the trajectory in that `row`. A state always gets the same."""
+        """Return the perturbation of the trajectory in that `row` of the store: (steps, nodes × d).
+
+        A state always gets the same, whichever other `steps` and `nodes` are asked for with it.
+        """
         weights = np.random.default_rng(row).standard_normal((steps.max() + 1, len(self.directions)))
         directions = self.directions[:, np.searchsorted(self.nodes, nodes)]
         return np.tensordot(weights[steps], directions, axes=1).reshape(len(steps), -1)

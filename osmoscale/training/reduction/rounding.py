@@ -1,9 +1,11 @@
 """The floor that snapshots in single precision put under the tolerances.
 
-A derivative on the mesh magnifies their rounding by L / h. An EI that aimed below it would pick every snapshot.
+A derivative on the mesh magnifies their rounding by L / h, the cell's size over the mesh's spacing. An EI that aimed
+below that would pick every snapshot.
 """
 
-from typing import Any
+from math import ceil
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,57 +15,83 @@ from osmoscale.host.spacing import evenly
 from osmoscale.model.problem import Problem
 from osmoscale.training.reduction.sampled_coefficients import Coefficients
 
-UNIT = 2.0**-24  # the round-off of single precision
-# Of an EI's tolerance over the rounding of its values. Interpolation magnifies that about sixfold, and a greedy that
-# aims lower goes on for thousands of points.
+ROUND_OFF = 2.0**-24  # relative, in single precision
+# An EI's tolerance must be so many times the rounding of its values. Interpolation magnifies that about sixfold, and a
+# greedy that aims lower goes on for thousands of points.
 HEADROOM = 8
-SAMPLED_TRAJECTORIES, SAMPLED_STEPS, SAMPLED_TILES = 8, 6, 4
+MAX_FLOOR = 0.5  # a tolerance must stay below 1 to ask for anything
+
+# The sample on which the rounding is measured.
+SAMPLED_TRAJECTORIES = 8
+SAMPLED_STEPS = 6  # of each, beside the first, which is the shortest
+SAMPLED_TILES = 4  # of sites
 
 
 def least_tolerance(problem: Problem) -> float:
-    """From the mesh alone, so that a campaign can be refused before it solves."""
+    """Estimate the floor from the mesh alone, so that a campaign can be refused before it solves."""
     spacing = problem.mesh.diameters().min() / problem.mesh.degree
-    return float(2 * UNIT * problem.length / spacing)
+    return float(2 * ROUND_OFF * problem.length / spacing)
+
+
+class _Context(NamedTuple):
+    """The coefficients whose rounding is measured, and the snapshots that they are computed from."""
+
+    snapshots: engine.Snapshots
+    families: list[Coefficients]
 
 
 def least_form_tolerances(
     session: engine.Session, snapshots: engine.Snapshots, families: list[Coefficients]
 ) -> dict[str, float]:
-    """For each coefficient, from how much it changes when some stored states are rounded otherwise."""
-    found = list(session.map(_changes, (snapshots, families), evenly(len(snapshots), SAMPLED_TRAJECTORIES)))
+    """Measure the floor of each form: from how much its coefficient changes if some states are rounded otherwise."""
+    indices = evenly(len(snapshots), SAMPLED_TRAJECTORIES)
+    by_trajectory = list(session.map(_changes, _Context(snapshots, families), indices))
+
     floors = {}
-    for name in found[0]:
-        change, scale = np.max([each[name] for each in found], axis=0)
-        floors[name] = float(f"{min(0.5, HEADROOM * change / (scale or 1)):.1e}")  # round-off must not move it
+    for form in by_trajectory[0]:
+        change, scale = np.max([changes[form] for changes in by_trajectory], axis=0)
+        floor = min(MAX_FLOOR, HEADROOM * change / (scale or 1))
+        floors[form] = float(f"{floor:.1e}")  # two digits, so that round-off does not move it
     return floors
 
 
 class _Jittered:
-    """A trajectory whose values are off by up to their rounding."""
+    """A trajectory whose values are off at random by up to their rounding."""
 
     def __init__(self, trajectory: Trajectory) -> None:
-        self._trajectory, self.parameters = trajectory, trajectory.parameters
-        self._random = np.random.default_rng(0)
+        self.parameters = trajectory.parameters
+        self._trajectory = trajectory
+        self._rng = np.random.default_rng(0)
 
     def read(self, *arguments: Any) -> np.ndarray:
+        """Return what the trajectory's `read` does, with fresh random errors."""
         values = self._trajectory.read(*arguments)
-        return values * (1 + self._random.uniform(-UNIT, UNIT, values.shape))
+        return values * (1 + self._rng.uniform(-ROUND_OFF, ROUND_OFF, values.shape))
 
 
-def _changes(context: tuple[engine.Snapshots, list[Coefficients]], index: int) -> dict[str, np.ndarray]:
-    """Each coefficient's largest change, and its largest value."""
-    snapshots, families = context
-    trajectory = selection_of(snapshots).trajectory(index)
+def _changes(context: _Context, index: int) -> dict[str, np.ndarray]:
+    """Return each coefficient's largest change by jitter, and its largest value, on one trajectory: (2,)."""
+    trajectory = selection_of(context.snapshots).trajectory(index)
     steps = np.union1d([1], evenly(trajectory.store.steps, SAMPLED_STEPS))
-    found: dict[str, Any] = {}
-    for family in families:
-        sites, names = evenly(family.sites, SAMPLED_TILES * family.tile), list(family.widths)
-        part = family.part(sites)
-        sources: list[Any] = [trajectory, _Jittered(trajectory)]
-        stored, jittered = (np.ascontiguousarray(part.read(source, steps).T) for source in sources)
-        for tile in range(-(-len(sites) // family.tile)):
-            for name, values, others in zip(
-                names, part.values(stored, tile, names), part.values(jittered, tile, names)
-            ):
-                found[name] = np.maximum(found.get(name, 0), [np.abs(values - others).max(), np.abs(values).max()])
-    return found
+    changes: dict[str, np.ndarray] = {}
+    for family in context.families:
+        changes |= _changes_in_family(family, trajectory, steps)
+    return changes
+
+
+def _changes_in_family(family: Coefficients, trajectory: Trajectory, steps: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the `_changes` of one family's forms, at these steps and at evenly spaced sites."""
+    sites = evenly(family.sites, SAMPLED_TILES * family.tile)
+    part = family.part(sites)
+    jittered: Any = _Jittered(trajectory)  # it has as much of a `Trajectory` as an unperturbed part reads
+    stored_inputs = np.ascontiguousarray(part.read(trajectory, steps).T)
+    jittered_inputs = np.ascontiguousarray(part.read(jittered, steps).T)
+
+    forms = list(family.widths)
+    changes = {form: np.zeros(2) for form in forms}
+    for tile in range(ceil(len(sites) / family.tile)):
+        stored_values = part.values(stored_inputs, tile, forms)
+        jittered_values = part.values(jittered_inputs, tile, forms)
+        for form, values, changed in zip(forms, stored_values, jittered_values):
+            changes[form] = np.maximum(changes[form], [np.abs(values - changed).max(), np.abs(values).max()])
+    return changes
