@@ -1,7 +1,7 @@
-"""Measuring a model at parameters that it has not seen, whose trajectories have stores of their own."""
+"""Measuring a model at parameters that it has not seen. Their full-order trajectories have stores of their own."""
 
 import warnings
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,12 +22,16 @@ class References(NamedTuple):
     """Full-order trajectories to measure against."""
 
     inside: engine.Snapshots
-    faces: list[engine.Snapshots]
-    failed: int
+    faces: list[engine.Snapshots]  # unseen ones, and corners from the training set; each if there are any
+    failed: int  # solves, which are left out
 
 
 class Unseen:
-    """The stores of the unseen trajectories, which keep out whatever the `training` store holds."""
+    """Solves and stores the trajectories that a validation needs, leaving out all training parameters.
+
+    `training` fills the training store; without it, that in the session's folder is opened. `timeout` limits each
+    solve, in seconds.
+    """
 
     def __init__(
         self,
@@ -36,55 +40,81 @@ class Unseen:
         training: SnapshotGenerator | None = None,
         timeout: float | None = None,
     ) -> None:
-        self._session, self._model, self._timeout = session, model, timeout
-        with session.stage("validation") if training is None else nullcontext():
-            self._training = training or SnapshotGenerator(session, model)
-
-    @cached_property
-    def _generator(self) -> SnapshotGenerator:
-        return self._like_training("validation")
-
-    def _like_training(self, name: str) -> SnapshotGenerator:
-        return SnapshotGenerator(
-            self._session, self._model, name, self._training.store.precision, timeout=self._timeout
-        )
+        if training is None:
+            with session.stage("validation"):
+                training = SnapshotGenerator(session, model)
+        self._session = session
+        self._model = model
+        self._training = training
+        self._timeout = timeout
 
     def references(self, inside: np.ndarray, faces: np.ndarray | None = None) -> References:
-        """Solve or reuse the trajectories at those parameters."""
-        with self._session.stage("validation"):
-            unseen = new_rows(inside, self._training.parameters)
-            if not len(unseen):
-                raise InputError("All of these parameters are training parameters. Validate at others.")
-            if len(unseen) < len(inside):
-                self._session.say(f"Leaving out {len(inside) - len(unseen)} row(s) that are training parameters.")
-            snapshots = self._generator.fill(unseen, skip_failed=True)
-            _warn_of_failures(len(snapshots.failures), "")
-            on_faces, failed = ([], 0) if faces is None else self._on_faces(faces)
-            return References(snapshots, on_faces, failed + len(snapshots.failures))
+        """Solve or reuse the trajectories at two tables of parameters: `inside` the box, and on its `faces`.
 
-    def _on_faces(self, table: np.ndarray) -> tuple[list[engine.Snapshots], int]:
-        """With the corners that training has solved, since a smaller model may be worst there; and how many failed."""
-        known = self._training.parameters
-        unseen, parts = new_rows(table, known), []
+        Raises:
+            InputError: All parameters of `inside` are training parameters.
+        """
+        with self._session.stage("validation"):
+            snapshots = self._solve_inside(inside)
+            if faces is None:
+                return References(snapshots, [], len(snapshots.failures))
+            on_faces, failed_on_faces = self._solve_on_faces(faces)
+            return References(snapshots, on_faces, failed_on_faces + len(snapshots.failures))
+
+    def _solve_inside(self, table: np.ndarray) -> engine.Snapshots:
+        """Return the trajectories at those rows of `table` that are unseen, and whose solves do not fail."""
+        unseen = new_rows(table, self._training.parameters)
+        if not len(unseen):
+            raise InputError("All of these parameters are training parameters. Validate at others.")
+        if len(unseen) < len(table):
+            self._session.say(f"Leaving out {len(table) - len(unseen)} row(s) that are training parameters.")
+
+        snapshots = self._inside_generator.fill(unseen, skip_failed=True)
+        _warn_of_failures(len(snapshots.failures), "")
+        return snapshots
+
+    def _solve_on_faces(self, table: np.ndarray) -> tuple[list[engine.Snapshots], int]:
+        """Return the trajectories on the faces, and the number of solves that failed there.
+
+        The corners that training has solved are among them, since a smaller model may be worst there.
+        """
+        training_table = self._training.parameters
+        unseen = new_rows(table, training_table)
+        parts = []
         if len(unseen):
             with suppress(SolveError):  # all failed
-                parts.append(self._like_training("surface").fill(unseen, skip_failed=True))
-        failed = len(unseen) - sum(map(len, parts))
+                parts.append(self._generator("surface").fill(unseen, skip_failed=True))
+        failed = len(unseen) - sum(len(part) for part in parts)
         _warn_of_failures(failed, " on the box's surface")
-        parts.append(self._training.stored(corners_among(self._model.problem.space, known)))
+
+        parts.append(self._training.stored(corners_among(self._model.problem.space, training_table)))
         return [part for part in parts if len(part)], failed
+
+    @cached_property
+    def _inside_generator(self) -> SnapshotGenerator:
+        """Fills the store for the inside of the box. It is kept, since training to a target validates several times."""
+        return self._generator("validation")
+
+    def _generator(self, name: str) -> SnapshotGenerator:
+        """Open the store of that name, in the training store's precision."""
+        precision = self._training.store.precision
+        return SnapshotGenerator(self._session, self._model, name, precision, timeout=self._timeout)
 
 
 def measure(session: engine.Session, model: Model, references: References, *, conservative: bool = True) -> Validation:
+    """Compare a model with all `references`, and time it against the solver at the first of them."""
     with session.stage("validation"), session.broadcast(Subject(model, conservative)) as subject:
         inside = compare(session, subject, references.inside)
-        faces = [compare(session, subject, snapshots) for snapshots in references.faces]
-        ((rom_seconds, full_order_seconds),) = session.map(both_seconds, subject, [inside.parameters[0]], "timing")
-    on_faces = Comparison.joined(faces) if faces else None
-    return Validation(inside, on_faces, rom_seconds, full_order_seconds, references.failed)
+        on_faces = [compare(session, subject, snapshots) for snapshots in references.faces]
+        (seconds,) = session.map(both_seconds, subject, [inside.parameters[0]], "timing")
+
+    faces = Comparison.joined(on_faces) if on_faces else None
+    rom_seconds, full_order_seconds = seconds
+    return Validation(inside, faces, rom_seconds, full_order_seconds, references.failed)
 
 
 def _warn_of_failures(count: int, place: str) -> None:
+    """Warn that so many full-order solves failed, if any did. `place` is empty, or starts with a space."""
     if count:
         message = f"{count} full-order solve(s){place} failed and are left out of the validation. The log lists them."
         warnings.warn(message, OsmoscaleWarning, stacklevel=1)
