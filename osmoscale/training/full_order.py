@@ -21,39 +21,57 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class FullOrder:
+    """The solver, with the `checked` and `solve` of a ROM. It returns nodal values where a ROM returns coordinates.
+
+    Attributes:
+        causes: Why each solve of the last call failed, by its parameters.
+    """
+
     problem: Problem
-    causes: dict[tuple[float, ...], str] = field(default_factory=dict)  # of the last call's failures, by parameters
-    operators = None
+    causes: dict[tuple[float, ...], str] = field(default_factory=dict)
+    operators = None  # nothing is reduced
 
     def checked(self, table: Any) -> np.ndarray:
-        """The solver holds outside the box too, but its time steps may not."""
-        values = self.problem.space.as_table(table)
-        columns = dict(zip(PHYSICAL, self.problem.space.complete(values).T))
-        if negative := [name for name in ("alpha", "beta", "gamma") if (columns[name] < 0).any()]:
-            raise InputError(f"{negative[0]} must not be negative, but is {columns[negative[0]].min():g}.")
-        if len(values):
+        """Return a user's table as an array (rows, varying), and refuse a negative alpha, beta or gamma.
+
+        The solver holds outside the box too, but its time steps may be too long there, which is warned of.
+        """
+        space = self.problem.space
+        rows = space.as_table(table)
+        columns = dict(zip(PHYSICAL, space.complete(rows).T))
+        for name in ("alpha", "beta", "gamma"):
+            if (columns[name] < 0).any():
+                raise InputError(f"{name} must not be negative, but is {columns[name].min():g}.")
+
+        if len(rows):
             spanned = ParameterSpace({name: [column.min(), column.max()] for name, column in columns.items()})
             if doubt := too_long_steps(replace(self.problem, space=spanned)):
                 warnings.warn(doubt, OsmoscaleWarning, stacklevel=3)
-        return values
+        return rows
 
     def solve(self, table: np.ndarray, conservative: bool = True) -> Trajectories:
+        """Solve at each row of `table`. A solve that fails has NaN from that step on, and its reason in `causes`."""
         if not conservative:
             raise InputError("The full-order model always conserves mass. Only a ROM can drop its exact mass row.")
-        points, shape = self.problem.mesh.points, (len(table), self.problem.grid.steps + 1)
-        u, displacement = np.full((*shape, len(points)), np.nan), np.full((*shape, points.size), np.nan)
-        outputs = np.full((3, *shape), np.nan)
+
+        points = self.problem.mesh.points
+        shape = (len(table), self.problem.grid.steps + 1)
+        u = np.full((*shape, len(points)), np.nan)
+        displacement = np.full((*shape, points.size), np.nan)
+        moments = np.full((3, *shape), np.nan)
+
         self.causes.clear()
         for row, parameters in enumerate(table):
             try:
                 for step, state in enumerate(self.solver(parameters)):
-                    u[row, step], displacement[row, step] = state["concentration"], state["displacement"].ravel()
-                    moments = self._rule.moments(u[row, step, None], state["displacement"][None])
-                    outputs[:, row, step, None] = moments
+                    u[row, step] = state["concentration"]
+                    displacement[row, step] = state["displacement"].ravel()
+                    moments[:, row, step, None] = self._rule.moments(u[row, step, None], state["displacement"][None])
             except SolveError as error:
                 self.causes[tuple(parameters)] = str(error)
-        mass, volume, variance = outputs
-        return Trajectories(u, displacement, mass, volume, variance, np.isnan(mass))
+
+        mass, volume, variance = moments
+        return Trajectories(u, displacement, mass, volume, variance, failed=np.isnan(mass))
 
     @cached_property
     def _rule(self) -> Quadrature:
@@ -61,8 +79,9 @@ class FullOrder:
 
     @cached_property
     def solver(self) -> "Solver":
-        if lack := check_worker():
-            raise OsmoscaleError(f"This process cannot solve at full order: {lack}")
+        """The DOLFINx solver, which is imported and built when it is first needed."""
+        if obstacle := check_worker():
+            raise OsmoscaleError(f"This process cannot solve at full order: {obstacle}")
         from osmoscale.fom.solver import Solver
 
         return Solver(self.problem)

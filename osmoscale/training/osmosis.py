@@ -19,20 +19,26 @@ from osmoscale.training.ranks import LedSolver
 if TYPE_CHECKING:
     from osmoscale.fom.solver import Solver
 
+# The one solver that this process keeps, under a digest of all that it is built from.
 _solvers: dict[str, "Solver | LedSolver"] = {}
 
 
 @dataclass(frozen=True, eq=False)
 class OsmosisModel:
+    """A problem behind the engine's interface `Model`: what a store holds of it, and how a worker solves it."""
+
     problem: Problem
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
+        """The parameters that vary, in the order of a table's columns."""
         return self.problem.space.names
 
     @property
     def fields(self) -> dict[str, dict[str, int]]:
-        mesh, steps = self.problem.mesh, self.problem.grid.steps
+        """The fields of a trajectory, each with its axes and their sizes. The initial state has no velocity."""
+        mesh = self.problem.mesh
+        steps = self.problem.grid.steps
         nodal = {"time": steps + 1, "node": len(mesh.points)}
         on_boundary = {"step": steps, "boundary_node": len(mesh.boundary_nodes)}
         return {
@@ -43,6 +49,7 @@ class OsmosisModel:
 
     @property
     def arrays(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        """The arrays that all trajectories share, each with the names of its axes."""
         mesh = self.problem.mesh
         return {
             "points": (("node", "component"), mesh.points),
@@ -53,22 +60,30 @@ class OsmosisModel:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        problem, mesh = self.problem, self.problem.mesh
-        unit = _last_digit(mesh)
-        centre = [float(f"{round(x / unit) * unit:.10g}") for x in problem.centre or ()]
-        return {
-            "mesh": mesh_label(mesh, is_round=problem.is_round),
-            "mesh.degree": mesh.degree,
-            **({"mesh.centre": centre} if centre else {}),
-            **{f"mesh.{key}": value for key, value in problem.motion.items()},
-            **time_settings(problem.grid),
-            **{f"parameters.{name}": problem.space.fixed.get(name, "varying") for name in problem.space.ranges},
-            **{f"shapes.{name}": Formula(text).canonical for name, text in problem.shapes.items()},
-        }
+        """The settings that determine the trajectories, by which a store knows its problem.
+
+        The ranges are not among them, so a campaign may change its box and keep what it has solved.
+        """
+        problem = self.problem
+        mesh = problem.mesh
+        settings: dict[str, Any] = {"mesh": mesh_label(mesh, is_round=problem.is_round), "mesh.degree": mesh.degree}
+        if problem.centre:
+            unit = _rounding_unit(mesh)
+            settings["mesh.centre"] = [float(f"{round(x / unit) * unit:.10g}") for x in problem.centre]
+
+        settings |= {f"mesh.{key}": value for key, value in problem.motion.items()}
+        settings |= time_settings(problem.grid)
+        settings |= {f"parameters.{name}": problem.space.fixed.get(name, "varying") for name in problem.space.ranges}
+        settings |= {f"shapes.{name}": Formula(text).canonical for name, text in problem.shapes.items()}
+        return settings
 
     def solver(self) -> "Solver | LedSolver":
-        """The same one for all calls in a process, as long as all that it is built from is the same to the last bit."""
-        problem, mesh = self.problem, self.problem.mesh
+        """Return the full-order solver.
+
+        All calls in a process share one, as long as all that it is built from is the same to the last bit.
+        """
+        problem = self.problem
+        mesh = problem.mesh
         key = digest(list(self.settings.items()), mesh.points, mesh.cells, problem.radius, problem.centre)
         if key not in _solvers:
             _solvers.clear()
@@ -77,8 +92,9 @@ class OsmosisModel:
 
 
 def new_solver(problem: Problem) -> "Solver | LedSolver":
-    """In this process, or on the ranks that this worker leads."""
-    if (ranks := ranks_per_solve()) > 1:
+    """Build a solver: in this process, or on the MPI ranks that this worker leads."""
+    ranks = ranks_per_solve()
+    if ranks > 1:
         return LedSolver(problem, ranks).ready()
     from osmoscale.fom.solver import Solver
 
@@ -86,34 +102,52 @@ def new_solver(problem: Problem) -> "Solver | LedSolver":
 
 
 def mesh_label(mesh: Mesh, *, is_round: bool) -> str:
-    """By which a store knows its mesh."""
-    unit = _last_digit(mesh)
-    mark = digest(np.rint(mesh.points / unit).astype(np.int64), np.sort(mesh.cells, axis=1), f"{unit:.0e}")
-    kind = ("disk", "ball")[mesh.dimension - 2] if is_round else "file"
+    """Return the text by which a store knows its mesh: its kind, its number of nodes, and a digest."""
+    unit = _rounding_unit(mesh)
+    rounded_points = np.rint(mesh.points / unit).astype(np.int64)
+    mark = digest(rounded_points, np.sort(mesh.cells, axis=1), f"{unit:.0e}")
+
+    round_shape = "disk" if mesh.dimension == 2 else "ball"
+    kind = round_shape if is_round else "file"
     return f"{kind} with {len(mesh.points)} nodes ({mark[:10]})"
 
 
-def _last_digit(mesh: Mesh) -> float:
-    """That positions are rounded to, because the built-in meshes may differ in the last bit between machines."""
-    return 10.0 ** (np.ceil(np.log10(np.abs(mesh.points).max()) - 1e-9) - 9)
+def _rounding_unit(mesh: Mesh) -> float:
+    """Return the power of ten to which positions are rounded in the settings, which leaves nine digits of the largest.
+
+    They are rounded because the built-in meshes may differ in the last bit between machines.
+    """
+    exponent = np.ceil(np.log10(np.abs(mesh.points).max()) - 1e-9)  # round-off must not lift a radius of 1 to 10
+    return 10.0 ** (exponent - 9)
 
 
 def time_settings(grid: TimeGrid) -> dict[str, Any]:
-    """Without the keys that have their defaults, which stores of the paper's scheme have never had."""
-    values = {field.name: (getattr(grid, field.name), field.default) for field in fields(grid)}
-    return {f"time.{name}": value for name, (value, default) in values.items() if value != default}
+    """Return a store's settings for `grid`.
+
+    Those that have their defaults are left out, since stores of the paper's scheme do not hold them.
+    """
+    settings = {}
+    for field in fields(grid):
+        value = getattr(grid, field.name)
+        if value != field.default:
+            settings[f"time.{field.name}"] = value
+    return settings
 
 
 def grid_of(settings: dict[str, Any]) -> TimeGrid:
-    """That of a store with these `settings`."""
+    """Return the time grid of a store with these `settings`."""
     return TimeGrid(**{key.removeprefix("time."): value for key, value in settings.items() if key.startswith("time.")})
 
 
 def inner_products(problem: Problem) -> dict[str, sparse.csr_array]:
-    """H¹, (H¹)^d and (L²(Γ))^d on the reference mesh, for the flattened fields."""
+    """Return the matrix of each flattened field's inner product: H¹, (H¹)^d and (L²(Γ))^d on the reference mesh.
+
+    They are scaled by the cell's radius, so that they do not depend on the unit of length.
+    """
     mesh = problem.mesh
-    h1, components = Quadrature(mesh).h1_product(problem.length), sparse.eye_array(mesh.dimension)
+    h1 = Quadrature(mesh).h1_product(problem.length)
     on_boundary = Quadrature(mesh.boundary).l2_product() / problem.length ** (mesh.dimension - 1)
+    components = sparse.eye_array(mesh.dimension)
     return {
         "concentration": h1,
         "displacement": sparse.kron(h1, components, format="csr"),

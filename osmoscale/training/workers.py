@@ -1,4 +1,7 @@
-"""A campaign's workers, started when they are first needed; and two on this machine, so that probes need not queue."""
+"""The workers of a campaign, which start when they are first needed.
+
+Those of a cluster may wait in its queue. So the probes that come before a campaign get up to two on this machine.
+"""
 
 import tempfile
 from contextlib import ExitStack
@@ -15,17 +18,22 @@ from osmoscale.host.progress import say
 from osmoscale.model.problem import Problem
 from osmoscale.training.checks import check_worker
 
-MOST_CELLS_HERE = 100_000  # of a mesh that is probed on what may be a login node
+MOST_CELLS_HERE = 100_000  # in a mesh that is probed on this machine, which may be a login node
 
 
 class Workers:
-    """A context manager. Without a `folder` there is no campaign, and all probes run on this machine."""
+    """A context manager that starts sessions on demand, and closes them.
+
+    Without a `folder` there is no campaign, and all probes run on this machine.
+    """
 
     def __init__(self, folder: Path | None = None, cluster: Any = None, store: Location = None) -> None:
-        self._folder, self._cluster, self._store = folder, cluster, store
-        self._stack = ExitStack()  # which holds one session at a time
-        self._session: engine.Session | None = None
-        self._here: engine.Session | None = None
+        self._folder = folder
+        self._cluster = cluster
+        self._store = store
+        self._stack = ExitStack()  # holds one session at a time
+        self._campaign_session: engine.Session | None = None
+        self._local_session: engine.Session | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -34,19 +42,21 @@ class Workers:
         self._stack.__exit__(*error)
 
     def session(self) -> engine.Session:
-        """The campaign's."""
+        """Return the campaign's own session. The first call starts it, and ends the one on this machine."""
         assert self._folder
-        if not self._session:
+        if not self._campaign_session:
             self._stack.close()
             session = engine.Session(self._folder, self._cluster, check=check_worker, store=self._store)
-            self._session = self._stack.enter_context(session)
-        return self._session
+            self._campaign_session = self._stack.enter_context(session)
+        return self._campaign_session
 
     def for_probes(self, problem: Problem) -> engine.Session:
+        """Return a session for probes of `problem`: on this machine if that spares a wait, or else the campaign's."""
         if not self._folder:
             return self._on_this_machine()
-        if self._session or not self._may_queue():
+        if self._campaign_session or not self._may_queue():
             return self.session()
+
         if len(problem.mesh.cells) > MOST_CELLS_HERE:
             say("The mesh is large, so its probes wait for the workers. osmoscale plan runs them on this machine.")
             return self.session()
@@ -57,14 +67,18 @@ class Workers:
             return self.session()
 
     def _may_queue(self) -> bool:
+        """Tell whether the campaign's workers may be slow to come: from a cluster, or to a client that has none."""
         cluster = self._cluster
         if isinstance(cluster, Client):
             return not cluster.asynchronous and not cluster.nthreads()
-        return isinstance(cluster, engine.Cluster) and any([cluster.slurm, cluster.scheduler, cluster.scheduler_file])
+        if isinstance(cluster, engine.Cluster):
+            return any([cluster.slurm, cluster.scheduler, cluster.scheduler_file])
+        return False
 
     def _on_this_machine(self) -> engine.Session:
-        if not self._here:
+        """Return the session of up to two local workers, in a scratch folder. The first call starts it."""
+        if not self._local_session:
             scratch = self._stack.enter_context(tempfile.TemporaryDirectory(prefix="osmoscale-probes-"))
             session = engine.Session(scratch, engine.Cluster(workers=min(2, CPU_COUNT)), check=check_worker)
-            self._here = self._stack.enter_context(session)
-        return self._here
+            self._local_session = self._stack.enter_context(session)
+        return self._local_session
