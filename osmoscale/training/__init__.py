@@ -1,1 +1,1 @@
-"""The osmosis campaign: configuration, reduction, validation and adaptive training."""
+"""The offline phase of the osmosis problem, from a campaign file to validated models. `pipeline` lists its stages."""

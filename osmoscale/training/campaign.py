@@ -10,13 +10,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from osmoscale import engine
-from osmoscale.engine.internal import MAX_TRAJECTORIES, RESOLUTION, allocate, first_alike, metadata, store_for
+from osmoscale.engine.internal import RESOLUTION, Store, allocate, metadata, store_for
 from osmoscale.engine.storage.checkpoints import Objects
 from osmoscale.errors import DamageError, InputError, OsmoscaleWarning
 from osmoscale.host.progress import say
 from osmoscale.model.problem import Problem
-from osmoscale.model.tables import read_table
 from osmoscale.online.reduced import warn_if_unbalanced
 from osmoscale.training.cell import cell_of
 from osmoscale.training.config import PAPER_PARAMETERS, PAPER_SHAPES, Config
@@ -27,16 +25,29 @@ from osmoscale.training.probing.search import least_smoothing
 from osmoscale.training.reduction.rounding import least_tolerance
 from osmoscale.training.resuming import refuse_other_settings
 from osmoscale.training.stiffness import too_long_steps
+from osmoscale.training.training_set import training_table
 from osmoscale.training.validation.points import new_rows, parameters_on_faces
 from osmoscale.training.workers import Workers
 
-FIRST_ROUND = 8  # trajectories, when the campaign picks its own
-TARGET_TO_POD = 200  # the first guess at its tolerance; on the paper's case errors are about 100 times that
+# A `target_error` over the first guess at the POD's tolerance. On the paper's case, errors are about 100 tolerances.
+TARGET_TO_POD = 200
+POD_BYTES_PER_VALUE = 3  # the POD's tree takes about a third of the short fields, in double precision
+OTHER_FILES = 60  # about how many files a campaign writes that belong to no trajectory
+WIDE_RANGE = 100  # the ratio of a range's ends from which a linear scale is warned of
+NEARLY_ROUND = 0.25  # of the radius: a membrane that keeps this close to the circle or sphere suits the paper's shapes
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """What a campaign still has to write."""
+    """What a campaign still has to write to its store.
+
+    Attributes:
+        training_trajectories: How many of the training set are not solved yet.
+        validation_trajectories: Likewise for the validation, inside the box and on its faces.
+        trajectory_bytes: The size of one trajectory.
+        pod_bytes: About the size of the POD's checkpoints.
+        files: About how many files all that makes.
+    """
 
     training_trajectories: int
     validation_trajectories: int
@@ -46,15 +57,27 @@ class Footprint:
 
     @property
     def new_trajectories(self) -> int:
+        """How many trajectories are still to be solved in all."""
         return self.training_trajectories + self.validation_trajectories
 
     @property
     def bytes(self) -> int:
+        """The space that the new trajectories and the POD's checkpoints will take."""
         return self.new_trajectories * self.trajectory_bytes + self.pod_bytes
 
 
 @dataclass(frozen=True, eq=False)
 class Campaign:
+    """One training, with all that its configuration determines.
+
+    Attributes:
+        config: The settings as the user gave them.
+        problem: The mesh, the time grid and the parameter space.
+        table: The training parameters, (trajectories, varying). For a `target_error`, those of the first round.
+        meshed: How the mesh was made, if it is of an outline or was smoothed.
+        folder: The campaign's folder, if it has one.
+    """
+
     config: Config
     problem: Problem
     table: np.ndarray
@@ -63,143 +86,143 @@ class Campaign:
 
     @classmethod
     def from_config(cls, config: Config, folder: Path | None = None, prober: Prober | None = None) -> Self:
-        """A mesh that `folder` holds for the same outline is used again."""
+        """Sample the training parameters and make the mesh. Settings that cannot work are refused, or warned of.
+
+        A mesh that `folder` holds for the same outline is used again. The `prober` serves `mesh.smoothing = "auto"`.
+        """
         if (config.online.error or config.online.emulator) and not config.space.names:
             raise InputError("[online] needs a parameter that varies. Give one a range, or remove that table.")
-        table, (problem, meshed) = _training_table(config), problem_of(config, folder, prober)
+        table = training_table(config)
+        problem, meshed = problem_of(config, folder, prober)
+
         warn_if_unbalanced(config.reduction.pod_tolerance, config.reduction.ei_tolerance)
-        for doubt in filter(None, [*_wide_ranges(config), too_long_steps(problem)]):
-            warnings.warn(doubt, OsmoscaleWarning, stacklevel=1)
+        for doubt in [*_wide_ranges(config), too_long_steps(problem)]:
+            if doubt:
+                warnings.warn(doubt, OsmoscaleWarning, stacklevel=1)
+
         campaign = cls(config, problem, table, meshed, folder)
         campaign._refuse_tolerances_below_rounding()
         return campaign
 
     @property
-    def settled(self) -> Config:
-        """The configuration, with what "auto" stands for."""
+    def resolved_config(self) -> Config:
+        """The configuration, with the keys of `[mesh]` that "auto" has chosen in place of that word."""
         chosen = self.meshed.chosen if self.meshed else {}
-        return self.config.model_copy(update={"mesh": self.config.mesh.model_copy(update=chosen)})
+        mesh = self.config.mesh.model_copy(update=chosen)
+        return self.config.model_copy(update={"mesh": mesh})
 
     @property
     def smoothing(self) -> dict[str, Any] | None:
-        """The entry of that name in a model's `info` and in the summary."""
+        """The entry "smoothing" of a model's `info` and of the summary, or None if the cell was not smoothed."""
         if not self.meshed or self.meshed.changed is None:
             return None
-        motion = {"extension": self.problem.extension, "sliding": self.problem.sliding}
-        return {"length": self.settled.mesh.smoothing, "changed": self.meshed.changed, **motion}
+        return {
+            "length": self.resolved_config.mesh.smoothing,
+            "changed": self.meshed.changed,
+            "extension": self.problem.extension,
+            "sliding": self.problem.sliding,
+        }
 
     @cached_property
     def least_tolerance(self) -> float:
+        """The tightest tolerance that the reduction can resolve, given the precision of the snapshots."""
         return least_tolerance(self.problem) if self.config.snapshots.precision == "single" else RESOLUTION
 
+    @property
+    def validation_count(self) -> int:
+        """How many solves the validation takes inside the box. If no parameter varies, it takes none."""
+        return self.config.validation.count if self.problem.space.names else 0
+
+    @property
+    def faces_count(self) -> int:
+        """How many solves the validation adds on the faces of the box."""
+        if not self.validation_count:
+            return 0
+        on_faces = parameters_on_faces(self.problem.space, self.validation_count, self.config.validation.seed)
+        return len(new_rows(on_faces, self.table))
+
+    def footprint(self, objects: Objects) -> Footprint:
+        """Return what is still to be written to `objects`, and refuse a store that was made with other settings.
+
+        It reads no trajectory's record, and writes nothing.
+        """
+        model = OsmosisModel(self.problem)
+        refuse_other_settings(objects, self.folder, model.settings, self.config.mesh)
+        store = store_for(objects, "snapshots", model, self.config.snapshots.precision)
+        inside_store = store_for(objects, "validation", model, store.precision)
+        faces_store = store_for(objects, "surface", model, store.precision)
+
+        training = self._count_unsolved(store)
+        inside = max(0, self.validation_count - len(inside_store.finished_rows()))
+        on_faces = max(0, self.faces_count - len(faces_store.finished_rows()))
+
+        # A long field is stored in pieces, and its POD keeps nothing long.
+        short_values = sum(prod(store.shape(field)) for field in store.fields if not store.has_pieces(field))
+        return Footprint(
+            training_trajectories=training,
+            validation_trajectories=inside + on_faces,
+            trajectory_bytes=store.trajectory_bytes,
+            pod_bytes=POD_BYTES_PER_VALUE * short_values * training,
+            files=(training + inside + on_faces) * store.trajectory_files + training + OTHER_FILES,
+        )
+
+    def _count_unsolved(self, store: Store) -> int:
+        """Return how many of the training parameters have no finished trajectory in `store`."""
+        finished = store.finished_rows()
+        try:
+            stored = metadata.small_array(store, "parameters") if finished else self.table[:0]
+            solved = {row: stored[row] for row in finished if row < len(stored) and np.isfinite(stored[row]).all()}
+            rows, _ = allocate(solved, self.table)
+            return sum(row not in solved for row in rows)
+        except DamageError:  # training rebuilds the store's table from the records
+            return max(0, len(self.table) - len(finished))
+
     def _refuse_tolerances_below_rounding(self) -> None:
+        """Refuse a tolerance or a target that snapshots in single precision cannot meet."""
         if self.config.snapshots.precision != "single":
             return
         for key, value in self.config.as_used()["reduction"].items():
             least = self.least_tolerance * (TARGET_TO_POD if key == "target_error" else 1)
             if value < least:
+                advised = 1.05 * least  # so that it still passes when it is printed with two digits
                 raise InputError(
                     f"reduction.{key} is {value:g}, but on this mesh snapshots in single precision allow no less than "
-                    f'{1.05 * least:.2g}. Raise it, or set snapshots.precision = "double".'
+                    f'{advised:.2g}. Raise it, or set snapshots.precision = "double".'
                 )
-
-    @property
-    def validation_count(self) -> int:
-        return self.config.validation.count if self.problem.space.names else 0
-
-    @property
-    def faces_count(self) -> int:
-        """The solves that validation adds on the surface of the box."""
-        if not self.validation_count:
-            return 0
-        table = parameters_on_faces(self.problem.space, self.validation_count, self.config.validation.seed)
-        return len(new_rows(table, self.table))
-
-    def footprint(self, objects: Objects) -> Footprint:
-        """Reads no record and writes nothing. It refuses a store that was made with other settings."""
-        model = OsmosisModel(self.problem)
-        refuse_other_settings(objects, self.folder, model.settings, self.config.mesh)
-        store = store_for(objects, "snapshots", model, self.config.snapshots.precision)
-        unseen, faces = (store_for(objects, name, model, store.precision) for name in ("validation", "surface"))
-        finished = store.finished_rows()
-        try:
-            table = metadata.small_array(store, "parameters") if finished else self.table[:0]
-            known = {row: table[row] for row in finished if row < len(table) and np.isfinite(table[row]).all()}
-            training = sum(row not in known for row in allocate(known, self.table)[0])
-        except DamageError:  # training rebuilds the table from the records
-            training = max(0, len(self.table) - len(finished))
-        new = training + max(0, self.validation_count - len(unseen.finished_rows()))
-        new += max(0, self.faces_count - len(faces.finished_rows()))
-        # The POD's tree takes about a third of the short fields, in double precision.
-        short = sum(prod(store.shape(field)) for field in store.fields if not store.has_pieces(field))
-        pod_bytes = 3 * short * training
-        return Footprint(
-            training, new - training, store.trajectory_bytes, pod_bytes, new * store.trajectory_files + training + 60
-        )
 
 
 def problem_of(
     config: Config, folder: Path | None, prober: Prober | None = None
 ) -> tuple[Problem, MeshedOutline | None]:
-    """Without a `prober`, "auto" probes on this machine."""
+    """Return the problem that `config` describes, and how its mesh was made if it is of an outline or was smoothed.
 
-    def choose(outline: Outline) -> dict[str, Any]:
+    The `prober` serves `mesh.smoothing = "auto"`. Without one, the probes run on this machine.
+    """
+
+    def choose_smoothing(outline: Outline) -> dict[str, Any]:
         say(f"Probing how much smoothing {outline.path.name} needs.")
-        with Workers() as here:
-            choice = least_smoothing(prober or Prober(here.for_probes), config, outline)
+        with Workers() as local_workers:
+            choice = least_smoothing(prober or Prober(local_workers.for_probes), config, outline)
         if choice.worst.failure:
             say(f"Note: no smoothing that keeps the cell lets the probes finish: {choice.worst.failure.cause}.")
         elif not choice.passes:
             say("Note: the probes finish, but with little margin.")
         return choice.keys
 
-    problem, meshed = cell_of(config, folder, choose)
+    problem, meshed = cell_of(config, folder, choose_smoothing)
     problem.boundary_shapes()  # raises if a formula is not finite on this mesh
     if doubt := _misplaced_shapes(config, problem):
         warnings.warn(doubt, OsmoscaleWarning, stacklevel=1)
     return problem, meshed
 
 
-def distinct(table: np.ndarray, name: object) -> np.ndarray:
-    """A user's table without its repeated rows."""
-    table = table[np.sort(np.unique(table, axis=0, return_index=True)[1])] if table.size else table[:1]
-    if len(table) > MAX_TRAJECTORIES:
-        raise InputError(f"{name} has {len(table):,} rows, over the limit of {MAX_TRAJECTORIES:,}. Use fewer.")
-    return table[np.unique(first_alike(table))]
-
-
-def _training_table(config: Config) -> np.ndarray:
-    training, space, adaptive = config.training, config.space, config.reduction.target_error is not None
-    if adaptive and not space.names:
-        raise InputError("reduction.target_error needs a parameter that varies. Give one a range, or set tolerances.")
-    if training.file:
-        table = distinct(read_table(Path(training.file), space, inside=True), Path(training.file))
-    elif adaptive and not training.model_fields_set & {"sampling", "points"}:
-        # Some well-spread corners, because a ROM is worst where it extrapolates.
-        count = min(FIRST_ROUND, training.max_trajectories)
-        spread = engine.sample([[0, 1]] * len(space.names), "sobol", count, seed=training.seed, corners=False)
-        table = np.unique(np.where(spread < 0.5, *space.box.T), axis=0)
-    else:
-        key = "points" if training.sampling == "grid" else "count"
-        try:
-            options = training.model_dump(include={"seed", "corners", "density"})
-            table = engine.sample(
-                space.box, training.sampling, getattr(training, key), scale=[*space.scales.values()], **options
-            )
-        except InputError as error:
-            raise InputError(f"training.{key}: {error}") from None
-    if len(table) > training.max_trajectories and (adaptive or "max_trajectories" in training.model_fields_set):
-        raise InputError(
-            f"The training set has {len(table)} trajectories, but training.max_trajectories is "
-            f"{training.max_trajectories}. Raise it, or start with fewer."
-        )
-    return table
-
-
 def _wide_ranges(config: Config) -> Iterator[str]:
+    """Yield a warning for each positive range that spans two decades and names no scale, except the paper's beta."""
     for name, value in config.parameters.items():
-        is_wide = isinstance(value, list) and 0 < 100 * (1 - 1e-9) * value[0] <= value[1]
-        if is_wide and (name, value) != ("beta", PAPER_PARAMETERS["beta"]):
+        if not isinstance(value, list) or (name == "beta" and value == PAPER_PARAMETERS["beta"]):
+            continue
+        low, high = value
+        if 0 < WIDE_RANGE * (1 - 1e-9) * low <= high:  # exactly two decades count, whatever the round-off
             yield (
                 f"{name} spans two decades or more, so nearly all samples fall in the last, and errors elsewhere go "
                 f'unseen. Write {name} = {{ range = {value}, scale = "log" }}; or scale = "linear" if you mean that.'
@@ -207,10 +230,14 @@ def _wide_ranges(config: Config) -> Iterator[str]:
 
 
 def _misplaced_shapes(config: Config, problem: Problem) -> str | None:
-    if not config.mesh.file or config.shapes != PAPER_SHAPES or "shapes" in config.model_fields_set:
+    """Return a warning if a mesh file gets the paper's shapes by default, though it is unlike the paper's disk."""
+    has_default_shapes = config.shapes == PAPER_SHAPES and "shapes" not in config.model_fields_set
+    if not config.mesh.file or not has_default_shapes:
         return None
+
     distances = np.linalg.norm(problem.mesh.boundary.points - np.array(problem.centre or 0.0), axis=1)
-    if np.abs(distances / (problem.length if problem.centre else 1) - 1).max() < 0.25:
+    radius = problem.length if problem.centre else 1
+    if np.abs(distances / radius - 1).max() < NEARLY_ROUND:
         return None
     return (
         f"{config.mesh.file} gets the paper's two shapes, which are meant for the unit disk and push each point away "

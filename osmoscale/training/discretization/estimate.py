@@ -1,6 +1,11 @@
-"""The driver's side: run the probes or find them saved, and turn their differences into errors."""
+"""Estimating the solver's error by Richardson's rule, on the driver.
 
-from typing import Any
+The error has two parts. For "time", a few corners of the box are solved with the campaign's steps and with twice as
+many. For "mesh", some of them are solved again on a second mesh. These probes are run or found saved, and their
+differences are turned into errors.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,138 +16,196 @@ from osmoscale.model.problem import Problem
 from osmoscale.online.indicator import ERRORS
 from osmoscale.training.config import MeshSection
 from osmoscale.training.discretization import probes
-from osmoscale.training.discretization.corners import Probe, worst_corners
+from osmoscale.training.discretization.corners import ProbedCorner, worst_corners
 from osmoscale.training.discretization.other_mesh import NoOtherMesh, other_mesh
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.validation.comparison import variance_scale
 
 VERSION = 1  # of the checkpoint
-CHECKPOINT = "checkpoints/discretization/probes.json"
-PROBE_SOLVES = 4  # the time of so many solves is allowed: a probe also solves with half the step, and compares
+PROBES_CHECKPOINT = "checkpoints/discretization/probes.json"
+PROBE_SOLVES = 4  # a probe may take the time of so many solves, since it also solves with half the step, and compares
 
-Found = dict[str, Any]  # by one job
+# What a function of `probes` returns; or else a "failure", with "retry" if another run may fare better.
+Result = dict[str, Any]
+Results = dict[int, Result]  # by the index of the corner
+
+
+class _Job(NamedTuple):
+    """One probe, for the `part` "time" or "mesh"."""
+
+    part: str
+    parameters: list[float]
+
+
+class _Context(NamedTuple):
+    """What the jobs share: the problem to solve for each part, and a probe's time limit in seconds."""
+
+    problems: dict[str, Problem]
+    timeout: float | None
 
 
 def estimate_solver_error(
     session: engine.Session, problem: Problem, section: MeshSection, timeout: float | None = None
 ) -> dict[str, Any]:
-    """The summary's entry "discretization". `timeout` is that of one solve."""
-    with session.stage("discretization"):
-        saved = _Checkpoint(session, problem)
-        reasons: dict[str, str] = {}
-        try:
-            other = saved.other_mesh_if_needed(section)
-        except NoOtherMesh as reason:
-            other, reasons["mesh"] = None, str(reason)
-        saved.solve(other, timeout and PROBE_SOLVES * timeout)
+    """Return the summary's entry "discretization".
 
-    here = saved.found("time")
-    there = {} if reasons else saved.found("mesh")
-    if failure := _failure(problem, saved.probes, here, "a probe"):
-        reasons = {"time": failure, "mesh": failure} | reasons
-    elif failure := _failure(problem, saved.probes, there, "a probe on a second mesh"):
+    It holds the relative errors from the "time" steps and from the "mesh", the "reasons" for a part that is None,
+    and the parameters of the "probes". `section` has no "auto", and `timeout` is the time limit of one solve.
+    """
+    reasons: dict[str, str] = {}
+    with session.stage("discretization"):
+        checkpoint = _Checkpoint(session, problem)
+        try:
+            other = checkpoint.other_mesh_if_needed(section)
+        except NoOtherMesh as reason:
+            other = None
+            reasons["mesh"] = str(reason)
+        checkpoint.run_missing(other, timeout=None if timeout is None else PROBE_SOLVES * timeout)
+
+    on_this_mesh = checkpoint.results("time")
+    on_other_mesh = {} if reasons else checkpoint.results("mesh")
+    if failure := _first_failure(problem, checkpoint.corners, on_this_mesh, "a probe"):
+        reasons = {"time": failure, "mesh": failure} | reasons  # both parts compare with these solves
+    elif failure := _first_failure(problem, checkpoint.corners, on_other_mesh, "a probe on a second mesh"):
         reasons["mesh"] = failure
+
     return {
-        "time": None if "time" in reasons else _time_errors(problem, here),
-        "mesh": None if "mesh" in reasons else _mesh_errors(here, there, saved.mesh_factor),
+        "time": None if "time" in reasons else _time_errors(problem, on_this_mesh),
+        "mesh": None if "mesh" in reasons else _mesh_errors(on_this_mesh, on_other_mesh, checkpoint.mesh_factor),
         "reasons": reasons,
-        "probes": [dict(zip(problem.space.names, probe.parameters)) for probe in saved.probes],
+        "probes": [dict(zip(problem.space.names, corner.parameters)) for corner in checkpoint.corners],
     }
 
 
 class _Checkpoint:
-    """The probes of a problem, and what each job found there. It is saved after each job."""
+    """The corners at which a problem is probed, and the results so far. It is saved after each probe."""
 
     def __init__(self, session: engine.Session, problem: Problem) -> None:
-        self._session, self._problem = session, problem
+        """Load the checkpoint, without the probes that were cut short. If it is of another problem, start anew."""
+        self._session = session
+        self._problem = problem
+
         model = OsmosisModel(problem)
         key = checkpoints.digest(VERSION, list(model.settings.items()), problem.space.box)
-        self._content = checkpoints.find(session.objects, CHECKPOINT)
-        if self._content.get("key") != key:
-            (chosen,) = session.map(worst_corners, model, [None])
-            self._content = {"key": key, "probes": chosen, "mesh_factor": None, "time": {}, "mesh": {}}
+        content = checkpoints.find(session.objects, PROBES_CHECKPOINT)
+        if content.get("key") != key:
+            (corners,) = session.map(worst_corners, model, [None])
+            content = {"key": key, "probes": corners, "mesh_factor": None, "time": {}, "mesh": {}}
         for part in ("time", "mesh"):
-            self._content[part] = {index: found for index, found in self._content[part].items() if "retry" not in found}
-        self.probes = [Probe(*probe) for probe in self._content["probes"]]
+            content[part] = {index: result for index, result in content[part].items() if "retry" not in result}
+
+        self._content = content
+        self.corners = [ProbedCorner(*corner) for corner in content["probes"]]
 
     @property
     def mesh_factor(self) -> float:
+        """Richardson's factor for the second mesh that the results were found on."""
         return self._content["mesh_factor"]
 
-    def found(self, part: str) -> dict[int, Found]:
-        """By the probe's index."""
-        return {int(index): found for index, found in self._content[part].items()}
+    def results(self, part: str) -> Results:
+        """Return the results so far for the `part` "time" or "mesh"."""
+        return {int(index): result for index, result in self._content[part].items()}
 
     def other_mesh_if_needed(self, section: MeshSection) -> Problem | None:
+        """Return the problem on a second mesh, or None if all probes on it are done. It may raise `NoOtherMesh`."""
         if not self._missing("mesh"):
             return None
+
         other = other_mesh(self._problem, section)
-        if other.factor != self.mesh_factor:  # another version of the mesher
-            self._content |= {"mesh_factor": other.factor, "mesh": {}}
+        if other.factor != self.mesh_factor:  # any results are from another version of the mesher
+            self._content["mesh_factor"] = other.factor
+            self._content["mesh"] = {}
         return other.problem
 
-    def solve(self, other: Problem | None, timeout: float | None) -> None:
-        """The jobs that are missing. Those of one mesh come together, since a worker keeps one solver."""
-        jobs = [("time", index) for index in self._missing("time")]
-        jobs += [("mesh", index) for index in self._missing("mesh") if other]
-        items = [(part, self.probes[index].parameters) for part, index in jobs]
-        context = {"time": self._problem, "mesh": other}, timeout
-        policy = Solves(self._describe, _given_up, timeout=timeout)
-        results = self._session.map_solves(_probe, context, items, "probes", policy)
-        for (part, index), found in zip(jobs, results, strict=True):
-            self._content[part][str(index)] = found
-            checkpoints.save(self._session.objects, CHECKPOINT, self._content)
+    def run_missing(self, other: Problem | None, timeout: float | None) -> None:
+        """Run the probes that have no result, and save each. Those on the `other` mesh are left out without one."""
+        problems = {"time": self._problem}
+        if other:
+            problems["mesh"] = other
 
-    def _describe(self, job: tuple[str, list[float]]) -> str:
-        return f"the probe at {self._problem.space.describe(np.array(job[1]))}"
+        # The jobs of one mesh come together, since a worker keeps one solver.
+        missing = [(part, index) for part in problems for index in self._missing(part)]
+        jobs = [_Job(part, self.corners[index].parameters) for part, index in missing]
+        policy = Solves(self._describe, _give_up, timeout=timeout)
+        results = self._session.map_solves(_probe, _Context(problems, timeout), jobs, "probes", policy)
+
+        for (part, index), result in zip(missing, results, strict=True):
+            self._content[part][str(index)] = result
+            checkpoints.save(self._session.objects, PROBES_CHECKPOINT, self._content)
+
+    def _describe(self, job: _Job) -> str:
+        """Name a job for a message."""
+        return f"the probe at {self._problem.space.describe(np.array(job.parameters))}"
 
     def _missing(self, part: str) -> list[int]:
-        wanted = (index for index, probe in enumerate(self.probes) if part == "time" or probe.on_other_mesh)
-        return [index for index in wanted if index not in self.found(part)]
+        """Return the indices of the corners that still need a probe for that part."""
+        wanted = [index for index, corner in enumerate(self.corners) if part == "time" or corner.on_other_mesh]
+        done = self.results(part)
+        return [index for index in wanted if index not in done]
 
 
-def _probe(context: tuple[dict[str, Problem], float | None], job: tuple[str, list[float]]) -> Found:
-    (problems, timeout), (part, parameters) = context, job
-    solve = probes.on_this_mesh if part == "time" else probes.on_other_mesh
-    OsmosisModel(problems[part]).solver()  # which is kept, so that its building is outside the limit
-    with solving(TimeLimit(timeout)):
-        return solve(problems[part], parameters)
+def _probe(context: _Context, job: _Job) -> Result:
+    """Run one job on a worker, within the time limit."""
+    problem = context.problems[job.part]
+    solve = probes.on_this_mesh if job.part == "time" else probes.on_other_mesh
+    OsmosisModel(problem).solver()  # the process keeps it, so building it does not count against the limit
+    with solving(TimeLimit(context.timeout)):
+        return solve(problem, job.parameters)
 
 
-def _given_up(_: object, failure: Failure) -> Found:
-    """The next run may have more time or memory."""
+def _give_up(_: _Job, failure: Failure) -> Result:
+    """Return the result of a probe that has failed.
+
+    Unless the solver itself failed, the next run tries again, since it may have more time or memory.
+    """
     if failure.kind is Kind.SOLVE:
         return {"failure": failure.cause}
-    share = f" (a probe gets the time of {PROBE_SOLVES} solves)" if failure.kind is Kind.TIMEOUT else ""
-    return {"failure": failure.cause + share, "retry": True}
+    remark = f" (a probe gets the time of {PROBE_SOLVES} solves)" if failure.kind is Kind.TIMEOUT else ""
+    return {"failure": failure.cause + remark, "retry": True}
 
 
-def _failure(problem: Problem, chosen: list[Probe], results: dict[int, Found], who: str) -> str | None:
-    """Without one probe the others would say too little, since it is the hardest that fails."""
-    for index, found in results.items():
-        if "failure" in found:
-            verb = "was cut short" if "retry" in found else "failed"
-            return f"{who} {verb} at {problem.space.describe(np.array(chosen[index].parameters))}: {found['failure']}"
+def _first_failure(problem: Problem, corners: list[ProbedCorner], results: Results, subject: str) -> str | None:
+    """Return a clause on the first probe that has failed, which begins with `subject`; or None.
+
+    One failure leaves the error unknown. It is the hardest probe that fails, so the others would say too little.
+    """
+    for index, result in results.items():
+        if "failure" in result:
+            verb = "was cut short" if "retry" in result else "failed"
+            place = problem.space.describe(np.array(corners[index].parameters))
+            return f"{subject} {verb} at {place}: {result['failure']}"
     return None
 
 
-def _time_errors(problem: Problem, here: dict[int, Found]) -> dict[str, float]:
-    """Half the step takes away a known share of the error."""
+def _time_errors(problem: Problem, results: Results) -> dict[str, float]:
+    """Return the errors that the time steps leave in the volume, the variance, u and the transformation."""
+    moments = np.array([result["moments"] for result in results.values()])
+    with_half_step = np.array([result["halved"] for result in results.values()])
+    field_changes = np.max([result["changes"] for result in results.values()], axis=0)
+    changes = _largest_differences(moments, with_half_step) | dict(zip(ERRORS, field_changes))
+
+    # For a scheme of order p, half the step takes away the share 1 - 2^-p of the error.
     factor = 1 / (1 - 2.0**-problem.grid.order)
-    fields = np.max([found["changes"] for found in here.values()], axis=0)
-    outputs = _differences(*(np.array([found[key] for found in here.values()]) for key in ("moments", "halved")))
-    return {name: factor * float(change) for name, change in (outputs | dict(zip(ERRORS, fields))).items()}
+    return {name: factor * float(change) for name, change in changes.items()}
 
 
-def _mesh_errors(here: dict[int, Found], there: dict[int, Found], factor: float) -> dict[str, float]:
-    ours, others = (np.array([results[index]["moments"] for index in there]) for results in (here, there))
-    return {name: factor * change for name, change in _differences(others, ours).items()}
+def _mesh_errors(on_this_mesh: Results, on_other_mesh: Results, factor: float) -> dict[str, float]:
+    """Return the errors that the mesh leaves in the volume and the variance. `factor` is Richardson's."""
+    moments = np.array([on_this_mesh[index]["moments"] for index in on_other_mesh])
+    other_moments = np.array([result["moments"] for result in on_other_mesh.values()])
+    changes = _largest_differences(other_moments, moments)
+    return {name: factor * change for name, change in changes.items()}
 
 
-def _differences(moments: np.ndarray, reference: np.ndarray) -> dict[str, float]:
-    """The largest between two (probes, steps, 3), relative as in a validation."""
+def _largest_differences(moments: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+    """Return the largest differences in the volume and in the variance, relative as in a validation.
+
+    Both arrays hold mass, volume and variance, as (probes, steps, 3).
+    """
     _, volume, variance = moments.T
+    reference_mass, reference_volume, reference_variance = reference.T
+    scale = variance_scale(reference_mass, reference_volume, reference_variance)
     return {
-        "volume": float(np.abs(volume / reference.T[1] - 1).max()),
-        "variance": float(np.abs(variance - reference.T[2]).max() / variance_scale(*reference.T)),
+        "volume": float(np.abs(volume / reference_volume - 1).max()),
+        "variance": float(np.abs(variance - reference_variance).max() / scale),
     }

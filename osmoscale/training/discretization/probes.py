@@ -1,10 +1,11 @@
-"""The workers' side: solves at one probe. They return plain JSON values."""
+"""The solves that a worker runs at one corner, for the estimate of the solver's error. They return JSON values."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from osmoscale.host.spacing import evenly
 from osmoscale.model.problem import Problem
@@ -12,51 +13,74 @@ from osmoscale.model.quadrature import Quadrature
 from osmoscale.model.time_grid import TimeGrid
 from osmoscale.training.osmosis import OsmosisModel
 
-FIRST_STEPS, SPREAD_STEPS = 12, 28  # that are compared, and so held in memory
+# Only some steps are compared, since their states are held in memory.
+FIRST_STEPS = 4  # in a row, from the initial state on
+GEOMETRIC_STEPS = 12  # ever further apart
+EVEN_STEPS = 28  # evenly spread
 
-Fields = dict[str, np.ndarray]
+State = dict[str, np.ndarray]
 
 
 def on_this_mesh(problem: Problem, parameters: list[float]) -> dict[str, Any]:
-    """The `moments`, those with half the step as `halved`, and the largest `changes` of the fields by that."""
-    solver, steps = OsmosisModel(problem).solver(), _compared_steps(problem.grid)
+    """Solve with the problem's time steps and with twice as many, and compare the two.
+
+    Returns:
+        "moments", the mass, volume and variance at each compared step; "halved", the same with half the step; and
+        "changes", the largest relative differences in u and in the transformation, in H¹.
+    """
+    solver = OsmosisModel(problem).solver()
+    steps = _compared_steps(problem.grid)
+    fine_grid = replace(problem.grid, steps=2 * problem.grid.steps)
     rule = Quadrature(problem.mesh)
-    product = rule.h1_product(problem.length)
-    finer = replace(problem.grid, steps=2 * problem.grid.steps)
+    h1 = rule.h1_product(problem.length)
 
-    def relative(change: np.ndarray, whole: np.ndarray) -> float:
-        squares = [abs(np.vdot(field, product @ field)) for field in (change, whole)]
-        return float(np.sqrt(squares[0] / max(squares[1], 1e-300)))
+    # A solver runs one trajectory at a time, so the first must be finished before the second starts.
+    coarse_states = list(_states_at(steps, solver(np.array(parameters))))
+    fine_states = _states_at(2 * steps, solver(np.array(parameters), fine_grid))
 
-    moments, halved, changes = [], [], []
-    coarse_states = list(_at(steps, solver(np.array(parameters))))
-    for coarse, fine in zip(coarse_states, _at(2 * steps, solver(np.array(parameters), finer))):
+    moments = []
+    halved = []
+    changes = []
+    for coarse, fine in zip(coarse_states, fine_states):
         moments.append(_moments(rule, coarse))
         halved.append(_moments(rule, fine))
-        of_u = relative(coarse["concentration"] - fine["concentration"], fine["concentration"])
-        psi = problem.centred_points + fine["displacement"]
-        changes.append([of_u, relative(coarse["displacement"] - fine["displacement"], psi)])
+
+        transformation = problem.centred_points + fine["displacement"]
+        in_u = _relative_norm(coarse["concentration"] - fine["concentration"], fine["concentration"], h1)
+        in_transformation = _relative_norm(coarse["displacement"] - fine["displacement"], transformation, h1)
+        changes.append([in_u, in_transformation])
     return {"moments": moments, "halved": halved, "changes": np.max(changes, axis=0).tolist()}
 
 
 def on_other_mesh(problem: Problem, parameters: list[float]) -> dict[str, Any]:
-    """The `moments` alone."""
-    solver, rule = OsmosisModel(problem).solver(), Quadrature(problem.mesh)
-    states = _at(_compared_steps(problem.grid), solver(np.array(parameters)))
+    """Solve the problem on the second mesh, and return the "moments" alone: the fields live on other nodes."""
+    solver = OsmosisModel(problem).solver()
+    rule = Quadrature(problem.mesh)
+    states = _states_at(_compared_steps(problem.grid), solver(np.array(parameters)))
     return {"moments": [_moments(rule, state) for state in states]}
 
 
 def _compared_steps(grid: TimeGrid) -> np.ndarray:
-    """The first ones, at which even steps err most, and others that are ever further apart."""
-    early = np.geomspace(1, grid.steps, FIRST_STEPS).round().astype(int)
-    return np.unique([*range(min(4, grid.steps)), *early, *evenly(grid.steps + 1, SPREAD_STEPS)])
+    """Return the steps at which solves are compared, in order. They crowd at the start, where even steps err most."""
+    first = range(min(FIRST_STEPS, grid.steps))
+    geometric = np.geomspace(1, grid.steps, GEOMETRIC_STEPS).round().astype(int)
+    even = evenly(grid.steps + 1, EVEN_STEPS)
+    return np.unique([*first, *geometric, *even])
 
 
-def _at(steps: np.ndarray, states: Iterator[Fields]) -> Iterator[Fields]:
+def _states_at(steps: np.ndarray, states: Iterator[State]) -> Iterator[State]:
+    """Pick those `steps` from the states of a trajectory, as they come."""
     wanted = set(steps.tolist())
     return (state for step, state in enumerate(states) if step in wanted)
 
 
-def _moments(rule: Quadrature, state: Fields) -> list[float]:
-    """Mass, volume and variance."""
+def _moments(rule: Quadrature, state: State) -> list[float]:
+    """Return the mass, the volume and the variance of one state."""
     return rule.moments(state["concentration"][None], state["displacement"][None])[:, 0].tolist()
+
+
+def _relative_norm(change: np.ndarray, reference: np.ndarray, product: sparse.csr_array) -> float:
+    """Return ‖change‖ / ‖reference‖ in that inner product, for fields (nodes,) or (nodes, d)."""
+    change_squared = abs(np.vdot(change, product @ change))
+    reference_squared = abs(np.vdot(reference, product @ reference))
+    return float(np.sqrt(change_squared / max(reference_squared, 1e-300)))

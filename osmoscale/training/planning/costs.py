@@ -1,6 +1,7 @@
-"""Each stage's time, memory and storage, from the campaign's sizes and a probe.
+"""A model of each stage's time, memory and storage, from the campaign's sizes and a probe of the solver.
 
-The constants are fitted to the campaigns of benchmarks/campaigns.py and benchmarks/large.py.
+The bare numbers in its formulas are fitted to the campaigns of benchmarks/campaigns.py and benchmarks/large.py. Times
+that are not measured are for the reference machine, and are scaled by this one's slowness.
 """
 
 from dataclasses import dataclass
@@ -14,13 +15,21 @@ from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.planning.probe import Measured
 from osmoscale.training.reduction.sampled_coefficients import families
 
-NANO = 1e-9
-DRIVER_SECONDS = 2e-3  # for each trajectory
-PROBES_AT_ONCE = 3
+NANO = 1e-9  # seconds in a nanosecond
+DOUBLE = 8  # bytes of one number
+DRIVER_SECONDS = 2e-3  # that the driver spends on each trajectory
+PROBES_AT_ONCE = 3  # the most workers that the estimate of the solver's error is taken to keep busy
 
 
 class Cost(NamedTuple):
-    """`serial` of the `seconds` stay however many workers there are. Memory is a worker's peak, with its ranks."""
+    """What one stage takes.
+
+    Attributes:
+        seconds: Its wall-clock time with the planned workers.
+        serial: The part of `seconds` that stays, however many workers there are.
+        memory_bytes: A worker's peak, with its ranks.
+        disk_bytes: What it writes.
+    """
 
     seconds: float
     serial: float
@@ -30,7 +39,16 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True)
 class Costs:
-    """`memory` is what the workers' tasks are sized by. `probes_bytes` is the peak of the error estimate's probes."""
+    """The costs of a campaign on so many `workers`.
+
+    Attributes:
+        footprint: What is still to be solved and stored.
+        measured: The times of the solver, and the machine's speed.
+        solver_bytes: The peak memory of a worker that solves, with its ranks.
+        probes_seconds: How long one worker took to estimate the solver's error.
+        probes_bytes: Its peak memory in that, with its ranks.
+        memory_limit: The bytes that the workers' tasks are sized by.
+    """
 
     campaign: Campaign
     footprint: Footprint
@@ -39,9 +57,10 @@ class Costs:
     probes_seconds: float
     probes_bytes: int
     workers: int
-    memory: int
+    memory_limit: int
 
     def stages(self) -> dict[str, Cost]:
+        """Return the cost of each stage, under its name in the summary. Shrinking and emulating are not counted."""
         return {
             "discretization": self._discretization(),
             "snapshots": self._snapshots(),
@@ -53,96 +72,143 @@ class Costs:
 
     @property
     def driver_bytes(self) -> int:
-        """The mesh's facets and inner products, some copies of the modes, and of the reduced forms."""
-        mesh = self.campaign.problem.mesh
-        return int(150e6 + 50 * mesh.cells.size * mesh.cells.shape[1] + 5 * self._rom_bytes)
+        """The driver's peak memory: the program, the mesh's facets and inner products, and some copies of the ROM."""
+        cells = self.campaign.problem.mesh.cells
+        program_bytes = 150e6
+        mesh_bytes = 50 * cells.size * cells.shape[1]
+        return int(program_bytes + mesh_bytes + 5 * self._rom_bytes)
 
     def _discretization(self) -> Cost:
+        """Return the cost of estimating the solver's error, whose few probes can use only a few workers."""
         serial = self.measured.set_up + self.probes_seconds / PROBES_AT_ONCE
         seconds = self.measured.set_up + self.probes_seconds / min(self.workers, PROBES_AT_ONCE)
-        return Cost(seconds, serial, self.probes_bytes, 2**14)
+        return Cost(seconds, serial, memory_bytes=self.probes_bytes, disk_bytes=2**14)
 
     def _snapshots(self) -> Cost:
-        count, measured = self.footprint.training_trajectories, self.measured
-        serial = (measured.set_up + measured.solve if count else 0) + DRIVER_SECONDS * len(self.campaign.table)
-        seconds = serial + measured.solve * max(0, ceil(count / self.workers) - 1)
-        return Cost(seconds, serial, self.solver_bytes, count * self.footprint.trajectory_bytes)
+        """Return the cost of the training solves. They run in waves of one a worker, and the first wave is serial."""
+        count = self.footprint.training_trajectories
+        first_wave = self.measured.set_up + self.measured.solve if count else 0
+        later_waves = max(0, ceil(count / self.workers) - 1)
+
+        serial = first_wave + DRIVER_SECONDS * len(self.campaign.table)
+        seconds = serial + self.measured.solve * later_waves
+        return Cost(seconds, serial, memory_bytes=self.solver_bytes, disk_bytes=count * self.footprint.trajectory_bytes)
 
     def _pod(self) -> Cost:
-        sizes = [prod(shape.values()) // next(iter(shape.values())) for shape in self._model.fields.values()]
-        work = self._snapshot_count * sum(size * (50 if size < LONG else 150) for size in sizes) * NANO
-        products = 1000 * self.campaign.problem.mesh.cells.size * NANO
-        held = 8 * max(sizes) * min(self._snapshot_count, 800)
-        return self._shared(work, products + 0.5, min(3 * held, self.memory / 4), self.footprint.pod_bytes)
-
-    def _interpolation(self) -> Cost:
-        """A check of some snapshots and one of all, each with its basis; and longer interpolants take more checks."""
-        points = self._points
-        work = (1.3 * self._snapshot_count + 6 * points) * self._entries * (12 + 0.14 * points) * NANO
-        held = 8 * self._entries * (points + 30)
-        return self._shared(work, 2 + points / 30, min(2 * held, self.memory / 4), 7 * (8 * points**2 + 12_000))
-
-    def _projection(self) -> Cost:
-        points, nodes = self._points, len(self.campaign.problem.mesh.points)
-        work = points * (90 * self._entries + 0.4 * nodes * self._modes**2) * NANO
-        work += self._modes * self.measured.extension / self.measured.slowness
-        held = min(16 * self._entries * 64, self.memory / 4) + 2 * self._rom_bytes
-        return self._shared(work, 0.5 + 20 * self._rom_bytes * NANO, held, self._rom_bytes)
-
-    def _validation(self) -> Cost:
-        campaign, measured = self.campaign, self.measured
-        count = campaign.validation_count + campaign.faces_count
-        if not count:
-            return Cost(0.0, 0.0, 0, 0)
-        sites = families(campaign.problem)[0].sites
-        compared = count + min(len(campaign.table), 2 ** len(campaign.problem.space.names))  # with the corners
-        work = compared * (campaign.problem.grid.steps + 1) * sites * 300 * NANO
-        disk = self.footprint.validation_trajectories * self.footprint.trajectory_bytes
-        comparing = self._shared(work, 1 + 3000 * sites * NANO, 500 * sites + 2 * self._rom_bytes, disk)
-        # Those inside the box, those on its surface, and a part of one that is timed.
-        solves = 0.5 + ceil(self.footprint.validation_trajectories / self.workers)
-        return comparing._replace(
-            seconds=comparing.seconds + solves * measured.solve,
-            serial=comparing.serial + min(solves, 2.5) * measured.solve,
+        """Return the cost of the three fields' PODs. A value of a long field costs more, since it is read often."""
+        fields = OsmosisModel(self.campaign.problem).fields
+        sizes = [prod(list(axes.values())[1:]) for axes in fields.values()]  # of one snapshot: the first axis is time
+        nanoseconds_per_snapshot = sum(size * (50 if size < LONG else 150) for size in sizes)
+        inner_products_seconds = 1000 * self.campaign.problem.mesh.cells.size * NANO
+        node_bytes = DOUBLE * max(sizes) * min(self._snapshot_count, 800)
+        return self._shared(
+            parallel=self._snapshot_count * nanoseconds_per_snapshot * NANO,
+            serial=inner_products_seconds + 0.5,
+            held_bytes=min(3 * node_bytes, self.memory_limit / 4),
+            disk_bytes=self.footprint.pod_bytes,
         )
 
-    def _shared(self, work: float, serial: float, held: float, disk: float) -> Cost:
-        """From seconds on the reference machine, and the bytes that a worker holds beside its solver."""
-        slowness = self.measured.slowness
-        seconds = slowness * (serial + work / self.workers)
-        return Cost(seconds, slowness * serial, int(self.solver_bytes + held), int(disk))
+    def _interpolation(self) -> Cost:
+        """Return the cost of the EI: a check of some snapshots and one of all, each with its basis.
 
-    @cached_property
-    def _model(self) -> OsmosisModel:
-        return OsmosisModel(self.campaign.problem)
+        Longer interpolants take more checks.
+        """
+        points = self._interpolation_points
+        evaluations = 1.3 * self._snapshot_count + 6 * points
+        nanoseconds_per_value = 12 + 0.14 * points
+        basis_bytes = DOUBLE * self._coefficient_values * (points + 30)
+        return self._shared(
+            parallel=evaluations * self._coefficient_values * nanoseconds_per_value * NANO,
+            serial=2 + points / 30,
+            held_bytes=min(2 * basis_bytes, self.memory_limit / 4),
+            disk_bytes=7 * (DOUBLE * points**2 + 12_000),  # a matrix for each of seven coefficients
+        )
+
+    def _projection(self) -> Cost:
+        """Return the cost of the Galerkin projection: a form for each EI point, and an extension for each mode."""
+        nodes = len(self.campaign.problem.mesh.points)
+        nanoseconds_per_point = 90 * self._coefficient_values + 0.4 * nodes * self._modes**2
+        forms_seconds = self._interpolation_points * nanoseconds_per_point * NANO
+        extensions_seconds = self._modes * self.measured.extension / self.measured.slowness
+        block_bytes = min(16 * self._coefficient_values * 64, self.memory_limit / 4)
+        return self._shared(
+            parallel=forms_seconds + extensions_seconds,
+            serial=0.5 + 20 * self._rom_bytes * NANO,
+            held_bytes=block_bytes + 2 * self._rom_bytes,
+            disk_bytes=self._rom_bytes,
+        )
+
+    def _validation(self) -> Cost:
+        """Return the cost of the solves at unseen parameters, and of comparing the ROM with them."""
+        campaign = self.campaign
+        problem = campaign.problem
+        unseen = campaign.validation_count + campaign.faces_count
+        if not unseen:
+            return Cost(0.0, 0.0, 0, 0)
+
+        sites = families(problem)[0].sites  # of the quadrature inside the cell
+        training_corners = min(len(campaign.table), 2 ** len(problem.space.names))
+        compared_states = (unseen + training_corners) * (problem.grid.steps + 1)
+        comparing = self._shared(
+            parallel=compared_states * sites * 300 * NANO,
+            serial=1 + 3000 * sites * NANO,
+            held_bytes=500 * sites + 2 * self._rom_bytes,
+            disk_bytes=self.footprint.validation_trajectories * self.footprint.trajectory_bytes,
+        )
+
+        # Even with many workers, a wave inside the box, one on its faces and half a timed solve follow each other.
+        waves = 0.5 + ceil(self.footprint.validation_trajectories / self.workers)
+        return comparing._replace(
+            seconds=comparing.seconds + waves * self.measured.solve,
+            serial=comparing.serial + min(waves, 2.5) * self.measured.solve,
+        )
+
+    def _shared(self, parallel: float, serial: float, held_bytes: float, disk_bytes: float) -> Cost:
+        """Return the cost of a stage whose `parallel` seconds are shared among the workers.
+
+        Both times are on the reference machine. `held_bytes` is what a worker holds beside its solver.
+        """
+        slowness = self.measured.slowness
+        return Cost(
+            seconds=slowness * (serial + parallel / self.workers),
+            serial=slowness * serial,
+            memory_bytes=int(self.solver_bytes + held_bytes),
+            disk_bytes=int(disk_bytes),
+        )
 
     @property
     def _snapshot_count(self) -> int:
+        """The number of snapshots in the whole training set."""
         return len(self.campaign.table) * (self.campaign.problem.grid.steps + 1)
 
     @cached_property
-    def _entries(self) -> int:
-        """Of all coefficients in one snapshot."""
+    def _coefficient_values(self) -> int:
+        """The number of values that all coefficients together have in one snapshot."""
         return sum(family.sites * sum(family.widths.values()) for family in families(self.campaign.problem))
 
     @property
-    def _points(self) -> float:
-        """Of an interpolant."""
+    def _interpolation_points(self) -> float:
+        """A guess at the number of points of one interpolant."""
         return self._rank(self.campaign.config.reduction.ei_tolerance)
 
     @property
     def _modes(self) -> float:
-        """Of a field."""
+        """A guess at the number of modes of one field."""
         return self._rank(self.campaign.config.reduction.pod_tolerance) / 2.5
 
     def _rank(self, tolerance: float) -> float:
-        """A guess, which is what a plan is least sure of."""
+        """Guess how many vectors a tolerance takes, which is what a plan is least sure of.
+
+        A `target_error` takes the place of the tolerance.
+        """
         if target := self.campaign.config.reduction.target_error:
             tolerance = target / TARGET_TO_POD
         return min(self._snapshot_count, self._snapshot_count**0.25 * log10(tolerance) ** 2)
 
     @property
     def _rom_bytes(self) -> float:
+        """A guess at the ROM's size: its modes, its reduced forms, and the mesh."""
         mesh = self.campaign.problem.mesh
-        modes = self._modes * (len(mesh.points) + mesh.points.size)
-        return 8 * (modes + 3 * self._points * self._modes**2 + mesh.points.size + mesh.cells.size)
+        in_modes = self._modes * (len(mesh.points) + mesh.points.size)
+        in_forms = 3 * self._interpolation_points * self._modes**2
+        return DOUBLE * (in_modes + in_forms + mesh.points.size + mesh.cells.size)

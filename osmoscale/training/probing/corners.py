@@ -8,7 +8,10 @@ import numpy as np
 
 from osmoscale.model.problem import Problem
 
-LOW, HIGH = 0, 1
+# A corner gives each parameter an end of its range, as an index into [low, high].
+LOW = 0
+HIGH = 1
+
 SWELLING = {"u_ext": LOW, "u_init": HIGH}
 SHRINKING = {"u_ext": HIGH, "u_init": LOW}
 FASTEST = {"alpha": HIGH, "gamma": HIGH}
@@ -25,12 +28,23 @@ CORNERS = (
 
 
 def hardest_corners(problem: Problem) -> np.ndarray:
-    """(corners, varying), all distinct. Each shape is at its strongest; and at both ends if they differ in sign."""
+    """Return up to nine distinct corners to probe, (corners, varying).
+
+    Each shape is at its strongest. One whose range has both signs is probed at its other end too.
+    """
     space = problem.space
-    ranges = {name: space.ranges[name] for name in problem.shapes if name in space.names}
-    strongest = {name: HIGH if abs(high) >= abs(low) else LOW for name, (low, high) in ranges.items()}
-    opposite = {name: 1 - end if np.prod(ranges[name]) < 0 else end for name, end in strongest.items()}
+    strongest = {}
+    opposite = {}
+    for name in problem.shapes:
+        if name in space.names:
+            low, high = space.ranges[name]
+            strong_end, weak_end = (HIGH, LOW) if abs(high) >= abs(low) else (LOW, HIGH)
+            strongest[name] = strong_end
+            opposite[name] = weak_end if low * high < 0 else strong_end
+
     corners = [corner | strongest for corner in CORNERS]
     corners += [FASTEST | direction | {"beta": LOW} | opposite for direction in (SHRINKING, SWELLING)]
+
+    # Corners that differ only in fixed parameters give the same row.
     rows = [tuple(space.ranges[name][corner[name]] for name in space.names) for corner in corners]
     return np.array(list(dict.fromkeys(rows)), dtype=float)
