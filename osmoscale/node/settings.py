@@ -7,8 +7,10 @@ import dask
 import distributed  # noqa: F401  (it registers its defaults)
 
 LOOPBACK = "127.0.0.1"
-ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-OURS = {
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}  # for the environment
+
+# Where we depart from Dask's defaults. The keys are those below "distributed".
+OVERRIDES = {
     "comm.timeouts.connect": "60s",
     "comm.timeouts.tcp": "120s",
     "comm.tls.min-version": 1.3,
@@ -35,7 +37,11 @@ OURS = {
 
 
 def own_settings(more: dict[str, Any] | None = None) -> Any:
-    """A context manager. The keys of `more` are those below "distributed"."""
-    section = deepcopy(dask.config.merge(*dask.config.defaults)["distributed"])
-    dask.config.set(OURS | (more or {}), config=section)
+    """Put Dask's defaults with our `OVERRIDES` in force, and return a context manager that restores the user's.
+
+    `more` has further overrides, also by their keys below "distributed".
+    """
+    defaults = dask.config.merge(*dask.config.defaults)
+    section = deepcopy(defaults["distributed"])
+    dask.config.set(OVERRIDES | (more or {}), config=section)  # changes `section` alone
     return dask.config.set({"distributed": section, "temporary-directory": None})
