@@ -6,16 +6,17 @@ import shlex
 import subprocess
 from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import takewhile
 from typing import Self
 
 from osmoscale.engine.execution.clusters.slurm.settings import SlurmSettings
 
-TIMEOUT = 60.0
+TIMEOUT = 60.0  # seconds for one command
 # What a busy or restarting controller causes. The request may have gone through all the same.
-PASSING = re.compile(r"timed out|unable to contact|temporarily|zero bytes|connect|try again|standby", re.IGNORECASE)
+TRANSIENT_ERROR = re.compile(
+    r"timed out|unable to contact|temporarily|zero bytes|connect|try again|standby", re.IGNORECASE
+)
 # Filters; options that change what one sbatch does; and what a surrounding job would pass on to ours.
-UNWANTED = re.compile(r"SQUEUE_|SCANCEL_|SBATCH_(ARRAY|WAIT$|OUTPUT|ERROR|CLUSTERS)|SLURM_(?!CONF|JWT|SACK)")
+UNWANTED_VARIABLE = re.compile(r"SQUEUE_|SCANCEL_|SBATCH_(ARRAY|WAIT$|OUTPUT|ERROR|CLUSTERS)|SLURM_(?!CONF|JWT|SACK)")
 # Cancels the jobs unless it is sent a line: it outlives a driver that is killed or can start no process.
 WATCHDOG = """
 read -r _ && exit
@@ -25,18 +26,22 @@ for _ in $(seq 60); do {cancel} && sleep 5 && {cancel} && exit; sleep 60; done
 
 @dataclass(frozen=True)
 class CommandResult:
+    """Whether a command has succeeded, its standard output, and its error message."""
+
     ok: bool
     output: str
     error: str
 
     @property
-    def may_pass(self) -> bool:
-        return bool(PASSING.search(self.error))
+    def is_transient(self) -> bool:
+        """Whether the error is one that may be over at the next try."""
+        return bool(TRANSIENT_ERROR.search(self.error))
 
 
 def call(command: list[str], script: str = "", environment: dict[str, str] | None = None) -> CommandResult:
+    """Run a command with `script` as its input. One that hangs or cannot start gives a transient error."""
     try:
-        done = subprocess.run(
+        process = subprocess.run(
             command,
             input=script,
             env=environment,
@@ -50,12 +55,20 @@ def call(command: list[str], script: str = "", environment: dict[str, str] | Non
         return CommandResult(False, "", f"{command[0]} timed out after {TIMEOUT:.0f} s")
     except OSError as error:
         return CommandResult(False, "", f"{command[0]} could not be run ({error.strerror}); will try again")
-    return CommandResult(done.returncode == 0, done.stdout, done.stderr.strip())
+    return CommandResult(process.returncode == 0, process.stdout, process.stderr.strip())
 
 
 @dataclass(frozen=True)
 class JobQueue:
-    """The jobs of one `name`. They are found by it, so that one is cancelled even if sbatch's answer was lost."""
+    """The jobs of one run, as SLURM's commands reach them.
+
+    Attributes:
+        name: The name of all these jobs. They are found by it, so one is cancelled even if sbatch's answer was lost.
+        cluster: The SLURM cluster that they go to, if not the local one.
+        environment: The variables that the commands run with.
+        export: The value of sbatch's --export, which says which of those reach the jobs.
+        excluded: The nodes that the user's directives exclude.
+    """
 
     name: str
     cluster: str | None
@@ -65,42 +78,44 @@ class JobQueue:
 
     @classmethod
     def of(cls, name: str, settings: SlurmSettings, secrets: dict[str, str]) -> Self:
-        """`secrets` are variables that must reach the jobs, and must not stand in their script."""
-        environment = {name: value for name, value in os.environ.items() if not UNWANTED.match(name)} | secrets
-        if settings.memory_option or settings.has_memory_directive:  # the two kinds of request exclude each other
-            environment = {name: value for name, value in environment.items() if not name.startswith("SBATCH_MEM_PER")}
-        export = settings.directive("--export") or environment.get("SBATCH_EXPORT") or "ALL"
-        if secrets and "ALL" not in export.upper().split(","):
-            kept = [] if export.upper() in ("NONE", "NIL") else [export]
-            export = ",".join([*kept, *secrets, *(name for name in environment if name.startswith("AWS_"))])
+        """Return the queue for `settings`. `secrets` are variables that must reach the jobs, but not their script."""
+        environment = _environment(settings, secrets)
+        export = _export(settings, environment, secrets)
         return cls(name, settings.cluster, environment, export, settings.directive("--exclude", "-x"))
 
     def submit(self, script: str, avoided_nodes: Collection[str] = ()) -> CommandResult:
-        """The script's options are repeated on the command line, since SBATCH_ variables override its lines."""
-        lines = takewhile(lambda line: line.startswith("#"), script.splitlines())
-        directives = [line.removeprefix("#SBATCH ") for line in lines if line.startswith("#SBATCH ")]
-        options = [word for directive in directives for word in shlex.split(directive, comments=True)]
+        """Submit one job. Its script's options are repeated as arguments, since SBATCH_ variables override a script."""
+        options = _script_options(script)
         options += ["--parsable", f"--job-name={self.name}", f"--export={self.export}"]
         if avoided_nodes:
-            options.append(f"--exclude={','.join(filter(None, [self.excluded, *sorted(avoided_nodes)]))}")
-        return call(["sbatch", *self._where, *options], script, self.environment)
+            nodes = [node for node in (self.excluded, *sorted(avoided_nodes)) if node]
+            options.append(f"--exclude={','.join(nodes)}")
+        return call(["sbatch", *self._cluster_options, *options], script, self.environment)
 
     def states(self) -> dict[str, str] | None:
-        """By job, of hidden partitions and lately ended jobs too; None without an answer."""
+        """Return states such as "PENDING (Priority)" by job number, or None if squeue does not answer.
+
+        Jobs in hidden partitions are among them, and so are those that have lately ended.
+        """
         options = ["--all", "--states=all", "--noheader", "--format=%i %T (%r)"]
         answer = call(["squeue", *self._selection, *options], environment=self.environment)
-        return dict(re.findall(r"^ *(\d+) +(.*?) *$", answer.output, re.MULTILINE)) if answer.ok else None
+        if not answer.ok:
+            return None
+        return dict(re.findall(r"^ *(\d+) +(.*?) *$", answer.output, re.MULTILINE))
 
     def cancel(self, job: str | None = None) -> bool:
-        """One job, or all. True if SLURM has taken the order, or no longer knows the job."""
-        answer = call(["scancel", *([*self._where, job] if job else self._selection)], environment=self.environment)
+        """Cancel the job of that number, or all. Return whether SLURM has taken the order, or knows the job no more."""
+        selection = [*self._cluster_options, job] if job else self._selection
+        answer = call(["scancel", *selection], environment=self.environment)
         return answer.ok or bool(re.search("invalid job id|already complet", answer.error, re.IGNORECASE))
 
     @property
     def cancel_line(self) -> str:
+        """The shell line that cancels all jobs."""
         return shlex.join(["scancel", *self._selection])
 
-    def watchdog(self) -> subprocess.Popen[bytes]:
+    def start_watchdog(self) -> subprocess.Popen[bytes]:
+        """Start a shell that cancels all jobs once its input is closed, unless it is first sent a line."""
         return subprocess.Popen(
             ["/bin/sh", "-c", WATCHDOG.format(cancel=self.cancel_line)],
             stdin=subprocess.PIPE,
@@ -111,9 +126,42 @@ class JobQueue:
         )
 
     @property
-    def _where(self) -> list[str]:
+    def _cluster_options(self) -> list[str]:
+        """The options that send a command to the jobs' cluster."""
         return [f"--clusters={self.cluster}"] if self.cluster else []
 
     @property
     def _selection(self) -> list[str]:
-        return [*self._where, f"--name={self.name}", f"--user={os.getuid()}"]
+        """The options by which squeue and scancel select all these jobs, and no others."""
+        return [*self._cluster_options, f"--name={self.name}", f"--user={os.getuid()}"]
+
+
+def _environment(settings: SlurmSettings, secrets: dict[str, str]) -> dict[str, str]:
+    """Return this process's environment with the `secrets`, less the variables that would mislead SLURM's commands."""
+    environment = {name: value for name, value in os.environ.items() if not UNWANTED_VARIABLE.match(name)}
+    environment |= secrets
+    if settings.memory_option or settings.has_memory_directive:  # the two kinds of request exclude each other
+        environment = {name: value for name, value in environment.items() if not name.startswith("SBATCH_MEM_PER")}
+    return environment
+
+
+def _export(settings: SlurmSettings, environment: dict[str, str], secrets: dict[str, str]) -> str:
+    """Return the user's value for --export. Where that would hold back the `secrets`, they and AWS_* are added."""
+    export = settings.directive("--export") or environment.get("SBATCH_EXPORT") or "ALL"
+    if not secrets or "ALL" in export.upper().split(","):
+        return export
+
+    users_variables = [] if export.upper() in ("NONE", "NIL") else [export]
+    bucket_variables = [name for name in environment if name.startswith("AWS_")]
+    return ",".join([*users_variables, *secrets, *bucket_variables])
+
+
+def _script_options(script: str) -> list[str]:
+    """Return the words of the #SBATCH lines among the comments at the top of a job script."""
+    options = []
+    for line in script.splitlines():
+        if not line.startswith("#"):
+            break
+        if line.startswith("#SBATCH "):
+            options += shlex.split(line.removeprefix("#SBATCH "), comments=True)
+    return options
