@@ -18,24 +18,31 @@ from osmoscale.engine.execution.workers.pool import checked_workers
 from osmoscale.engine.storage import location
 from osmoscale.engine.storage.folder import Folder
 
-REPORTED = ("address", "name", "host", "memory", "problem")
+REPORTED_FIELDS = ("address", "name", "host", "memory", "problem")  # of a `WorkerReport`
 
 
 def examine(
     cluster: Any, folder: Path, store: str | None, check: Check, trial: Callable[[Any, Any], Any]
 ) -> list[dict[str, Any]]:
-    """The report of each worker that passed `check`, after one of them has run `trial(None, None)` as a task."""
-
-    def scratch(path: Path) -> Path:
-        parent = next(place for place in (path, *path.parents) if place.is_dir())
-        made = tempfile.TemporaryDirectory(prefix=".doctor-", dir=parent, ignore_cleanup_errors=True)
-        return Path(stack.enter_context(made))
-
+    """Return the report of each worker that passed `check`, after one of them has run `trial(None, None)` as a task."""
     with connect(cluster) as start, ExitStack() as stack:
-        objects, home = location.locate(folder, store), scratch(folder.absolute())
-        objects = Folder(scratch(objects.path)) if isinstance(objects, Folder) else objects
-        connection = stack.enter_context(start(Folders.of(home, objects)))
-        pool = stack.enter_context(checked_workers(connection, objects, check, Progress(Journal(home, None))))
+        objects = location.locate(folder, store)
+        scratch = _scratch_folder(folder.absolute(), stack)
+        if isinstance(objects, Folder):
+            objects = Folder(_scratch_folder(objects.path, stack))
+
+        connection = stack.enter_context(start(Folders.of(scratch, objects)))
+        progress = Progress(Journal(scratch, lease=None))
+        pool = stack.enter_context(checked_workers(connection, objects, check, progress))
         reports = list(pool.reports.values())
-        list(Map(pool, Health(pool), "trial", [None], TaskSizes(1, 1, costly=False)).results(trial, None))
-        return [{key: getattr(report, key) for key in REPORTED} for report in reports]
+
+        trial_map = Map(pool, Health(pool), "trial", [None], TaskSizes(total=1, max_items=1, costly=False))
+        list(trial_map.results(trial, None))
+        return [{name: getattr(report, name) for name in REPORTED_FIELDS} for report in reports]
+
+
+def _scratch_folder(path: Path, stack: ExitStack) -> Path:
+    """Make a folder that lasts as long as `stack`, in `path` or in the nearest of its parents that exists."""
+    parent = next(place for place in (path, *path.parents) if place.is_dir())
+    scratch = tempfile.TemporaryDirectory(prefix=".doctor-", dir=parent, ignore_cleanup_errors=True)
+    return Path(stack.enter_context(scratch))

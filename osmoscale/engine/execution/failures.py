@@ -16,20 +16,29 @@ MORE_MEMORY = "give workers more, by --memory-limit or by memory in the cluster 
 
 
 class Kind(Enum):
+    """What went wrong. Two failures of the same kind count as alike."""
+
     ERROR = auto()  # an exception that is no verdict on a parameter: a bug, or a store that fails
     NOT_FINITE = auto()  # a result that holds NaN or infinity, and may be right
-    SOLVE = auto()
-    TIMEOUT = auto()
-    MEMORY = auto()
-    CRASH = auto()
-    FREEZE = auto()
-    KILL = auto()  # by a signal from outside
-    LOSS = auto()  # of the whole job or node
+    SOLVE = auto()  # the solver gave up, as on a tangled mesh
+    TIMEOUT = auto()  # the solve outlasted its time limit
+    MEMORY = auto()  # an allocation failed, or the process outgrew its memory limit
+    CRASH = auto()  # the process ended by itself
+    FREEZE = auto()  # the process was stopped, or stuck in a task
+    KILL = auto()  # the process was ended by a signal from outside
+    LOSS = auto()  # the whole job or node is gone, or cut off
 
 
 @dataclass(frozen=True)
 class Failure:
-    """`cause` reads on after a colon. `error` and `traceback` are an `ERROR`'s, `value` is a `NOT_FINITE`'s."""
+    """One failure of an item on a worker.
+
+    Attributes:
+        cause: Words for the user, which read on after a colon.
+        step: The time step at which a solve failed, if that is known.
+        error, traceback: For an `ERROR`, what the driver is to raise, and the traceback on the worker.
+        value: For a `NOT_FINITE`, the result.
+    """
 
     kind: Kind
     cause: str
@@ -47,32 +56,38 @@ class FailedSolve(Exception):
         self.failure = Failure(kind, cause, step)
 
 
-def overtime(limit: float, place: str | None = None) -> str:
+def timeout_cause(limit: float, place: str | None = None) -> str:
+    """Return the words for a solve that outlasted `limit` seconds, and was at that `place` in the code."""
     where = f" (in {place})" if place else ""
     return f"it outlasted its time limit of {limit:g} s{where}; raise --solve-timeout, or timeout=, if it was only slow"
 
 
-def of_exception(error: BaseException, worker: str, memory: int | None) -> Failure:
-    """On the worker of that name and `memory` limit."""
+def of_exception(error: BaseException, worker_name: str, memory_limit: int | None) -> Failure:
+    """Return the failure that an exception in a task stands for.
+
+    An `OsmoscaleError` or `OSError` that survives pickling is passed on as it is. Any other is put into words.
+    """
     if isinstance(error, FailedSolve):
         return error.failure
     if isinstance(error, MemoryError):
-        return Failure(Kind.MEMORY, f"it ran out of memory ({_limit(memory)}); {MORE_MEMORY}")
+        return Failure(Kind.MEMORY, f"it ran out of memory ({_describe_limit(memory_limit)}); {MORE_MEMORY}")
 
     cause = f"{type(error).__name__}: {error}"
     trace = "".join(traceback.format_exception(error))
-    if not (isinstance(error, OsmoscaleError | OSError) and _travels(error)):
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        error = OsmoscaleError(f"A task on worker {worker} raised {cause} ({place.filename}, line {place.lineno}).")
+    is_passed_on = isinstance(error, OsmoscaleError | OSError) and _survives_pickling(error)
+    if not is_passed_on:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        place = f"{frame.filename}, line {frame.lineno}"
+        error = OsmoscaleError(f"A task on worker {worker_name} raised {cause} ({place}).")
     return Failure(Kind.ERROR, cause, error=error, traceback=trace)
 
 
-def of_death(vitals: Vitals | None, memory: int | None, *, had_nanny: bool) -> Failure:
-    """Of a worker with that `memory` limit. Without `vitals`, no process of its node has answered."""
+def of_death(vitals: Vitals | None, memory_limit: int | None, *, had_nanny: bool) -> Failure:
+    """Return the failure that a worker's death stands for. Without `vitals`, no process of its node has answered."""
     if vitals and vitals.exceeded_limit:
-        return Failure(Kind.TIMEOUT, overtime(vitals.exceeded_limit, vitals.stuck_at))
+        return Failure(Kind.TIMEOUT, timeout_cause(vitals.exceeded_limit, vitals.stuck_at))
     if vitals and vitals.outgrew_memory:
-        return Failure(Kind.MEMORY, f"it outgrew its memory ({_limit(memory)}); {MORE_MEMORY}")
+        return Failure(Kind.MEMORY, f"it outgrew its memory ({_describe_limit(memory_limit)}); {MORE_MEMORY}")
     if had_nanny and not (vitals and vitals.will_restart):
         return Failure(Kind.LOSS, "its job ended or its node was lost, as when walltime or the job's memory runs out")
     if vitals and vitals.state != "gone":
@@ -81,20 +96,24 @@ def of_death(vitals: Vitals | None, memory: int | None, *, had_nanny: bool) -> F
         return Failure(Kind.CRASH, "its process died; see the workers' logs")
     if vitals.exit_code >= 0:
         return Failure(Kind.CRASH, f"its process exited with status {vitals.exit_code}; see the workers' logs")
+    return _of_signal(-vitals.exit_code, memory_limit)
 
-    number = -vitals.exit_code
+
+def _of_signal(number: int, memory_limit: int | None) -> Failure:
+    """Return the failure of a worker that the signal of that `number` has ended."""
     if number == signal.SIGKILL:
-        return Failure(Kind.KILL, f"its process was killed; if that was for memory ({_limit(memory)}), {MORE_MEMORY}")
+        limit = _describe_limit(memory_limit)
+        return Failure(Kind.KILL, f"its process was killed; if that was for memory ({limit}), {MORE_MEMORY}")
     if number == signal.SIGTERM:
         return Failure(Kind.KILL, "its process was terminated")
     return Failure(Kind.CRASH, f"its process crashed ({signal.strsignal(number)}); see the workers' logs")
 
 
-def _limit(memory: int | None) -> str:
-    return f"the limit is {size(memory)}" if memory else "Dask sets it no limit"
+def _describe_limit(memory_limit: int | None) -> str:
+    return f"the limit is {size(memory_limit)}" if memory_limit else "Dask sets it no limit"
 
 
-def _travels(error: BaseException) -> bool:
+def _survives_pickling(error: BaseException) -> bool:
     try:
         cloudpickle.loads(cloudpickle.dumps(error))
     except Exception:

@@ -1,7 +1,8 @@
 """Telling whether a worker still runs an old version of the user's own modules.
 
 Classes and functions of a module travel by name. After an edit and a reload in a notebook, workers
-that imported the module before would go on with what they have.
+that imported the module before would go on with what they have. So the driver sends a *mark* of each of its
+modules, a digest of the code as it is loaded, and each worker compares those with its own.
 """
 
 import hashlib
@@ -14,27 +15,28 @@ from typing import Any
 
 import psutil
 
-LIBRARIES = (sysconfig.get_path("stdlib"), os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep)
-PLAIN = (bool, int, float, complex, str, bytes, type(None))
+OSMOSCALE_FOLDER = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
+LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), OSMOSCALE_FOLDER)
+CONSTANT_TYPES = (bool, int, float, complex, str, bytes, type(None))
+MAX_DEPTH = 8  # of nesting, down to which tuples, classes and code are described
 
 
 def code_marks() -> dict[str, str]:
-    """A digest of each module that this process has loaded and that is not installed."""
-    marks = {}
-    for name, module in list(sys.modules.items()):
-        path = vars(module).get("__file__") if isinstance(module, ModuleType) else None
-        if isinstance(path, str) and name[:2] != "__" and not path.startswith(LIBRARIES) and "-packages" not in path:
-            marks[name] = _mark(module)
-    return marks
+    """Return the mark of each of the user's modules that this process has loaded, by the module's name."""
+    return {name: _mark(module) for name, module in list(sys.modules.items()) if _is_users_module(name, module)}
 
 
 def outdated(marks: dict[str, str]) -> str | None:
-    """Why this worker's code is not that of the driver's `marks`. Only files that changed since it started count."""
+    """Return why this worker's code is not that of the driver's `marks`, or None if it is.
+
+    Only files that have changed since the worker started count.
+    """
     started = psutil.Process().create_time() - 1  # which is known to a second
     for name, mark in marks.items():
         with suppress(KeyError, OSError, TypeError):
             module = sys.modules[name]
-            if os.stat(module.__file__ or "").st_mtime > started and _mark(module) != mark:
+            has_changed = os.stat(module.__file__ or "").st_mtime > started
+            if has_changed and _mark(module) != mark:
                 return (
                     f"it imported another version of the module {name}, which has changed since it started. "
                     "Reload the module here, and restart the workers, as with client.restart()."
@@ -42,35 +44,53 @@ def outdated(marks: dict[str, str]) -> str | None:
     return None
 
 
+def _is_users_module(name: str, module: object) -> bool:
+    """Return whether an entry of `sys.modules` has a file that is neither installed nor the main script."""
+    if not isinstance(module, ModuleType):
+        return False
+    path = vars(module).get("__file__")
+    if not isinstance(path, str) or name.startswith("__"):
+        return False
+    return not path.startswith(LIBRARY_FOLDERS) and "-packages" not in path
+
+
 def _mark(module: ModuleType) -> str:
-    own = [
-        (name, _described(value, module.__name__))
-        for name, value in vars(module).items()
-        if name[0] != "_" or callable(value)
-    ]
-    text = "\n".join(sorted(f"{name}={described}" for name, described in own if described))
-    return hashlib.sha256(text.encode()).hexdigest()
+    """Return a digest of a module's code and constants, as they are in memory."""
+    lines = []
+    for name, value in _members(module):
+        description = _describe(value, module.__name__)
+        if description:
+            lines.append(f"{name}={description}")
+    return hashlib.sha256("\n".join(sorted(lines)).encode()).hexdigest()
 
 
-def _described(value: Any, home: str, depth: int = 0) -> str:
-    """Code and constants, without line numbers; nothing for what may change as a program runs."""
-    if isinstance(value, PLAIN):
+def _members(owner: ModuleType | type) -> list[tuple[str, Any]]:
+    """Return the names and values in a module or a class, less its private data."""
+    return [(name, value) for name, value in vars(owner).items() if name[0] != "_" or callable(value)]
+
+
+def _describe(value: Any, module_name: str, depth: int = 0) -> str:
+    """Return a constant, or code of that module, as text without line numbers.
+
+    The text is empty for other modules' code, and for whatever may change as a program runs.
+    """
+    if isinstance(value, CONSTANT_TYPES):
         return repr(value)
-    if depth > 8:
+    if depth > MAX_DEPTH:
         return ""
 
-    def parts(*values: Any) -> str:
-        return "(" + "".join([_described(each, home, depth + 1) + "," for each in values]) + ")"
+    def describe_parts(*parts: Any) -> str:
+        return "(" + "".join([_describe(part, module_name, depth + 1) + "," for part in parts]) + ")"
 
     if isinstance(value, tuple):
-        return parts(*value)
+        return describe_parts(*value)
     if isinstance(value, CodeType):
-        return parts(value.co_code, value.co_consts, value.co_names)
-    if isinstance(value, FunctionType) and value.__module__ == home:
-        return parts(value.__code__, value.__defaults__)
-    if isinstance(value, type) and value.__module__ == home:
-        members = sorted((name, each) for name, each in vars(value).items() if name[0] != "_" or callable(each))
-        return parts(*members)
+        return describe_parts(value.co_code, value.co_consts, value.co_names)
+    if isinstance(value, FunctionType) and value.__module__ == module_name:
+        return describe_parts(value.__code__, value.__defaults__)
+    if isinstance(value, type) and value.__module__ == module_name:
+        return describe_parts(*sorted(_members(value)))
     if isinstance(value, property | staticmethod | classmethod):
-        return parts(getattr(value, "fget", None) or getattr(value, "__func__", None))
+        function = getattr(value, "fget", None) or getattr(value, "__func__", None)
+        return describe_parts(function)
     return ""

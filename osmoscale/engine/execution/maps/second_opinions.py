@@ -2,202 +2,242 @@
 
 An item that fails is tried in another process. If it passes there, the first worker gets a strike. If it fails
 in the same way, that convicts it only if the second worker has passed something since the first failure, and so
-was healthy. A worker with nothing else to show that repeats a solve that has passed before: a control.
+was healthy. A worker that has nothing else to show this by repeats a solve that has passed before: a control.
 Processes that leak wear out together, so for a crash or a lack of memory one of the tries must be in a fresh one.
 """
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from itertools import count, islice
 from typing import Literal, NamedTuple
 
 from osmoscale.engine.execution.failures import Failure, Kind
+from osmoscale.engine.execution.maps.cases import Attempt, Case
 from osmoscale.engine.execution.workers.health import Health
 from osmoscale.engine.execution.workers.pool import WorkerPool
 from osmoscale.engine.execution.workers.worker import Worker
 
-ALIKE = {Kind.KILL: 3, Kind.LOSS: 5}  # failures that convict, where chance often has a part; else 2
-WEAR = (Kind.MEMORY, Kind.CRASH, Kind.KILL)
-ENOUGH = 3  # workers whose failures convict where none can show that it is healthy
-MOST = 8  # failures of any kinds
+ENOUGH_SLOTS = 3  # whose failures convict an item where no worker can show that it is healthy
+MAX_ATTEMPTS = 8  # failures of any kinds, which convict an item whatever else is known
 STREAK = 3  # failures in a row, after which a worker gets no further item until it has shown its health
 LONE_WAIT = 60.0  # seconds for which failed solves are gathered before a lone worker is restarted for them
-AT_ONCE = 32  # cases for which a worker is looked for
-
-
-class Attempt(NamedTuple):
-    worker: Worker
-    failure: Failure
-    time: float
-    was_healthy: bool
-    was_fresh: bool
-
-
-@dataclass(eq=False)
-class Case:
-    """Items that have failed as one, and are not yet judged. `opened` is their first failure's place among events."""
-
-    part: range
-    opened: int
-    attempts: list[Attempt] = field(default_factory=list)
-
-    @property
-    def failure(self) -> Failure:
-        return self.attempts[-1].failure
-
-    @property
-    def alike(self) -> list[Attempt]:
-        """The attempts that ended as the last did."""
-        return [attempt for attempt in self.attempts if attempt.failure.kind is self.failure.kind]
-
-    @property
-    def has_enough_failures(self) -> bool:
-        return len({attempt.worker for attempt in self.alike}) >= ALIKE.get(self.failure.kind, 2)
-
-    @property
-    def may_be_wear(self) -> bool:
-        """Without a nanny there is no fresh process to be had."""
-        is_untried_fresh = not any(attempt.was_fresh for attempt in self.alike)
-        return self.failure.kind in WEAR and is_untried_fresh and bool(self.attempts[-1].worker.report.nanny)
+CASES_AT_ONCE = 32  # for which a worker is looked for
 
 
 class Request(NamedTuple):
-    """What a worker is to do for a case, as soon as it is free."""
+    """What a worker is to do for a case as soon as it is free: try its items, run a control, or be restarted."""
 
     action: Literal["opinion", "control", "restart"]
     case: Case
 
 
 class Prospects(NamedTuple):
-    """By what workers can show their health: items that wait, first attempts under way, or a control."""
+    """By what workers can still show their health: items that wait, first attempts under way, or a control."""
 
     has_backlog: bool
     has_running: bool
     has_control: bool
 
+    @property
+    def can_show_health(self) -> bool:
+        """Whether there is any of the three."""
+        return self.has_backlog or self.has_running or self.has_control
+
 
 class SecondOpinions:
-    """The cases of one map, by their first item. Only a map `of_solves` has controls, and items that may be skipped."""
+    """Judges the failures of one map. Only a map `of_solves` has controls, and items that may be skipped.
+
+    Attributes:
+        cases: Those that are not yet judged, by the index of their first item.
+        confirmed_not_finite: How many results have come out not finite on several workers.
+    """
 
     def __init__(self, pool: WorkerPool, health: Health, *, of_solves: bool) -> None:
         self.cases: dict[int, Case] = {}
-        self.confirmed = 0  # results that are not finite on several workers
-        self._pool, self._health, self._of_solves = pool, health, of_solves
-        self._events = count()
-        self._last_pass: dict[Worker, int] = {}
-        self._streaks: Counter[str] = Counter()  # by slot
+        self.confirmed_not_finite = 0
+        self._pool = pool
+        self._health = health
+        self._of_solves = of_solves
+        self._events = count()  # numbers the passes and failures, to tell which came first
+        self._last_pass_event: dict[Worker, int] = {}
+        self._streaks: Counter[str] = Counter()  # failures in a row, by slot
 
     def is_failing(self, worker: Worker) -> bool:
+        """Return whether the last thing that the worker's slot did was to fail."""
         return self._streaks[worker.slot] > 0
 
     def keeps_failing(self, worker: Worker) -> bool:
+        """Return whether the worker's slot has failed so often in a row that it must first show its health."""
         return self._streaks[worker.slot] >= STREAK
 
+    def has_passed(self, worker: Worker) -> bool:
+        """Return whether this process has passed anything in this map."""
+        return worker in self._last_pass_event
+
     def may_be_skipped(self, failure: Failure) -> bool:
+        """Return whether a parameter may be to blame for a failure, so that the map could go on without its item."""
         return self._of_solves and failure.kind not in (Kind.ERROR, Kind.NOT_FINITE)
 
-    def has_passed(self, worker: Worker) -> bool:
-        return worker in self._last_pass
-
-    def passed(self, worker: Worker, items: int) -> None:
-        worker.items_passed += items
-        self._last_pass[worker] = next(self._events)
+    def note_pass(self, worker: Worker, call_count: int) -> None:
+        """Note that so many calls of one task have passed on `worker`."""
+        worker.calls_passed += call_count
+        self._last_pass_event[worker] = next(self._events)
         self._streaks[worker.slot] = 0
-        self._health.passed(worker)
+        self._health.note_pass(worker)
 
-    def failed_control(self, worker: Worker, failure: Failure) -> None:
+    def note_failed_control(self, worker: Worker, failure: Failure) -> None:
+        """Note that `worker` has failed a control. That is a strike, unless its whole job or node was lost."""
         self._streaks[worker.slot] += 1
         if failure.kind is not Kind.LOSS:
-            what = f"failed at a solve that is known to pass ({failure.cause})"
-            self._health.strike(worker, what, self._pool.link.clock())
+            fault = f"failed at a solve that is known to pass ({failure.cause})"
+            self._health.strike(worker, fault, self._pool.link.clock())
 
-    def acquit(self, item: int, name: str, by: Worker) -> None:
-        """The item of that `name` has passed."""
-        for attempt in self.cases.pop(item).attempts:
-            if attempt.failure.kind is not Kind.LOSS:
-                where = "in a fresh process" if by.slot == attempt.worker.slot else f"on {by.report.name}"
-                what = f"failed at {name}, which then passed {where} ({attempt.failure.cause})"
-                self._health.strike(attempt.worker, what, attempt.time)
-
-    def failed(self, worker: Worker, part: range, failure: Failure, prospects: Prospects) -> Case | None:
-        """Returns the case if this convicts it."""
+    def note_failure(self, worker: Worker, part: range, failure: Failure, prospects: Prospects) -> Case | None:
+        """Add a failure to the case of these items. If that convicts them, close the case and return it."""
         case = self.cases.setdefault(part.start, Case(part, next(self._events)))
         was_healthy = self._has_shown_health(worker, case)
         case.attempts.append(Attempt(worker, failure, self._pool.link.clock(), was_healthy, worker.is_fresh))
         self._streaks[worker.slot] += 1
-        return self._convict(case) if self._is_guilty(case, prospects) else None
+
+        if not self._is_guilty(case, prospects):
+            return None
+        self._convict(case)
+        return case
+
+    def acquit(self, index: int, description: str, passed_on: Worker) -> None:
+        """Close the case of the item at `index`, which has passed, with a strike for each worker that failed at it."""
+        case = self.cases.pop(index)
+        for attempt in case.attempts:
+            if attempt.failure.kind is not Kind.LOSS:
+                is_same_slot = passed_on.slot == attempt.worker.slot
+                where = "in a fresh process" if is_same_slot else f"on {passed_on.report.name}"
+                fault = f"failed at {description}, which then passed {where} ({attempt.failure.cause})"
+                self._health.strike(attempt.worker, fault, attempt.time)
 
     def plan(
-        self, waiting: Iterable[Case], workers: dict[Worker, bool], prospects: Prospects
+        self, waiting: Iterable[Case], is_busy: dict[Worker, bool], prospects: Prospects
     ) -> tuple[dict[Worker, Request], list[Case]]:
-        """Requests for the `workers`, each given with whether it is busy; and the cases that nobody else can try."""
+        """Decide who does what for the first few `waiting` cases.
+
+        Args:
+            waiting: The cases whose items no worker is expected to finish.
+            is_busy: For each worker that can be asked, whether it has a task.
+            prospects: By what workers can show their health.
+
+        Returns:
+            At most one request for each worker; and the cases that are convicted, since nobody else can try them.
+        """
         requests: dict[Worker, Request] = {}
         convicted = []
-        for case in islice(waiting, AT_ONCE):
+        for case in islice(waiting, CASES_AT_ONCE):
             tried = {attempt.worker for attempt in case.attempts}
-            needs_fresh = case.has_enough_failures and case.may_be_wear
-            if untried := [w for w in workers if w not in tried and (w.is_fresh or not needs_fresh)]:
-                free = [worker for worker in self._best(untried, case) if worker not in requests]
-                free.sort(key=lambda worker: (workers[worker], not self._has_shown_health(worker, case)))
-                if free and (action := "opinion" if needs_fresh else self._action(free[0], case, prospects)):
-                    requests[free[0]] = Request(action, case)
+            needs_fresh = case.needs_fresh_process
+            untried = [worker for worker in is_busy if worker not in tried and (worker.is_fresh or not needs_fresh)]
+            if untried:
+                self._ask_another_worker(case, untried, is_busy, prospects, requests)
                 continue
 
-            if self._pool.awaited_slots or any(request.action == "restart" for request in requests.values()):
+            is_restart_planned = any(request.action == "restart" for request in requests.values())
+            if self._pool.awaited_slots or is_restart_planned:  # a fresh process will come
                 continue
+
             # Workers that lag or are silent have not had their say, and are waited for.
             all_have_tried = bool(self._pool.members) and tried.issuperset(self._pool.members)
             is_first_failed_solve = self.may_be_skipped(case.failure) and len(case.attempts) == 1
-            restartable = [w for w in workers if w.report.nanny and case.failure.kind is not Kind.NOT_FINITE]
-            if restartable and (all_have_tried or needs_fresh or is_first_failed_solve):
+            wants_restart = all_have_tried or needs_fresh or is_first_failed_solve
+            restartable = [worker for worker in is_busy if worker.report.nanny]
+            if restartable and wants_restart and case.failure.kind is not Kind.NOT_FINITE:
                 if self._is_due_for_restart(case, prospects):
-                    requests[min(restartable, key=self._health.is_suspect)] = Request("restart", case)
-            elif all_have_tried and set(self._pool.members) <= workers.keys():
-                convicted.append(self._convict(case))
+                    least_suspect = min(restartable, key=self._health.is_suspect)
+                    requests[least_suspect] = Request("restart", case)
+            elif all_have_tried and set(self._pool.members) <= is_busy.keys():
+                self._convict(case)
+                convicted.append(case)
         return requests, convicted
 
-    def _is_guilty(self, case: Case, prospects: Prospects) -> bool:
-        last = case.attempts[-1]
-        if len(case.attempts) >= MOST:
-            return True
-        if not case.has_enough_failures or case.may_be_wear:
+    def _ask_another_worker(
+        self,
+        case: Case,
+        untried: list[Worker],
+        is_busy: dict[Worker, bool],
+        prospects: Prospects,
+        requests: dict[Worker, Request],
+    ) -> None:
+        """Add to `requests` what the best of the `untried` workers is to do for a case, if it can do anything yet."""
+        candidates = [worker for worker in self._most_credible(untried, case) if worker not in requests]
+        if not candidates:
+            return
+
+        # An idle one comes first, and then one that has shown its health.
+        chosen = min(candidates, key=lambda worker: (is_busy[worker], not self._has_shown_health(worker, case)))
+        if case.needs_fresh_process or not self._must_show_health_first(chosen, case, prospects):
+            requests[chosen] = Request("opinion", case)
+        elif prospects.has_control and not prospects.has_backlog:  # items of the backlog would show it at no cost
+            requests[chosen] = Request("control", case)
+
+    def _most_credible(self, workers: list[Worker], case: Case) -> list[Worker]:
+        """Return those whose opinion on a case is worth most: with a clean record, in another slot, on another host."""
+        tried_slots = {attempt.worker.slot for attempt in case.attempts}
+        tried_hosts = {attempt.worker.host for attempt in case.attempts}
+
+        # The gravest objection comes first, since tuples are compared in order.
+        objections = {
+            worker: (
+                self._health.is_suspect(worker),
+                worker.slot in tried_slots,
+                self.is_failing(worker),
+                worker.host in tried_hosts,
+            )
+            for worker in workers
+        }
+        mildest = min(objections.values())
+        return [worker for worker in workers if objections[worker] == mildest]
+
+    def _must_show_health_first(self, worker: Worker, case: Case, prospects: Prospects) -> bool:
+        """Return whether a worker's failure at a solve would prove nothing yet, but could after it has passed one."""
+        if not self.may_be_skipped(case.failure) or self._has_shown_health(worker, case):
             return False
-        # Without a nanny each further death costs a worker for good.
-        if any(attempt.was_healthy for attempt in case.alike) or (last.worker.death and not last.worker.report.nanny):
-            return True
-        if self.may_be_skipped(last.failure) and any(prospects):
-            return False
+        return prospects.can_show_health
 
-        slots = {attempt.worker.slot for attempt in case.attempts}
-        sound = {worker.slot for worker in self._pool.members if not self.is_failing(worker)}
-        sound |= {slot for slot in self._pool.awaited_slots if not self._streaks[slot]}
-        return len({attempt.worker.slot for attempt in case.alike}) >= ENOUGH or not sound - slots
-
-    def _best(self, workers: list[Worker], case: Case) -> list[Worker]:
-        """Those whose opinion is worth most: another worker, with a clean record, on another host."""
-        slots = {attempt.worker.slot for attempt in case.attempts}
-        hosts = {attempt.worker.host for attempt in case.attempts}
-        ranks = [(self._health.is_suspect(w), w.slot in slots, self.is_failing(w), w.host in hosts) for w in workers]
-        best = min(ranks)
-        return [worker for worker, rank in zip(workers, ranks) if rank == best]
-
-    def _action(self, worker: Worker, case: Case, prospects: Prospects) -> Literal["opinion", "control"] | None:
-        if not self.may_be_skipped(case.failure) or self._has_shown_health(worker, case) or not any(prospects):
-            return "opinion"
-        return "control" if prospects.has_control and not prospects.has_backlog else None
+    def _has_shown_health(self, worker: Worker, case: Case) -> bool:
+        """Return whether a worker has passed something since the case's first failure, and failed at nothing since."""
+        return not self.is_failing(worker) and self._last_pass_event.get(worker, -1) > case.first_failure_event
 
     def _is_due_for_restart(self, case: Case, prospects: Prospects) -> bool:
+        """Return whether to restart a worker for a case at once. A failed solve may wait, to share a restart."""
         if not self.may_be_skipped(case.failure) or not prospects.has_backlog:
             return True
         return prospects.has_control and self._pool.link.clock() - case.attempts[0].time > LONE_WAIT
 
-    def _has_shown_health(self, worker: Worker, case: Case) -> bool:
-        return not self.is_failing(worker) and self._last_pass.get(worker, -1) > case.opened
+    def _is_guilty(self, case: Case, prospects: Prospects) -> bool:
+        """Return whether the attempts so far show that the items are at fault, and not the workers."""
+        if len(case.attempts) >= MAX_ATTEMPTS:
+            return True
+        if not case.has_enough_failures or case.may_be_wear:
+            return False
+        if any(attempt.was_healthy for attempt in case.alike_attempts):
+            return True
 
-    def _convict(self, case: Case) -> Case:
-        if case.failure.kind is Kind.NOT_FINITE:  # it is the right result
-            self.confirmed += len(case.attempts) > 1
+        last_worker = case.attempts[-1].worker
+        if last_worker.death and not last_worker.report.nanny:  # each further death would cost a worker for good
+            return True
+        if self.may_be_skipped(case.failure) and prospects.can_show_health:  # a better opinion can still be had
+            return False
+
+        tried_slots = {attempt.worker.slot for attempt in case.attempts}
+        alike_slots = {attempt.worker.slot for attempt in case.alike_attempts}
+        return len(alike_slots) >= ENOUGH_SLOTS or self._sound_slots() <= tried_slots
+
+    def _sound_slots(self) -> set[str]:
+        """Return the slots that are not failing, among those that have a process or will soon have one."""
+        slots = {worker.slot for worker in self._pool.members} | self._pool.awaited_slots
+        return {slot for slot in slots if not self._streaks[slot]}
+
+    def _convict(self, case: Case) -> None:
+        """Close a case whose items are at fault. A result that is not finite is then right, and clears its workers."""
+        if case.failure.kind is Kind.NOT_FINITE:
+            if len(case.attempts) > 1:
+                self.confirmed_not_finite += 1
             for attempt in case.attempts:
                 self._streaks[attempt.worker.slot] = 0
-        return self.cases.pop(case.part.start)
+        del self.cases[case.part.start]

@@ -1,4 +1,7 @@
-"""Which tasks take far longer than the others of their map."""
+"""Which tasks take far longer than the others of their map.
+
+A task that *lags* is repeated by other workers. An item that takes longer still is *slow*, and the user is told.
+"""
 
 import statistics
 from collections import deque
@@ -12,75 +15,110 @@ from osmoscale.engine.execution.workers.pool import WorkerPool
 from osmoscale.host.progress import duration
 from osmoscale.node.vitals import examine
 
-# A task lags, and an item is slow, at so many times the usual time; but not before so many seconds.
-LAG_FACTOR, LAG_SECONDS = 4, 3.0
-SLOW_FACTOR, SLOW_SECONDS = 10, 10.0
-UNKNOWN_LAG, UNKNOWN_SLOW = 90.0, 300.0  # seconds, while no task has finished
+LAG_FACTOR = 4  # a task lags at so many times the usual time,
+LAG_SECONDS = 3.0  # but not before this;
+UNTIMED_LAG_SECONDS = 90.0  # or after this, while no task has finished
+
+SLOW_FACTOR = 10  # likewise for an item that is slow
+SLOW_SECONDS = 10.0
+UNTIMED_SLOW_SECONDS = 300.0
+
+TIMED_TASKS = 51  # the latest, whose median gives the usual time
 
 
 @dataclass
 class _Inquiry:
-    """Into one slow task. `told` is the age at which the user last heard of it."""
+    """What has been found out about one late task. Times are by the link's clock.
+
+    Attributes:
+        reply: The worker's `Vitals`, while they are awaited.
+        asked_at: When they were last asked for.
+        slow_part, began_at: The items that are slow, if any are, and when the worker began with them.
+        age_when_told: Their age when the user last heard of the task.
+    """
 
     reply: Future[Any] | None = None
-    asked: float = -float("inf")
-    told: float = 0.0
+    asked_at: float = -float("inf")
     slow_part: range | None = None
-    began: float = 0.0
+    began_at: float = 0.0
+    age_when_told: float = 0.0
 
 
 class Stragglers:
-    """`describe` names some items."""
+    """Compares the running tasks of one map with those that have finished. `describe` names items for the user.
+
+    Attributes:
+        usual_seconds: The usual time for one item, once a task has finished.
+    """
 
     def __init__(self, pool: WorkerPool, describe: Callable[[range], str]) -> None:
-        self._pool, self._describe = pool, describe
-        self._item_seconds: deque[float] = deque(maxlen=51)
+        self.usual_seconds: float | None = None
+        self._pool = pool
+        self._describe = describe
+        self._item_seconds: deque[float] = deque(maxlen=TIMED_TASKS)
         self._inquiries: dict[Assignment, _Inquiry] = {}
-        self.usual: float | None = None  # seconds for an item
 
-    def note(self, items: int, seconds: float) -> None:
-        self._item_seconds.append(seconds / items)
-        self.usual = statistics.median_high(self._item_seconds)
+    def note(self, item_count: int, seconds: float) -> None:
+        """Take the time of a finished task into `usual_seconds`."""
+        self._item_seconds.append(seconds / item_count)
+        self.usual_seconds = statistics.median_high(self._item_seconds)
 
     def lags(self, running: Assignment) -> bool:
-        limit = UNKNOWN_LAG
-        if self.usual is not None:
-            limit = max(LAG_SECONDS, LAG_FACTOR * self.usual * max(1, len(running.part)))
+        """Return whether a task has run for far longer than is usual for its size, or its worker is silent."""
+        if self.usual_seconds is None:
+            limit = UNTIMED_LAG_SECONDS
+        else:
+            limit = max(LAG_SECONDS, LAG_FACTOR * self.usual_seconds * max(1, len(running.part)))
         return running.worker.is_silent or self._pool.link.clock() - running.since > limit
 
     def report(self, queues: Iterable[list[Assignment]]) -> None:
         """Tell of slow items, again whenever their age has doubled, and keep the status's list of them."""
         now = self._pool.link.clock()
-        limit = UNKNOWN_SLOW if self.usual is None else max(SLOW_SECONDS, SLOW_FACTOR * self.usual)
-        late = {queue[0]: queue for queue in queues if now - queue[0].since > limit and self.lags(queue[0])}
-        self._inquiries = {each: self._inquiries.get(each, _Inquiry()) for each in late}
+        if self.usual_seconds is None:
+            limit = UNTIMED_SLOW_SECONDS
+        else:
+            limit = max(SLOW_SECONDS, SLOW_FACTOR * self.usual_seconds)
+
+        late_queues = {queue[0]: queue for queue in queues if now - queue[0].since > limit and self.lags(queue[0])}
+        self._inquiries = {running: self._inquiries.get(running, _Inquiry()) for running in late_queues}
 
         lines = []
-        for assignment, inquiry in self._inquiries.items():
-            self._inquire(late[assignment], inquiry, limit)
-            if inquiry.slow_part:
-                age = now - inquiry.began
-                usual = "" if self.usual is None else f"; others take {self.usual:.2g} s"
-                name = self._describe(inquiry.slow_part)
-                lines.append(f"{name} has run for {duration(age)} on worker {assignment.worker}{usual}")
-                if age > 2 * inquiry.told:
-                    inquiry.told = age
-                    self._pool.progress.notice(f"Slow: {lines[-1]}.")
-        self._pool.progress.slow(lines)
+        for running, inquiry in self._inquiries.items():
+            self._inquire(late_queues[running], inquiry, limit)
+            if not inquiry.slow_part:
+                continue
+
+            age = now - inquiry.began_at
+            usual = "" if self.usual_seconds is None else f"; others take {self.usual_seconds:.2g} s"
+            line = f"{self._describe(inquiry.slow_part)} has run for {duration(age)} on worker {running.worker}{usual}"
+            lines.append(line)
+            if age > 2 * inquiry.age_when_told:
+                inquiry.age_when_told = age
+                self._pool.progress.notice(f"Slow: {line}.")
+        self._pool.progress.list_slow_items(lines)
 
     def _inquire(self, queue: list[Assignment], inquiry: _Inquiry, limit: float) -> None:
-        """Which item a worker is at. It may be one of its second task, if it cannot hand over the first's result."""
-        now, report = self._pool.link.clock(), queue[0].worker.report
-        if inquiry.reply is None and now - inquiry.asked > SLOW_SECONDS:
-            inquiry.asked = now
+        """Ask from time to time which item a worker is at, and note in `inquiry` if it has taken over `limit` seconds.
+
+        The item may be one of the worker's second task, if it cannot hand over the result of the first.
+        """
+        now = self._pool.link.clock()
+        running = queue[0]
+        if inquiry.reply is None and now - inquiry.asked_at > SLOW_SECONDS:
+            report = running.worker.report
+            inquiry.asked_at = now
             inquiry.reply = self._pool.link.run_in(report.nanny or report.address, examine, report.process)
         if inquiry.reply is None or not inquiry.reply.done():
             return
-        vitals, inquiry.reply = inquiry.reply.result(), None
-        by_number = {each.number: each for each in queue}
-        if not vitals or vitals.task not in by_number:
-            inquiry.slow_part, inquiry.began = queue[0].part, queue[0].since
+
+        vitals = inquiry.reply.result()
+        inquiry.reply = None
+        by_number = {assignment.number: assignment for assignment in queue}
+        if not vitals or vitals.task not in by_number:  # the item is not known, so the whole task is named
+            inquiry.slow_part = running.part
+            inquiry.began_at = running.since
         elif vitals.seconds > limit:
-            inquiry.slow_part, inquiry.began = by_number[vitals.task].of_call(vitals.item), now - vitals.seconds
+            inquiry.slow_part = by_number[vitals.task].part_of_call(vitals.item)
+            inquiry.began_at = now - vitals.seconds
         else:
             inquiry.slow_part = None
