@@ -1,4 +1,7 @@
-"""The functions of the parameters that a surrogate combines. They map points (n, parameters) to (n, functions)."""
+"""The functions of the parameters that a surrogate combines linearly.
+
+The fields of these classes are the keys of a surrogate's file.
+"""
 
 from typing import NamedTuple
 
@@ -11,20 +14,26 @@ POLYNOMIAL = "polynomial"
 
 
 class Polynomials(NamedTuple):
-    kind: str
+    """The terms of a polynomial chaos expansion, as in `chebyshev_terms`."""
+
+    kind: str  # always POLYNOMIAL
     warps: np.ndarray  # (parameters,)
     degrees: np.ndarray  # (functions, parameters)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Evaluate them at `points` (n, parameters) of the unit cube, as (n, functions)."""
         return chebyshev_terms(points, self.warps, self.degrees).T
 
 
 class Kernels(NamedTuple):
-    kind: str
+    """The functions that kriging combines: one kernel about each of the `centres`."""
+
+    kind: str  # one of kernels.KINDS
     lengths: np.ndarray  # (parameters,)
     centres: np.ndarray  # (functions, parameters)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Evaluate them at `points` (n, parameters) of the unit cube, as (n, functions)."""
         return kernel(self.kind, squared_distances(points, self.centres, self.lengths))
 
 

@@ -6,29 +6,32 @@ KINDS = ("matern 3/2", "matern 5/2", "gaussian")  # from the roughest to the smo
 
 
 def squared_distances(points: np.ndarray, centres: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """(points, centres). By differences, since the sum of squares less twice the product loses close pairs."""
+    """Return the squared distances (points, centres), with each axis measured in its own length.
+
+    They are summed from differences, since |x|² + |y|² - 2 x·y loses close pairs to round-off.
+    """
     squares = np.zeros((len(points), len(centres)))
-    for ours, theirs in zip((points / lengths).T, (centres / lengths).T):
-        squares += np.subtract.outer(ours, theirs) ** 2
+    for x, y in zip((points / lengths).T, (centres / lengths).T):
+        squares += np.subtract.outer(x, y) ** 2
     return squares
 
 
 def kernel(kind: str, squares: np.ndarray) -> np.ndarray:
-    """At squared distances."""
+    """Return the kernel of that `kind` at the squared distances `squares`. It is 1 at distance zero."""
     if kind == "gaussian":
         return np.exp(-squares / 2)
     if kind == "matern 5/2":
-        distances = np.sqrt(5 * squares)
-        return (1 + distances + distances**2 / 3) * np.exp(-distances)
-    distances = np.sqrt(3 * squares)
-    return (1 + distances) * np.exp(-distances)
+        r = np.sqrt(5 * squares)
+        return (1 + r + r**2 / 3) * np.exp(-r)
+    r = np.sqrt(3 * squares)
+    return (1 + r) * np.exp(-r)
 
 
 def kernel_slope(kind: str, squares: np.ndarray) -> np.ndarray:
-    """The derivative of `kernel` by the squared distance."""
+    """Return the derivative of `kernel` by the squared distance."""
     if kind == "gaussian":
         return -np.exp(-squares / 2) / 2
     if kind == "matern 5/2":
-        distances = np.sqrt(5 * squares)
-        return -5 / 6 * (1 + distances) * np.exp(-distances)
+        r = np.sqrt(5 * squares)
+        return -5 / 6 * (1 + r) * np.exp(-r)
     return -3 / 2 * np.exp(-np.sqrt(3 * squares))
