@@ -1,4 +1,8 @@
-"""Whole trajectories as short vectors: in the POD's modes, and then in the patterns that those form over time."""
+"""Whole trajectories as short vectors, which a regression can fit.
+
+Each step is projected on the K modes of the POD. The coordinates of a trajectory, (steps, K), are then projected on
+the Q *patterns* that they form over time, which are the principal components of the fitted trajectories.
+"""
 
 from math import prod
 from typing import NamedTuple
@@ -9,67 +13,88 @@ from scipy import linalg
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.storage.trajectory import Selection
 
-LOSS = 0.01  # of the POD's tolerance, which the patterns may leave out
-ZERO = 1e-12  # of the largest norm
+PATTERN_CUT = 0.01  # times the POD's tolerance and the coordinates' norm: patterns with less weight are left out
+ZERO = 1e-12  # of the largest norm: a trajectory with a smaller one counts as zero
 
 
 class Projected(NamedTuple):
-    """Of n trajectories."""
+    """n trajectories in the modes of the POD."""
 
     coordinates: np.ndarray  # (n, steps, K), or (n, K) if they are steady
-    missed: np.ndarray  # (n,): the norm of what the modes leave out
+    residuals: np.ndarray  # (n,): the norm of what the modes leave out
 
 
 class Compressed(NamedTuple):
-    """The coordinates are `mean` + `values` @ `patterns`. Those are orthonormal, so `values` keep Euclidean norms."""
+    """n trajectories in the patterns: their coordinates are `mean` + `values` @ `patterns`.
+
+    The patterns are orthonormal, so `values` keep Euclidean norms.
+    """
 
     values: np.ndarray  # (n, Q)
     patterns: np.ndarray  # (Q, steps, K)
     mean: np.ndarray  # (steps, K)
-    missed: np.ndarray  # (n,): the norm of what modes and patterns leave out
-    norms: np.ndarray  # (n,). For a trajectory that is zero, the largest
+    residuals: np.ndarray  # (n,): the norm of what modes and patterns leave out
+    norms: np.ndarray  # (n,), which errors are relative to. A trajectory that is zero has the largest one's
 
     def errors(self, predicted: np.ndarray) -> np.ndarray:
-        """Relative, of the whole fields for the `predicted` values."""
-        return np.hypot(np.linalg.norm(predicted - self.values, axis=1), self.missed) / self.norms
+        """Return the relative errors (n,) of the whole fields that the `predicted` values (n, Q) give."""
+        return np.hypot(np.linalg.norm(predicted - self.values, axis=1), self.residuals) / self.norms
+
+
+class _Projection(NamedTuple):
+    """The context of the tasks that project."""
+
+    selection: Selection
+    field: str
+    modes: np.ndarray  # (K, values of a step)
 
 
 def coordinates_of(session: Session, selection: Selection, field: str, modes: np.ndarray) -> Projected:
+    """Project a field of every trajectory on the orthonormal `modes` (K, ...), on the workers."""
     flat_modes = np.asarray(modes).reshape(len(modes), prod(modes.shape[1:]))
     with selection.for_workers(session.objects) as readable:
-        rows = range(len(selection.entries))
-        parts = list(session.map(_project, (readable, field, flat_modes), rows, "projecting", batch=len(rows)))
-    coordinates = np.array([coordinates for coordinates, _ in parts])
-    return Projected(
-        coordinates[:, 0] if selection.store.steady else coordinates, np.array([each for _, each in parts])
-    )
+        projection = _Projection(readable, field, flat_modes)
+        indices = range(len(selection.entries))
+        results = list(session.map(_project, projection, indices, "projecting", batch=len(indices)))
+
+    coordinates = np.array([coordinates for coordinates, _ in results])
+    residuals = np.array([residual for _, residual in results])
+    if selection.store.steady:
+        coordinates = coordinates[:, 0]
+    return Projected(coordinates, residuals)
 
 
-def _project(context: tuple[Selection, str, np.ndarray], index: int) -> tuple[np.ndarray, float]:
-    selection, field, modes = context
-    trajectory, slab = selection.trajectory(index), selection.store.slab
+def _project(projection: _Projection, index: int) -> tuple[np.ndarray, float]:
+    """Return the coordinates (steps, K) of one trajectory, and the norm of what they leave out."""
+    selection, field, modes = projection
+    trajectory = selection.trajectory(index)
+    slab = selection.store.slab
     steps = np.arange(selection.store.shape(field)[0])
+
     coordinates = np.empty((len(steps), len(modes)))
-    squares = 0.0
+    squared_residual = 0.0
     for start in range(0, len(steps), slab):
-        some = steps[start : start + slab]
-        values = trajectory.read(field, some).reshape(len(some), -1)
-        coordinates[some] = values @ modes.T
-        squares += ((values - coordinates[some] @ modes) ** 2).sum()
-    return coordinates, float(np.sqrt(squares))
+        slab_steps = steps[start : start + slab]
+        values = trajectory.read(field, slab_steps).reshape(len(slab_steps), -1)
+        coordinates[slab_steps] = values @ modes.T
+        squared_residual += ((values - coordinates[slab_steps] @ modes) ** 2).sum()
+    return coordinates, float(np.sqrt(squared_residual))
 
 
 def compressed(projected: Projected, fitted: np.ndarray, tolerance: float) -> Compressed:
-    """In the patterns of the `fitted` trajectories."""
+    """Express all trajectories in the patterns of those with the indices `fitted`. The `tolerance` is the POD's."""
     count, *shape = projected.coordinates.shape
     flat = projected.coordinates.reshape(count, prod(shape))
-    norms = np.hypot(np.linalg.norm(flat, axis=1), projected.missed)
-    norms = np.where(norms > ZERO * norms.max(), norms, norms.max() or 1)
+
+    norms = np.hypot(np.linalg.norm(flat, axis=1), projected.residuals)
+    largest_norm = norms.max()
+    norms = np.where(norms > ZERO * largest_norm, norms, largest_norm if largest_norm else 1)
 
     mean = flat[fitted].mean(axis=0)
     centred = flat - mean
-    _, sizes, patterns = linalg.svd(centred[fitted], full_matrices=False)
-    patterns = patterns[sizes > LOSS * tolerance * np.linalg.norm(flat[fitted])]
+    _, singular_values, patterns = linalg.svd(centred[fitted], full_matrices=False)
+    patterns = patterns[singular_values > PATTERN_CUT * tolerance * np.linalg.norm(flat[fitted])]
+
     values = centred @ patterns.T
-    missed = np.hypot(projected.missed, np.linalg.norm(centred - values @ patterns, axis=1))
-    return Compressed(values, patterns.reshape(len(patterns), *shape), mean.reshape(shape), missed, norms)
+    residuals = np.hypot(projected.residuals, np.linalg.norm(centred - values @ patterns, axis=1))
+    return Compressed(values, patterns.reshape(len(patterns), *shape), mean.reshape(shape), residuals, norms)
