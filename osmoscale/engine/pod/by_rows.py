@@ -1,143 +1,179 @@
 """The POD's tree for long snapshots: a node's Gram matrix is a sum over blocks of rows, and a task takes one block.
 
 A node's modes are kept as combinations of the snapshots below it. So nothing long is stored, and each level of the
-tree reads the snapshots once.
+tree reads the snapshots once. The driver adds up the Gram matrices, and solves their eigenproblems.
 """
 
 import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from osmoscale.engine.execution.broadcast import Broadcast
 from osmoscale.engine.execution.session import Session
-from osmoscale.engine.pod.rows import READ, Block, Rows, Vectors
-from osmoscale.engine.pod.truncation import MAX_VECTORS, Basis, Gram, Truncation, orthonormalising
+from osmoscale.engine.pod.rows import BATCH, Block, LongField, Vectors
+from osmoscale.engine.pod.truncation import MAX_VECTORS, ORTHONORMALISATIONS, Basis, Gram, Truncation, orthonormalising
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.trajectory import Selection
 
-LEAF = 400  # snapshots
+LEAF = 400  # snapshots in a leaf of the tree
 HELD_BYTES = 2**30  # the largest basis that the driver keeps in memory
 UNDER_WAY_BYTES = 2**27  # of the modes, from the workers to the driver
+SMALL_CORRECTION = 1e-6  # of the modes, after which they are not orthonormalised again
 
 
 class _Node(NamedTuple):
-    """Its `vectors` are its modes, times the singular values. It is named after what goes into it."""
+    """A node of the tree; or, with no singular values, the snapshots that go into a leaf."""
 
-    name: str
-    vectors: Vectors
+    name: str  # a digest of what goes into it
+    vectors: Vectors  # its scaled modes
     singular_values: np.ndarray = np.empty(0)
-    discarded: float = 0.0
+    discarded: float = 0.0  # D: the sum of the largest eigenvalues that it and the nodes below have dropped
+
+
+class _GramContext(NamedTuple):
+    """What the tasks share that compute one Gram matrix for each of the `groups`."""
+
+    field: LongField
+    groups: list[list[Vectors]]
+
+
+class _ModesContext(NamedTuple):
+    """What the tasks share that compute the values of the `modes`."""
+
+    field: LongField
+    modes: Vectors
 
 
 def basis(
     session: Session, selection: Selection, field: str, product: sparse.csr_array | None, truncation: Truncation
 ) -> Basis:
-    rows, scratch = Rows(selection, field, session.objects), f"checkpoints/{selection.name}/scratch"
-    total = rows.steps * len(selection.entries)
-    held = min(total, MAX_VECTORS) + 2 * min(total, READ)
+    """Return the POD of one long field. No worker holds a whole snapshot."""
+    long_field = LongField(selection, field, session.objects)
+    scratch = f"checkpoints/{selection.name}/scratch"
+
+    # A block gets an eighth of the memory. A value takes 8 bytes, and as many again for the block's neighbours.
+    held_vectors = min(long_field.snapshot_count, MAX_VECTORS) + 2 * min(long_field.snapshot_count, BATCH)
+    max_values = session.memory // 8 // (16 * held_vectors)
     try:
-        blocks = list(rows.blocks(product, session.memory // 8 // (16 * held), f"{scratch}/{uuid.uuid4().hex}"))
-        tree = _Tree(session, rows, blocks, truncation)
+        blocks = list(long_field.blocks(product, max_values, f"{scratch}/{uuid.uuid4().hex}"))
+        tree = _Tree(session, long_field, blocks, truncation)
         root = tree.root(truncation.salt(product))
-        count = truncation.size(root.singular_values, root.discarded)
-        modes = tree.assembled(tree.orthonormal(root, count))
+        count = truncation.basis_size(root.singular_values, root.discarded)
+        modes = tree.assembled(tree.orthonormal_modes(root, count))
     finally:
-        checkpoints.prune(session.objects, scratch, ())
-    return Basis(
-        modes.reshape(len(modes), *selection.store.shape(field)[1:]), root.singular_values.copy(), root.discarded
-    )
+        checkpoints.prune(session.objects, scratch, keep=())
+
+    step_shape = selection.store.shape(field)[1:]
+    return Basis(modes.reshape(len(modes), *step_shape), root.singular_values.copy(), root.discarded)
 
 
 class _Tree:
-    def __init__(self, session: Session, rows: Rows, blocks: list[Block], truncation: Truncation) -> None:
-        self._session, self._rows, self._blocks, self._truncation = session, rows, blocks, truncation
-        self._prefix = f"checkpoints/{rows.selection.name}/pod/{rows.field}"
+    """The driver's side of one field's POD: the steps from the snapshots to the root, and from there to the modes."""
+
+    def __init__(self, session: Session, field: LongField, blocks: list[Block], truncation: Truncation) -> None:
+        self._session = session
+        self._field = field
+        self._blocks = blocks
+        self._truncation = truncation
+        self._prefix = f"checkpoints/{field.selection.name}/pod/{field.name}"
 
     def root(self, salt: str) -> _Node:
-        steps, digests = self._rows.steps, self._rows.selection.digests
-        groups = []
-        for start in range(0, steps * len(digests), LEAF):
-            snapshots = range(steps * len(digests))[start : start + LEAF]
-            name = checkpoints.digest(salt, start, digests[start // steps : snapshots[-1] // steps + 1])
-            groups.append([_Node(name, Vectors(snapshots))])
-
-        nodes = self._merged(groups)
+        """Merge the snapshots level by level into one node, and delete the checkpoints of any other tree."""
+        nodes = self._merged([[snapshots] for snapshots in self._snapshots_of_leaves(salt)])
         names = {node.name for node in nodes}
         while len(nodes) > 1:
             nodes = self._merged(_grouped(nodes))
             names |= {node.name for node in nodes}
-        checkpoints.prune(self._session.objects, self._prefix, names)
+        checkpoints.prune(self._session.objects, self._prefix, keep=names)
         return nodes[0]
 
-    def orthonormal(self, root: _Node, count: int) -> Vectors:
-        """The first modes, as far as they are more than round-off."""
+    def orthonormal_modes(self, root: _Node, count: int) -> Vectors:
+        """Return the root's first `count` modes, made orthonormal; or fewer, if the later ones are round-off."""
+        snapshots = root.vectors.snapshots
         combinations = _combinations(root)[:count] / root.singular_values[:count, None]
+        modes = Vectors(snapshots, combinations)
+        if not count:
+            return modes
+
         correction = np.eye(count)
-        modes = Vectors(root.vectors.snapshots, combinations)
-        for _ in range(2 if count else 0):
+        for _ in range(ORTHONORMALISATIONS):
             (gram,) = self._grams([[modes]])
-            mending = orthonormalising(gram.matrix)
-            kept = len(mending)
-            correction = mending @ correction[:kept, :kept]
-            modes = Vectors(modes.snapshots, combinations[:kept], correction)
-            if np.abs(mending - np.eye(kept)).max(initial=0) < 1e-6:  # which saves a pass over the snapshots
+            update = orthonormalising(gram.matrix)
+            kept = len(update)
+            correction = update @ correction[:kept, :kept]
+            modes = Vectors(snapshots, combinations[:kept], correction)
+            if np.abs(update - np.eye(kept)).max(initial=0) < SMALL_CORRECTION:  # which saves a pass over the snapshots
                 break
         return modes
 
-    def assembled(self, vectors: Vectors) -> np.ndarray:
-        """(vectors, outer, places, inner)."""
-        shape = (vectors.size, *self._rows.shape)
-        if not vectors.size:
+    def assembled(self, modes: Vectors) -> np.ndarray:
+        """Return the values of the modes, (modes, outer, places, inner). Beyond `HELD_BYTES` they lie in a file."""
+        shape = (modes.size, *self._field.shape)
+        if not modes.size:
             return np.empty(shape)
-        parts = self._parts(vectors)
-        if 8 * prod(shape) <= HELD_BYTES:
-            modes = np.empty(shape)
-            for places, part in parts:
-                modes[:, :, places.start : places.stop] = part
-            return modes
-        _, length, inner = self._rows.shape
-        with tempfile.TemporaryFile(dir=self._session.folder) as file:
-            for places, part in parts:
-                for number, row in enumerate(part.reshape(-1, len(places) * inner)):
-                    file.seek(8 * inner * (number * length + places.start))
-                    file.write(row.data)
-            file.flush()
-            return np.memmap(file, dtype=float, mode="c", shape=shape)
+
+        parts = self._on_blocks(modes)
+        if 8 * prod(shape) > HELD_BYTES:
+            return self._mapped_from_file(parts, shape)
+        values = np.empty(shape)
+        for places, part in parts:
+            values[:, :, places.start : places.stop] = part
+        return values
+
+    def _snapshots_of_leaves(self, salt: str) -> list[_Node]:
+        """Cut the snapshots into runs of `LEAF`, each named after the trajectories that it touches."""
+        steps = self._field.steps
+        digests = self._field.selection.digests
+        everything = range(self._field.snapshot_count)
+        runs = []
+        for start in everything[::LEAF]:
+            snapshots = everything[start : start + LEAF]
+            touched = digests[start // steps : snapshots[-1] // steps + 1]
+            runs.append(_Node(checkpoints.digest(salt, start, touched), Vectors(snapshots)))
+        return runs
 
     def _merged(self, groups: list[list[_Node]]) -> list[_Node]:
-        """A node for each group, from its checkpoint if that is whole."""
+        """Return a node for each group of children: from its checkpoint if that is whole, or else computed."""
         objects = self._session.objects
         names = [checkpoints.digest([child.name for child in group]) for group in groups]
-        saved = {name: checkpoints.find(objects, f"{self._prefix}/{name}") for name in names}
-        missing = {name: group for name, group in zip(names, groups) if not saved[name]}
+        contents = {name: checkpoints.find(objects, f"{self._prefix}/{name}") for name in names}
+
+        missing = {name: group for name, group in zip(names, groups) if not contents[name]}
         grams = self._grams([[child.vectors for child in group] for group in missing.values()])
         for (name, group), gram in zip(missing.items(), grams, strict=True):
-            kept = self._truncation.kept(gram)
-            shares = np.split(kept.combinations, np.cumsum([child.vectors.size for child in group]), axis=1)
-            saved[name] = {
-                "combinations": np.hstack([share @ _combinations(child) for share, child in zip(shares, group)]),
-                "singular_values": kept.singular_values,
-                "discarded": kept.dropped + sum(child.discarded for child in group),
-            }
-            checkpoints.save(objects, f"{self._prefix}/{name}", saved[name])
+            contents[name] = self._method_of_snapshots(group, gram)
+            checkpoints.save(objects, f"{self._prefix}/{name}", contents[name])
 
         nodes = []
         for name, group in zip(names, groups):
+            content = contents[name]
             snapshots = range(group[0].vectors.snapshots.start, group[-1].vectors.snapshots.stop)
-            vectors = Vectors(snapshots, saved[name]["combinations"])
-            nodes.append(_Node(name, vectors, saved[name]["singular_values"], saved[name]["discarded"]))
+            vectors = Vectors(snapshots, content["combinations"])
+            nodes.append(_Node(name, vectors, content["singular_values"], content["discarded"]))
         return nodes
 
+    def _method_of_snapshots(self, children: list[_Node], gram: Gram) -> dict[str, Any]:
+        """Return the content of a node's checkpoint, from the Gram matrix of its children's vectors."""
+        kept = self._truncation.leading_eigenpairs(gram)
+
+        # The scaled modes combine the children's vectors, which in turn combine snapshots.
+        shares = np.split(kept.combinations, np.cumsum([child.vectors.size for child in children]), axis=1)
+        return {
+            "combinations": np.hstack([share @ _combinations(child) for share, child in zip(shares, children)]),
+            "singular_values": kept.singular_values,
+            "discarded": kept.dropped + sum(child.discarded for child in children),
+        }
+
     def _grams(self, groups: list[list[Vectors]]) -> Iterator[Gram]:
+        """Yield the Gram matrix of each group's vectors, as the sum of the blocks' shares in a fixed order."""
         jobs = [(index, block) for index in range(len(groups)) for block in self._blocks]
-        label = f"POD of {self._rows.field}"
-        shares = self._session.map(_gram_share, (self._rows, groups), jobs, label)
+        shares = self._session.map(_gram_share, _GramContext(self._field, groups), jobs, f"POD of {self._field.name}")
         for _ in groups:
             total = next(shares)
             for share in islice(shares, len(self._blocks) - 1):
@@ -145,38 +181,61 @@ class _Tree:
             yield total
         next(shares, None)  # which ends the map
 
-    def _parts(self, modes: Vectors) -> Iterator[tuple[range, np.ndarray]]:
-        """The modes on each block. Few are asked for at once, since all that are finished wait in the driver."""
-        outer, _, inner = self._rows.shape
+    def _on_blocks(self, modes: Vectors) -> Iterator[tuple[range, np.ndarray]]:
+        """Yield the places of each block, with the modes' values there.
+
+        Few blocks are asked for at once, since all that are finished wait in the driver.
+        """
+        outer, _, inner = self._field.shape
         longest = max(len(block.places) for block in self._blocks)
-        each = max(self._session.workers, UNDER_WAY_BYTES // (8 * modes.size * outer * longest * inner), 1)
+        block_bytes = 8 * modes.size * outer * longest * inner
+        at_once = max(self._session.workers, UNDER_WAY_BYTES // block_bytes, 1)
         with (
-            self._session.broadcast((self._rows, modes)) as broadcast,
-            self._session.bar(f"modes of {self._rows.field}", len(self._blocks)) as bar,
+            self._session.broadcast(_ModesContext(self._field, modes)) as broadcast,
+            self._session.bar(f"modes of {self._field.name}", len(self._blocks)) as bar,
         ):
-            for start in range(0, len(self._blocks), each):
-                places = [block.places for block in self._blocks[start : start + each]]
+            for start in range(0, len(self._blocks), at_once):
+                places = [block.places for block in self._blocks[start : start + at_once]]
                 yield from zip(places, self._session.map(_modes_at, broadcast, places, bar), strict=True)
+
+    def _mapped_from_file(self, parts: Iterable[tuple[range, np.ndarray]], shape: tuple[int, ...]) -> np.ndarray:
+        """Write the modes' `parts` to their places in a nameless file, and map that as an array of this `shape`."""
+        _, length, inner = self._field.shape
+        with tempfile.TemporaryFile(dir=self._session.folder) as file:
+            for places, part in parts:
+                # A part has one stretch of the file for each mode and outer index.
+                for number, stretch in enumerate(part.reshape(-1, len(places) * inner)):
+                    file.seek(8 * inner * (number * length + places.start))
+                    file.write(stretch.data)
+            file.flush()
+            return np.memmap(file, dtype=float, mode="c", shape=shape)
 
 
 def _grouped(nodes: Sequence[_Node]) -> list[list[_Node]]:
+    """Split a level into the children of the next. A group takes two nodes, and more up to `MAX_VECTORS` vectors."""
     groups: list[list[_Node]] = [[]]
     for node in nodes:
-        if len(groups[-1]) > 1 and sum(each.vectors.size for each in [*groups[-1], node]) > MAX_VECTORS:
+        count = node.vectors.size + sum(member.vectors.size for member in groups[-1])
+        if len(groups[-1]) > 1 and count > MAX_VECTORS:
             groups.append([])
         groups[-1].append(node)
     return groups
 
 
 def _combinations(node: _Node) -> np.ndarray:
-    return np.eye(node.vectors.size) if node.vectors.combinations is None else node.vectors.combinations
+    """Return the matrix (vectors, snapshots) that gives a node's vectors; for plain snapshots, the identity."""
+    if node.vectors.combinations is None:
+        return np.eye(node.vectors.size)
+    return node.vectors.combinations
 
 
-def _gram_share(context: tuple[Rows, list[list[Vectors]]], job: tuple[int, Block]) -> Gram:
-    (rows, groups), (index, block) = context, job
-    return rows.gram(groups[index], block)
+def _gram_share(context: _GramContext, job: tuple[int, Block]) -> Gram:
+    """A task: return one block's share of the Gram matrix of one group."""
+    index, block = job
+    return context.field.gram(context.groups[index], block)
 
 
 def _modes_at(broadcast: Broadcast, places: range) -> np.ndarray:
-    rows, modes = broadcast.content
-    return rows.read([modes], np.arange(places.start, places.stop))
+    """A task: return the modes at some places, (modes, outer, places, inner)."""
+    context: _ModesContext = broadcast.content
+    return context.field.read([context.modes], np.arange(places.start, places.stop))

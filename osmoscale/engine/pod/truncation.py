@@ -10,14 +10,16 @@ from osmoscale.engine.storage import checkpoints
 from osmoscale.errors import InputError
 
 RESOLUTION = 1e-7  # of singular values from a Gram matrix, relative to the largest
-MAX_VECTORS = 800  # in a node; the eigenproblem grows with the cube
-LARGEST_DEFECT = 0.25  # of a mode's row of the Gram matrix, from the identity's
+CUT_SHARE = 1e-3  # of the tolerance: where a node cuts its singular values
+MAX_VECTORS = 800  # in a node; the eigenproblem's cost grows with the cube
 ROUND_OFF = 1e-12  # a generous bound on the relative error of a Gram matrix
+MAX_DEFECT = 0.25  # how far a mode's row of the Gram matrix may be from the identity's, in the 1-norm
+ORTHONORMALISATIONS = 2  # of the final modes; the second mends the round-off of the first
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """What `pod` returns.
+    """The modes and singular values of a field, as `pod` returns them.
 
     Attributes:
         modes: (K, ...), each shaped like a step of the field, and orthonormal in the product. Beyond 1 GiB, they
@@ -32,63 +34,85 @@ class Basis:
 
 
 class Gram(NamedTuple):
-    """The inner products of some vectors, and a bound on the `round_off` in the matrix's eigenvalues."""
+    """The inner products of some vectors with each other."""
 
-    matrix: np.ndarray
-    round_off: float
+    matrix: np.ndarray  # (vectors, vectors)
+    round_off: float  # a bound on the error that a product other than the identity brings into the eigenvalues
 
 
 def round_off_of(vectors: np.ndarray, product: sparse.csr_array) -> float:
-    """For a `Gram`. Where the product nearly ignores the vectors, this is large beside their inner products."""
+    """Return the `round_off` of the vectors' `Gram` matrix in this inner product.
+
+    Where the product nearly ignores the vectors, it is large beside their inner products.
+    """
     return ROUND_OFF * float(np.abs(product.data).max(initial=0) * np.vdot(vectors, vectors))
 
 
-class Kept(NamedTuple):
-    """The orthonormal `combinations` (kept, vectors) of some vectors are their modes, times the `singular_values`."""
+class Eigenpairs(NamedTuple):
+    """What a node keeps of its Gram matrix. `combinations` @ vectors are the scaled modes."""
 
-    combinations: np.ndarray
-    singular_values: np.ndarray
-    dropped: float  # the largest eigenvalue that was
+    combinations: np.ndarray  # (kept, vectors): the leading eigenvectors, which are orthonormal
+    singular_values: np.ndarray  # (kept,): the roots of their eigenvalues
+    dropped: float  # the largest eigenvalue that is not kept
 
 
 class Truncation(NamedTuple):
-    tolerance: float
-    noise: float
+    """The rules by which singular values are cut. Both members are relative to the largest one."""
+
+    tolerance: float  # of the final basis
+    noise: float  # of the snapshots; nothing below it is kept
 
     @property
     def cut(self) -> float:
-        """D is about cut² σ_1², so this leaves the kept singular values right to about 1e-6."""
-        return max(1e-3 * self.tolerance, RESOLUTION / 2, self.noise)
+        """The relative singular value below which a node drops its modes.
 
-    def kept(self, gram: Gram) -> Kept:
+        The error bound D is about cut² σ_1², so this leaves the basis's singular values right to about 1e-6.
+        """
+        return max(CUT_SHARE * self.tolerance, RESOLUTION / 2, self.noise)
+
+    def leading_eigenpairs(self, gram: Gram) -> Eigenpairs:
+        """Solve a node's eigenproblem, and keep what lies above the `cut`."""
         eigenvalues, eigenvectors = np.linalg.eigh(gram.matrix, UPLO="L")
         if eigenvalues.min(initial=0) < -gram.round_off - ROUND_OFF * eigenvalues.max(initial=0):
             raise InputError(
                 "The inner product is indefinite: it gives some combination of the snapshots a negative squared norm. "
                 "Pass a positive matrix as the product, such as a mass matrix."
             )
-        eigenvalues, eigenvectors = eigenvalues[::-1], eigenvectors[:, ::-1]
-        count = np.count_nonzero(eigenvalues > self.cut**2 * np.maximum(eigenvalues[:1], 0))
-        combinations = np.ascontiguousarray(eigenvectors[:, :count].T)
-        return Kept(combinations, np.sqrt(eigenvalues[:count]), float(eigenvalues[count:].max(initial=0)))
 
-    def size(self, singular_values: np.ndarray, bound: float) -> int:
-        """Counted with the upper bounds, so that the rule holds for the whole set; the floors of the cut aside."""
-        slack = bound if self.cut == 1e-3 * self.tolerance else 0.0
-        return int(np.count_nonzero(singular_values**2 + slack >= (self.tolerance * singular_values[:1]) ** 2))
+        eigenvalues = eigenvalues[::-1]
+        eigenvectors = eigenvectors[:, ::-1]
+        largest = np.maximum(eigenvalues[:1], 0)  # a slice, since a node may have no vectors
+        count = np.count_nonzero(eigenvalues > self.cut**2 * largest)
+        return Eigenpairs(
+            combinations=np.ascontiguousarray(eigenvectors[:, :count].T),
+            singular_values=np.sqrt(eigenvalues[:count]),
+            dropped=float(eigenvalues[count:].max(initial=0)),
+        )
+
+    def basis_size(self, singular_values: np.ndarray, error_bound: float) -> int:
+        """Count the root's singular values that reach the tolerance.
+
+        They are counted as σ² + D, so that the rule holds for the whole set of snapshots. D is left out if the
+        resolution or the noise has set the `cut`, since it need not be small beside the tolerance then.
+        """
+        slack = error_bound if self.cut == CUT_SHARE * self.tolerance else 0.0
+        threshold = self.tolerance * singular_values[:1]
+        return int(np.count_nonzero(singular_values**2 + slack >= threshold**2))
 
     def salt(self, product: sparse.csr_array | None) -> str:
-        """For the names of checkpoints."""
+        """Return a digest of all that a node depends on beside its vectors, for the names of checkpoints."""
         arrays = () if product is None else (product.data, product.indices, product.indptr)
         return checkpoints.digest(checkpoints.VERSION, self.cut, *arrays)
 
 
 def orthonormalising(gram: np.ndarray) -> np.ndarray:
-    """The lower triangular matrix that makes the first modes orthonormal, from their Gram matrix.
+    """Return the matrix L⁻¹ (kept, kept) that makes the first modes orthonormal, from their Gram matrix L Lᵀ.
 
     It ends before the first mode that is far from orthonormal to those before it: that one is round-off.
     """
     defects = np.abs(np.tril(gram) - np.eye(len(gram))).sum(axis=1)
-    kept = int(np.argmax([*(defects > LARGEST_DEFECT), True]))
+    defective = np.flatnonzero(defects > MAX_DEFECT)
+    kept = int(defective[0]) if len(defective) else len(gram)
+
     factor = linalg.cholesky(gram[:kept, :kept], lower=True)
     return linalg.solve_triangular(factor, np.eye(kept), lower=True)
