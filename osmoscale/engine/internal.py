@@ -15,9 +15,10 @@ from osmoscale.engine.execution.maps.items import Solves
 from osmoscale.engine.execution.task import peak_memory, stop_if_abandoned
 from osmoscale.engine.execution.time_limit import TimeLimit
 from osmoscale.engine.execution.workers.pool import DEFAULT_MEMORY
+from osmoscale.engine.generator import SnapshotGenerator, require_space, store_for
 from osmoscale.engine.pod import RESOLUTION, pod_of_fields
 from osmoscale.engine.sampling import DENSITIES, MAX_TRAJECTORIES, METHODS, SCALES, on_faces
-from osmoscale.engine.snapshots import SnapshotGenerator, require_space, selection_of, store_for
+from osmoscale.engine.snapshots import selection_of
 from osmoscale.engine.solves import solving
 from osmoscale.engine.storage import metadata
 from osmoscale.engine.storage.folder import Folder

@@ -1,12 +1,12 @@
 """The workers' side of filling a store: reading records, checking trajectories, and solving them."""
 
 import subprocess
-from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,16 @@ from osmoscale.engine.storage.store import Store
 from osmoscale.engine.storage.trajectory import Trajectory, write_chunks
 from osmoscale.errors import DamageError, OsmoscaleError, SolveError
 
+# The solver's exceptions that its parameters may be to blame for.
 FAILURES = SolveError, ArithmeticError, np.linalg.LinAlgError, subprocess.SubprocessError
+QUOTED_CHARACTERS = 300  # of the last line that a failed program wrote
+
+
+class Reading(NamedTuple):
+    """The context of the tasks that read a store. They share one `retry`, and so wait only once for a node's lag."""
+
+    store: Store
+    retry: ReadRetry
 
 
 @dataclass(frozen=True)
@@ -31,45 +40,58 @@ class Job:
 
     store: Store
     model: Model
-    timeout: float | None
-    marks: dict[str, str] = field(default_factory=code_marks)
+    timeout: float | None  # seconds for one solve
+    marks: dict[str, str] = field(default_factory=code_marks)  # digests of the user's modules, as the driver has them
 
     @cached_property
     def solver(self) -> Solve:
-        if reason := outdated(self.marks):
+        """The model's solving function. A worker whose copy of the user's code is out of date refuses to build it."""
+        reason = outdated(self.marks)
+        if reason:
             raise OsmoscaleError(f"A worker cannot solve: {reason}")
         return self.model.solver()
 
-
-def read_record(context: tuple[Store, ReadRetry], row: int) -> Record | None:
-    store, retry = context
-    with suppress(DamageError):
-        return store.record(row, retry)
-    return None
+    def drop_solver(self) -> None:
+        """Have the next solve build a new solver."""
+        del vars(self)["solver"]
 
 
-def damage(context: tuple[Store, ReadRetry], entry: Entry) -> str | None:
-    """What is wrong with a trajectory that should be finished, if anything."""
-    store, retry = context
+def read_record(reading: Reading, row: int) -> Record | None:
+    """A task: return the record of a row, or None if it is damaged."""
     try:
-        Trajectory(store, *entry, retry).check()
+        return reading.store.record(row, reading.retry)
+    except DamageError:
+        return None
+
+
+def damage(reading: Reading, entry: Entry) -> str | None:
+    """A task: return what is wrong with a trajectory that should be finished, or None if it is intact."""
+    row, record = entry
+    try:
+        Trajectory(reading.store, row, record, reading.retry).check()
     except DamageError as error:
         return str(error)
     return None
 
 
 def solve(job: Job, item: tuple[int | None, list[float]]) -> Record | None:
-    """Store a trajectory and then its record. Without a row it is a control, and nothing is stored.
+    """A task: solve for a row and its parameters, store the trajectory and then its record, and return that.
 
-    A failure is not recorded here, since it may be this worker's fault.
+    Without a row it is a control, which only tests the worker, and nothing is stored. A failure is not recorded here,
+    since it may be this worker's fault.
     """
-    store, (row, parameters) = job.store, item
-    if row is not None and (done := _done_already(store, row, parameters)):
-        return done
+    row, parameters = item
+    store = job.store
+    if row is not None:
+        earlier_record = _done_already(store, row, parameters)
+        if earlier_record is not None:
+            return earlier_record
+
     limit = TimeLimit(job.timeout)
     states = _states(job, np.array(parameters), limit)
     if row is None:
-        deque(states, maxlen=0)
+        for _ in states:
+            pass
         return None
 
     checksums = write_chunks(store, row, states)
@@ -81,7 +103,12 @@ def solve(job: Job, item: tuple[int | None, list[float]]) -> Record | None:
 
 @contextmanager
 def solving(limit: TimeLimit, step: int | None = None) -> Iterator[None]:
-    """Around the solver's own work. Raises `FailedSolve` for what its parameters may be to blame for."""
+    """Wrap the solver's own work, which counts towards the time `limit`.
+
+    Raises:
+        FailedSolve: The block ran out of time, or failed in a way that its parameters may be to blame for. It names
+            the `step`.
+    """
     try:
         with limit.counting():
             yield
@@ -92,7 +119,10 @@ def solving(limit: TimeLimit, step: int | None = None) -> Iterator[None]:
 
 
 def _states(job: Job, parameters: np.ndarray, limit: TimeLimit) -> Iterator[Mapping[str, np.ndarray]]:
-    """The time spent on storing them does not count, so that a slow file system blames no parameter."""
+    """Yield the checked states of one solve, within its time `limit`.
+
+    The time spent on storing them does not count, so that a slow file system blames no parameter.
+    """
     states = checked_states(job.model, job.solver, parameters)
     for step in count():
         try:
@@ -100,7 +130,7 @@ def _states(job: Job, parameters: np.ndarray, limit: TimeLimit) -> Iterator[Mapp
                 state = next(states, None)
         except FailedSolve as error:
             if error.failure.kind is Kind.TIMEOUT:
-                del vars(job)["solver"]  # programs that it keeps may have been killed
+                job.drop_solver()  # programs that it keeps may have been killed
             raise
         if state is None:
             return
@@ -109,7 +139,10 @@ def _states(job: Job, parameters: np.ndarray, limit: TimeLimit) -> Iterator[Mapp
 
 
 def _done_already(store: Store, row: int, parameters: list[float]) -> Record | None:
-    """A task runs again if its worker dies or lags before the result is fetched. A miss here only costs a solve."""
+    """Return the row's record if an intact trajectory for these parameters is there already.
+
+    A task runs again if its worker dies or lags before the result is fetched. A miss here only costs a solve.
+    """
     with suppress(DamageError):
         record = get_sealed(store.objects, store.record_key(row))
         if record["parameters"] == parameters:
@@ -119,7 +152,12 @@ def _done_already(store: Store, row: int, parameters: list[float]) -> Record | N
 
 
 def _cause(error: Exception) -> str:
-    """With a program's last words, if they were captured."""
+    """Describe a solver's error, with the last line that a failed program wrote, if that was captured."""
+    cause = str(error) or type(error).__name__
+
     output = getattr(error, "stderr", None) or getattr(error, "output", None) or ""
-    lines = (output.decode(errors="replace") if isinstance(output, bytes) else str(output)).strip().splitlines()
-    return " ".join([str(error) or type(error).__name__, *(line[:300] for line in lines[-1:])])
+    text = output.decode(errors="replace") if isinstance(output, bytes) else str(output)
+    lines = text.strip().splitlines()
+    if not lines:
+        return cause
+    return f"{cause} {lines[-1][:QUOTED_CHARACTERS]}"
