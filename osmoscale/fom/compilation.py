@@ -21,47 +21,67 @@ from mpi4py import MPI
 
 from osmoscale.host.files import replacing
 
-TOOLCHAIN = ("CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED")
+COMPILER_VARIABLES = ("CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED")
 
 
 def compile_forms(*forms: Any) -> list[Any]:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    shared = home / "osmoscale" / f"dolfinx-{dolfinx.__version__}-{sys.implementation.cache_tag}-{_toolchain()}"
-    with tempfile.TemporaryDirectory(prefix="osmoscale-forms-", ignore_cleanup_errors=True) as name:
-        private = Path(name)
+    """Return the DOLFINx form of each UFL form. Only those that the shared cache lacks are compiled."""
+    shared = _shared_cache()
+    with tempfile.TemporaryDirectory(prefix="osmoscale-forms-", ignore_cleanup_errors=True) as folder:
+        private = Path(folder)
         with suppress(OSError):
-            for library in shared.glob("*.so"):
-                shutil.copy(library, private)
-                # These two tell the compiler that the library is there and complete.
-                for suffix in (".c", ".c.cached"):
-                    (private / (library.name.partition(".")[0] + suffix)).touch()
+            _fetch_libraries(shared, private)
+
         options = {"cache_dir": private, "cffi_extra_compile_args": ["-O2", "-g0", "-fno-math-errno"]}
         compiled = [dolfinx.fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF) for form in forms]
+
         with suppress(OSError):  # a read-only home only costs time
-            for library in private.glob("*.so"):
-                if not (shared / library.name).exists():
-                    with replacing(shared / library.name) as file:
-                        file.write(library.read_bytes())
+            _publish_libraries(private, shared)
     return compiled
 
 
 def compile_trial_form() -> None:
-    """Past every cache."""
+    """Compile a tiny form without any cache, to find out whether the compiler works."""
     measure = ufl.dx(domain=dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 1))
     with tempfile.TemporaryDirectory(prefix="osmoscale-forms-", ignore_cleanup_errors=True) as folder:
         dolfinx.fem.form(ufl.as_ufl(2.0) * measure, jit_options={"cache_dir": Path(folder)})
 
 
+def _shared_cache() -> Path:
+    """Return the folder of the finished libraries for this DOLFINx, this Python and this toolchain."""
+    caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return caches / "osmoscale" / f"dolfinx-{dolfinx.__version__}-{sys.implementation.cache_tag}-{_toolchain()}"
+
+
+def _fetch_libraries(shared: Path, private: Path) -> None:
+    """Copy the shared libraries to where the form compiler will find them."""
+    for library in shared.glob("*.so"):
+        shutil.copy(library, private)
+        # These two files tell the compiler that the library is there and complete.
+        module = library.name.partition(".")[0]
+        for suffix in (".c", ".c.cached"):
+            (private / (module + suffix)).touch()
+
+
+def _publish_libraries(private: Path, shared: Path) -> None:
+    """Add the new libraries to the shared cache. Each appears there whole, or not at all."""
+    for library in private.glob("*.so"):
+        if not (shared / library.name).exists():
+            with replacing(shared / library.name) as file:
+                file.write(library.read_bytes())
+
+
 def _toolchain() -> str:
-    """A digest of all that decides where compiled code can run: nodes that share a home may differ in it."""
+    """Return a digest of all that decides where compiled code can run. Nodes that share a home may differ in it."""
     compiler = shutil.which((os.environ.get("CC") or "cc").split()[0])
-    marks = [platform.machine(), platform.libc_ver(), compiler, *map(os.environ.get, TOOLCHAIN), _processor()]
-    return hashlib.sha256(repr(marks).encode()).hexdigest()[:12]
+    settings = [os.environ.get(name) for name in COMPILER_VARIABLES]
+    traits = [platform.machine(), platform.libc_ver(), compiler, *settings, _processor()]
+    return hashlib.sha256(repr(traits).encode()).hexdigest()[:12]
 
 
 def _processor() -> str:
-    """Its instruction sets, which -march=native would use."""
+    """Return the processor's instruction sets, which -march=native would use; or else its name."""
     with suppress(OSError):
-        if found := re.search(r"^(flags|Features)\s*:(.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE):
-            return found[2]
+        if match := re.search(r"^(flags|Features)\s*:(.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE):
+            return match[2]
     return platform.processor()

@@ -1,131 +1,59 @@
-"""The time stepping of Lehrenfeld and Rave (2018), section 3, and its extension to BDF2, on the moving mesh."""
+"""The ALE time stepping of Lehrenfeld and Rave (2018), section 3, and its extension to BDF2, on the moving mesh.
+
+A step solves three linear systems, as in "Time steps" of docs/method.md. Each has a module:
+
+    1. `boundary_velocity`   the membrane's velocity w, from the extrapolated positions x̃ and concentration ũ
+    2. `extension`           w in the whole cell, and then xⁿ = x̂ + τ w
+    3. `concentration`       (M + τ C + τ α K) uⁿ = the ŷ of the loads M u, with the matrices at xⁿ
+
+`model.time_grid` gives τ, and makes ŷ and ỹ of any y from its last two values. Euler's steps have ŷ = ỹ = yⁿ⁻¹.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-import ufl
-from dolfinx import fem
-from mpi4py import MPI
 
 from osmoscale.errors import SolveError
 from osmoscale.fom import RANKS
-from osmoscale.fom.compilation import compile_forms
+from osmoscale.fom.boundary_velocity import BoundaryVelocity
+from osmoscale.fom.concentration import Concentration
 from osmoscale.fom.domain import Domain
 from osmoscale.fom.extension import Extension
-from osmoscale.fom.linear import FormSolver
 from osmoscale.model.breakdown import ContactWatch, tangle_at
-from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature
-from osmoscale.model.sliding import SlidingLoad
 from osmoscale.model.time_grid import BDF2, TimeGrid
 
 # A step conserves mass but for round-off, which grows with τ α / h². A relative drift in this range is scaled away.
 # A larger one would be a fault, and is left to be seen.
-ROUND_OFF = 3e-13, 1e-7
+MIN_CORRECTED_DRIFT = 3e-13
+MAX_CORRECTED_DRIFT = 1e-7
 
 
-class BoundaryVelocity:
-    """The velocity w of the membrane, implicit in the curvature. All arrays are on the boundary's nodes.
+class State(NamedTuple):
+    """What the later steps need of a time step."""
 
-    The membrane is small beside the cell, so each rank solves for all of it.
-
-    Sliding is an explicit load. To keep that stable, its σ is added to β wherever β acts on the step's own change.
-    """
-
-    def __init__(self, surface: Mesh, *, sliding: bool = False) -> None:
-        self.domain = domain = Domain(surface, MPI.COMM_SELF)
-        self.beta, self.gamma, self.tau = domain.constant(), domain.constant(), domain.constant()
-        self.sigma = domain.constant()
-        self._sliding_load = SlidingLoad(surface) if sliding else None
-        self.excess = fem.Function(domain.scalars)
-        self.lag = fem.Function(domain.vectors)
-        w, v = ufl.TrialFunction(domain.scalars), ufl.TestFunction(domain.scalars)
-        s = ufl.TestFunction(domain.vectors)
-        t = ufl.Jacobian(domain.mesh)
-        normal = ufl.as_vector([t[1, 0], -t[0, 0]]) if surface.dimension == 2 else ufl.cross(t[:, 0], t[:, 1])
-        normal /= ufl.sqrt(ufl.dot(normal, normal))
-        damping = self.beta + self.sigma
-        # On a surface, grad and div are tangential, and div s = ∇id : ∇s.
-        matrix, self._load, self._lag_load, self._volume_gradient = compile_forms(
-            (w * v + damping * self.tau * ufl.dot(ufl.grad(w), ufl.grad(v))) * domain.dx,
-            (self.gamma * self.excess * ufl.dot(normal, s) - self.beta * ufl.div(s)) * domain.dx,
-            damping * ufl.inner(ufl.grad(self.lag), ufl.grad(s)) * domain.dx,
-            ufl.dot(normal, s) * domain.dx,
-        )
-        self.solver = FormSolver("boundary velocity", matrix, domain.share, "preonly", "lu")
-
-    def assemble(self, positions: np.ndarray, excess: np.ndarray, tau: float) -> np.ndarray:
-        """Set up the matrix and return the load (nodes, d), at these `positions` and for `excess` = u - u_ext."""
-        self.tau.value = tau
-        self.domain.move(positions)
-        self.domain.assign(self.excess, excess)
-        self.solver.assemble()
-        load = self.domain.assembled(self._load)
-        if self._sliding_load:
-            load += float(self.sigma.value) * self._sliding_load(positions)
-        return load
-
-    def solve(self, load: np.ndarray) -> np.ndarray:
-        """One scalar matrix serves all components."""
-        return np.column_stack([self.solver.solve(column) for column in load[self.domain.share.own].T])
-
-    def solve_with_lag(self, load: np.ndarray, positions: np.ndarray, lag: np.ndarray, mass: float) -> np.ndarray:
-        """For BDF2, whose membrane ends at `positions` + `lag` + τ w. Curvature and mean concentration are taken there.
-
-        The mean, `mass` over the volume, is the stiff part of the osmotic term. It adds a matrix of rank one, so the
-        formula of Sherman and Morrison gives the solution.
-        """
-        self.domain.assign(self.lag, lag)
-        volume, gradient = self.volume_and_gradient(positions)
-        stiffness = float(self.gamma.value) * mass / volume**2
-        tau = float(self.tau.value)
-
-        explicit = self.solve(load - self.domain.assembled(self._lag_load))
-        response = self.solve(gradient)
-        swelling = np.vdot(gradient, lag + tau * explicit) / (1 + tau * stiffness * np.vdot(gradient, response))
-        return explicit - stiffness * swelling * response
-
-    def volume_and_gradient(self, positions: np.ndarray) -> tuple[float, np.ndarray]:
-        """The cell's volume, and its derivative (nodes, d) by the `positions`, which must be the assembled ones."""
-        gradient = self.domain.assembled(self._volume_gradient)
-        return np.vdot(gradient, positions - positions.mean(axis=0)) / self.domain.dimension, gradient
+    displacement: np.ndarray  # Ψ - id, (nodes, d)
+    u: np.ndarray  # (nodes,)
+    load: np.ndarray  # M u, (nodes,), with the mass matrix of this step's mesh. Its sum is the mass
 
 
-class Concentration:
-    """The conservative update of the concentration."""
+class Conditions(NamedTuple):
+    """What the parameters say of a trajectory, beyond the constants in the forms."""
 
-    def __init__(self, domain: Domain) -> None:
-        self.domain = domain
-        self.alpha, self.tau = domain.constant(), domain.constant()
-        self.velocity, self.known = fem.Function(domain.vectors), fem.Function(domain.scalars)
-        u, v = ufl.TrialFunction(domain.scalars), ufl.TestFunction(domain.scalars)
-        flux = u * self.velocity + self.alpha * ufl.grad(u)
-        self.form, self._load = compile_forms(
-            (u * v + self.tau * ufl.dot(flux, ufl.grad(v))) * domain.dx, self.known * v * domain.dx
-        )
-        # An LU is cheap in two dimensions; in three its cost grows with the square of the nodes.
-        preconditioner, patience = ("lu", 40) if domain.dimension == 2 else ("ilu", 100)
-        self.solver = FormSolver("concentration", self.form, domain.share, "gmres", preconditioner, patience)
-
-    def load(self, u: np.ndarray) -> np.ndarray:
-        """M u, with the mass matrix M of the mesh as it stands. Its sum is the mass."""
-        self.domain.assign(self.known, u)
-        return self.domain.assembled(self._load)
-
-    def __call__(self, load: np.ndarray, positions: np.ndarray, velocity: np.ndarray, tau: float) -> np.ndarray:
-        """The concentration at `positions`, where the mesh is left."""
-        self.tau.value = tau
-        self.domain.move(positions)
-        self.domain.assign(self.velocity, velocity)
-        self.solver.assemble()
-        return self.solver.solve(load[self.domain.share.own])
+    u_ext: float
+    u_init: float
+    initial_displacement: np.ndarray  # (nodes, d)
 
 
 class Solver:
     """The full-order model. Build one per process and reuse it: PETSc objects are slow to die.
 
     Several ranks share the assembly and the linear algebra in the cell. Each has all states, and must make all calls.
+
+    Attributes:
+        shapes: The problem's `boundary_shapes`, extended into the cell: (1 + shapes, nodes, d).
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -134,12 +62,58 @@ class Solver:
         self.extension = Extension(problem.mesh, domain, problem.extension)
         self.boundary_velocity = BoundaryVelocity(problem.mesh.boundary, sliding=problem.sliding)
         self.concentration = Concentration(domain)
-        self._own_cells = Quadrature.on_cells(problem.mesh, domain.cells)
+        self._local_rule = Quadrature.on_cells(problem.mesh, domain.cells)  # on this rank's cells
         self._contacts = ContactWatch(problem.mesh)
         self.shapes = self.extend(problem.boundary_shapes())
 
+    def __call__(self, parameters: np.ndarray, grid: TimeGrid | None = None) -> Iterator[dict[str, np.ndarray]]:
+        """Yield the snapshots of the trajectory for the varying `parameters`, on the problem's time grid or another.
+
+        Each has the "concentration" (nodes,) and the "displacement" (nodes, d). Each but the first also has the
+        "boundary_velocity" (boundary nodes, d) that led to it. Raises `SolveError` if a step fails.
+        """
+        if grid is None:
+            grid = self.problem.grid
+        mesh = self.problem.mesh
+        boundary = mesh.boundary_nodes
+        membrane = self.boundary_velocity
+
+        u_ext, u_init, displacement = self._prepare(parameters)
+        last = self._initial_state(u_init, displacement)
+        before = last
+        mass = last.load.sum()
+        yield {"concentration": last.u, "displacement": last.displacement}
+
+        for step in range(1, grid.steps + 1):
+            weights = grid.weights(step)
+            tau = weights.tau
+            # x̂ in the cell and x̃ on the membrane, both as displacements.
+            start = weights.history(last.displacement, before.displacement)
+            guess = weights.extrapolated(last.displacement[boundary], before.displacement[boundary])
+
+            # 1. The membrane's velocity, from the forces at x̃ and ũ.
+            guessed_positions = mesh.boundary.points + guess
+            excess = weights.extrapolated(last.u[boundary], before.u[boundary]) - u_ext
+            force = membrane.assemble(guessed_positions, excess, tau)
+            if grid.scheme == BDF2:
+                boundary_velocity = membrane.solve_with_lag(force, guessed_positions, start[boundary] - guess, mass)
+            else:
+                boundary_velocity = membrane.solve(force)
+
+            # 2. Its extension w moves the mesh to xⁿ = x̂ + τ w.
+            velocity = self.extension(boundary_velocity)
+            displacement = start + tau * velocity
+            positions = self._checked_positions(displacement, is_last=step == grid.steps)
+
+            # 3. The concentration on the moved mesh.
+            u = self.concentration(weights.history(last.load, before.load), positions, velocity, tau)
+
+            before = last
+            last = _without_drift(State(displacement, u, self.concentration.load(u)), mass)
+            yield {"concentration": last.u, "displacement": displacement, "boundary_velocity": boundary_velocity}
+
     def extend(self, boundary_fields: np.ndarray) -> np.ndarray:
-        """Extend unrelated fields: from (n, boundary nodes, d) to (n, nodes, d)."""
+        """Return the extensions (n, nodes, d) of unrelated `boundary_fields` (n, boundary nodes, d)."""
         fields = np.empty((len(boundary_fields), *self.problem.mesh.points.shape))
         for field, boundary_field in zip(fields, boundary_fields):
             self.extension.solver.forget()
@@ -147,78 +121,73 @@ class Solver:
         return fields
 
     def initial_motion(self, parameters: np.ndarray) -> tuple[float, float]:
-        """The membrane's root-mean-square speed at the start, and the relative rate at which the volume grows."""
-        problem, membrane = self.problem, self.boundary_velocity
-        u_ext, u_init, displacement = self._prepare(parameters)
-        positions = problem.mesh.boundary.points + displacement[problem.mesh.boundary_nodes]
-        excess = np.full(len(positions), u_init - u_ext)
-        velocity = membrane.solve(membrane.assemble(positions, excess, problem.grid.end / problem.grid.steps))
-        volume, gradient = membrane.volume_and_gradient(positions)
-        return float(np.sqrt((velocity**2).sum(axis=1).mean())), float(np.vdot(gradient, velocity) / volume)
+        """Return the membrane's root-mean-square speed at the start, and the relative rate at which the volume grows.
 
-    def __call__(self, parameters: np.ndarray, grid: TimeGrid | None = None) -> Iterator[dict[str, np.ndarray]]:
-        """The states of one trajectory, on the problem's time grid or another.
-
-        Each but the first comes with the velocity that led to it.
+        That takes only the first system of an Euler step, of the grid's mean length.
         """
-        problem, grid = self.problem, grid or self.problem.grid
-        boundary, membrane = problem.mesh.boundary_nodes, self.boundary_velocity
-        u_ext, u_init, displacement = self._prepare(parameters)
-        u = u_before = np.full(len(problem.mesh.points), u_init)
-        displacement_before = displacement
-        self.concentration.domain.move(self._positions(displacement))
-        load = load_before = self.concentration.load(u)
-        mass = load.sum()
-        yield {"concentration": u, "displacement": displacement}
+        mesh = self.problem.mesh
+        grid = self.problem.grid
+        membrane = self.boundary_velocity
+        conditions = self._prepare(parameters)
 
-        for step in range(1, grid.steps + 1):
-            weights = grid.weights(step)
-            start = weights.history(displacement, displacement_before)
-            guess = weights.extrapolated(displacement[boundary], displacement_before[boundary])
-            excess = weights.extrapolated(u[boundary], u_before[boundary]) - u_ext
+        positions = mesh.boundary.points + conditions.initial_displacement[mesh.boundary_nodes]
+        excess = np.full(len(positions), conditions.u_init - conditions.u_ext)
+        force = membrane.assemble(positions, excess, grid.end / grid.steps)
+        velocity = membrane.solve(force)
 
-            positions = problem.mesh.boundary.points + guess
-            force = membrane.assemble(positions, excess, weights.tau)
-            if grid.scheme == BDF2:
-                boundary_velocity = membrane.solve_with_lag(force, positions, start[boundary] - guess, mass)
-            else:
-                boundary_velocity = membrane.solve(force)
+        volume, gradient = membrane.volume_and_gradient(positions)
+        speed = np.sqrt((velocity**2).sum(axis=1).mean())
+        growth_rate = np.vdot(gradient, velocity) / volume
+        return float(speed), float(growth_rate)
 
-            velocity = self.extension(boundary_velocity)
-            displacement_before, displacement = displacement, start + weights.tau * velocity
-
-            history = weights.history(load, load_before)
-            moved = self._positions(displacement, is_last=step == grid.steps)
-            u_before, u = u, self.concentration(history, moved, velocity, weights.tau)
-            load_before, load = load, self.concentration.load(u)
-            if ROUND_OFF[0] * abs(mass) < abs(load.sum() - mass) < ROUND_OFF[1] * abs(mass):
-                u = u * (mass / load.sum())
-                load = load * (mass / load.sum())
-            yield {"concentration": u, "displacement": displacement, "boundary_velocity": boundary_velocity}
-
-    def _prepare(self, parameters: np.ndarray) -> tuple[float, float, np.ndarray]:
-        """Set the forms' constants, and forget the last solve. Returns u_ext, u_init and the initial displacement."""
+    def _prepare(self, parameters: np.ndarray) -> Conditions:
+        """Set the forms' constants, forget the last trajectory, and return the conditions of the next."""
         alpha, beta, gamma, u_ext, u_init, *deltas = self.problem.space.complete(np.array([parameters]))[0]
         self.concentration.alpha.value = alpha
         self.boundary_velocity.beta.value = beta
         self.boundary_velocity.gamma.value = gamma
         self.boundary_velocity.sigma.value = self.problem.sliding_diffusivity(beta, gamma, u_ext, u_init)
+
         self._contacts.forget()
         self.concentration.solver.forget()
         self.extension.solver.forget()
-        return u_ext, u_init, np.tensordot([1, *deltas], self.shapes, axes=1)
+        return Conditions(u_ext, u_init, np.tensordot([1, *deltas], self.shapes, axes=1))
 
-    def _positions(self, displacement: np.ndarray, *, is_last: bool = False) -> np.ndarray:
-        """Raises `SolveError` unless they are those of a cell."""
-        mesh, rule = self.problem.mesh, self._own_cells
+    def _initial_state(self, u_init: float, displacement: np.ndarray) -> State:
+        """Move the mesh to the initial shape, and return the state with a uniform concentration on it."""
+        u = np.full(len(displacement), u_init)
+        self.concentration.domain.move(self._checked_positions(displacement))
+        return State(displacement, u, self.concentration.load(u))
+
+    def _checked_positions(self, displacement: np.ndarray, *, is_last: bool = False) -> np.ndarray:
+        """Return the nodes' positions (nodes, d). Raises `SolveError` unless they still describe a cell."""
+        mesh = self.problem.mesh
         positions = mesh.points + displacement
         if not np.isfinite(positions).all():
             raise SolveError("the mesh's positions are not finite")
-        jacobians = rule.jacobian(positions.take(rule.nodes, axis=0))
-        by_rank = RANKS.allgather(jacobians.min(initial=np.inf))
-        if not (smallest := np.min(by_rank)) > 0:
-            worst = rule.nodes[rule.cells[jacobians.argmin()]] if len(jacobians) else None
-            nodes = RANKS.allgather(worst)[np.argmin(by_rank)]
-            raise tangle_at(mesh.points[nodes].mean(axis=0), self.problem.length, f"smallest Jacobian {smallest:.2g}")
+        self._check_jacobians(positions)
         self._contacts.check(positions[mesh.boundary_nodes], is_last=is_last)
         return positions
+
+    def _check_jacobians(self, positions: np.ndarray) -> None:
+        """Raise `Breakdown` on all ranks, and name the worst cell, unless J is positive on every rank."""
+        rule = self._local_rule
+        jacobians = rule.jacobian(positions.take(rule.nodes, axis=0))
+        smallest_by_rank = RANKS.allgather(jacobians.min(initial=np.inf))
+        smallest = np.min(smallest_by_rank)
+        if smallest > 0:
+            return
+
+        worst_local_cell = rule.nodes[rule.cells[jacobians.argmin()]] if len(jacobians) else None
+        worst_cell = RANKS.allgather(worst_local_cell)[np.argmin(smallest_by_rank)]
+        centre = self.problem.mesh.points[worst_cell].mean(axis=0)
+        raise tangle_at(centre, self.problem.length, f"smallest Jacobian {smallest:.2g}")
+
+
+def _without_drift(state: State, mass: float) -> State:
+    """Return the `state` with u scaled back to the initial `mass`, if round-off has let that drift."""
+    drifted_mass = state.load.sum()
+    if MIN_CORRECTED_DRIFT * abs(mass) < abs(drifted_mass - mass) < MAX_CORRECTED_DRIFT * abs(mass):
+        correction = mass / drifted_mass
+        return State(state.displacement, state.u * correction, state.load * correction)
+    return state
