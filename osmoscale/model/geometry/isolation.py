@@ -1,4 +1,7 @@
-"""Running others' readers and meshers in a process of their own, since a bad input can hang or crash them."""
+"""Running others' readers and meshers in a process of their own, since a bad input can hang or crash them.
+
+`isolated` starts the process, in which `serve` runs. Arguments and results pass through two files of arrays.
+"""
 
 import resource
 import signal
@@ -12,24 +15,33 @@ from typing import Any
 
 import numpy as np
 
-Arrays = dict[str, Any]
+MAX_REASON = 200  # characters of an exception's message that are passed on
+
+Arrays = dict[str, Any]  # by name: arrays, or what NumPy can make arrays of
 
 
 class Failure(Exception):
-    """With the reason, as a clause."""
+    """A reader or a mesher has failed. The message is the reason, as a clause."""
 
 
 def isolated(function: Callable[..., Arrays], seconds: float, **arguments: Any) -> Arrays:
-    """Call a module's `function` with arrays, for at most so many `seconds` of processor time."""
+    """Return what a module's `function` gives for the `arguments`, in a new process.
+
+    Raises `Failure` if it raises, crashes, or takes more than so many `seconds` of processor time.
+    """
     with tempfile.TemporaryDirectory(prefix="osmoscale-") as folder:
         np.savez(Path(folder, "in.npz"), **arguments)
-        start = f"import sys; sys.path[:] = sys.argv[5:]; from {__name__} import serve; serve(*sys.argv[1:5])"
-        words = function.__module__, function.__name__, folder, str(int(seconds) + 1), *sys.path
-        done = subprocess.run([sys.executable, "-c", start, *words], stdin=subprocess.DEVNULL, capture_output=True)
-        if done.returncode == -signal.SIGXCPU:
+
+        # The command line has the four arguments of `serve`, and then this process's import path.
+        program = f"import sys; sys.path[:] = sys.argv[5:]; from {__name__} import serve; serve(*sys.argv[1:5])"
+        request = [function.__module__, function.__name__, folder, str(int(seconds) + 1)]
+        command = [sys.executable, "-c", program, *request, *sys.path]
+        status = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True).returncode
+        if status == -signal.SIGXCPU:
             raise Failure(f"it did not finish in {seconds:.0f} s")
-        if done.returncode:
-            raise Failure(f"it crashed with status {done.returncode}")
+        if status != 0:
+            raise Failure(f"it crashed with status {status}")
+
         with np.load(Path(folder, "out.npz"), allow_pickle=False) as archive:
             result = dict(archive)
     if "failure" in result:
@@ -38,15 +50,32 @@ def isolated(function: Callable[..., Arrays], seconds: float, **arguments: Any) 
 
 
 def serve(module: str, name: str, folder: str, seconds: str) -> None:
+    """Call a function with the arguments in the `folder`, and leave its result there, or its "failure"."""
     function = getattr(import_module(module), name)
-    used, (_, hard) = resource.getrusage(resource.RUSAGE_SELF), resource.getrlimit(resource.RLIMIT_CPU)
-    limit = int(used.ru_utime + used.ru_stime) + int(seconds)
-    resource.setrlimit(resource.RLIMIT_CPU, (limit if hard == resource.RLIM_INFINITY else min(limit, hard), hard))
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    _limit_resources(int(seconds))
     try:
         with np.load(Path(folder, "in.npz"), allow_pickle=False) as archive:
-            result = function(**{key: value if value.ndim else value.item() for key, value in archive.items()})
+            arguments = {key: value if value.ndim else value.item() for key, value in archive.items()}
+        result = function(**arguments)
     except Exception as error:
-        text = " ".join(str(error).split()).rstrip(".")[:200]
-        result = {"failure": text if isinstance(error, Failure) else f"{type(error).__name__}: {text}".rstrip(": ")}
+        result = {"failure": _as_clause(error)}
     np.savez(Path(folder, "out.npz"), **result)
+
+
+def _limit_resources(seconds: int) -> None:
+    """Have the system end this process after so many further `seconds` of processor time, without a core dump."""
+    usage = resource.getrusage(resource.RUSAGE_SELF)
+    limit = int(usage.ru_utime + usage.ru_stime) + seconds
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_CPU)
+    if hard_limit != resource.RLIM_INFINITY:
+        limit = min(limit, hard_limit)
+    resource.setrlimit(resource.RLIMIT_CPU, (limit, hard_limit))
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+
+
+def _as_clause(error: Exception) -> str:
+    """Return an exception's message as one short line, after its type unless that is `Failure`."""
+    text = " ".join(str(error).split()).rstrip(".")[:MAX_REASON]
+    if isinstance(error, Failure):
+        return text
+    return f"{type(error).__name__}: {text}".rstrip(": ")

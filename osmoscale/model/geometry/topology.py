@@ -10,28 +10,33 @@ from osmoscale.model.mesh import Mesh, unique_rows
 
 
 def piece_of_each(cells: np.ndarray) -> np.ndarray:
-    """For each cell, the number of its piece, from 0. Cells hang together by whole facets."""
-    corners = cells.shape[1]
-    sides = cells[:, list(combinations(range(corners), corners - 1))]
-    _, facets = unique_rows(np.sort(sides, axis=2).reshape(-1, corners - 1))
-    links = (np.ones(cells.size), (np.repeat(np.arange(len(cells)), corners), len(cells) + facets))
-    size = len(cells) + facets.max() + 1
-    _, piece = connected_components(sparse.coo_array(links, shape=(size, size)), directed=False)
-    return piece[: len(cells)]
+    """Return for each of some simplices the number of its piece, from 0. They hang together by whole facets."""
+    cell_count, corners = cells.shape
+    facets = cells[:, list(combinations(range(corners), corners - 1))]
+    _, facet_numbers = unique_rows(np.sort(facets, axis=2).reshape(-1, corners - 1))
+
+    # The graph has a vertex for each cell and then one for each facet, and links each cell to its facets.
+    links = (np.repeat(np.arange(cell_count), corners), cell_count + facet_numbers)
+    size = cell_count + facet_numbers.max() + 1
+    graph = sparse.coo_array((np.ones(cells.size), links), shape=(size, size))
+    _, piece = connected_components(graph, directed=False)
+    return piece[:cell_count]
 
 
 def surrounds(surface: Mesh, point: np.ndarray) -> bool:
-    """By the solid angle of a closed surface (Van Oosterom and Strackee, 1983)."""
+    """Return whether a `point` is inside a closed surface, by its solid angle (Van Oosterom and Strackee, 1983)."""
     rays = surface.points[surface.cells] - point
     rays /= np.linalg.norm(rays, axis=2, keepdims=True).clip(1e-300)
     cosines = (rays * np.roll(rays, 1, axis=1)).sum(axis=(1, 2))
-    return bool(abs(np.arctan2(np.linalg.det(rays), 1 + cosines).sum()) > np.pi)
+    half_angles = np.arctan2(np.linalg.det(rays), 1 + cosines)  # they add up to ±2π inside, and to 0 outside
+    return bool(abs(half_angles.sum()) > np.pi)
 
 
 def through_holes(surface: Mesh) -> int:
-    """The genus of closed surfaces, by Euler's formula. A curve has none."""
+    """Return the genus of one or more closed surfaces, by Euler's formula. A curve has none."""
     if surface.dimension == 2:
         return 0
     triangles = surface.cells[:, :3]
-    characteristic = len(np.unique(triangles)) - len(triangles) // 2
-    return max(0, int(piece_of_each(triangles).max()) + 1 - characteristic // 2)
+    characteristic = len(np.unique(triangles)) - len(triangles) // 2  # V - E + F, with E = 3 F / 2
+    pieces = int(piece_of_each(triangles).max()) + 1
+    return max(0, pieces - characteristic // 2)
