@@ -1,1 +1,4 @@
-"""The osmosis problem without a solver: meshes, shapes, parameters, the time grid and the forms."""
+"""The osmosis problem without a solver: meshes, shapes, parameters, the time grid and the forms.
+
+Start with `problem`, whose `Problem` holds a `mesh`, a `time_grid` and the space of the `parameters`.
+"""

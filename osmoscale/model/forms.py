@@ -3,11 +3,11 @@
 from enum import StrEnum
 from typing import Self
 
-FIELDS = ("concentration", "displacement", "boundary_velocity")
+FIELDS = ("concentration", "displacement", "boundary_velocity")  # of a snapshot; each has its own modes
 
 
 class Form(StrEnum):
-    """A form is equal to the paper's label for its coefficient, which is its key in files and results.
+    """One integral of a time step. It is equal to the paper's label for its coefficient, its key in files and results.
 
     Attributes:
         space: The field whose space holds the test functions, and the trial functions of a matrix.
@@ -39,26 +39,34 @@ class Form(StrEnum):
 
     @property
     def on_membrane(self) -> bool:
+        """Whether it is an integral over the membrane, and not over the cell."""
         return self.space == "boundary_velocity"
 
     @property
     def is_symmetric(self) -> bool:
+        """Whether it gives a symmetric matrix."""
         return self.kind == "symmetric"
 
     @property
     def is_load(self) -> bool:
+        """Whether it gives a vector, and not a matrix."""
         return self.kind == "load"
 
     @property
     def is_explicit_diffusion(self) -> bool:
-        """Solves diverge unless such a load is interpolated well, so all windows of a shrunk ROM share it whole."""
+        """Whether it is a load that diffuses the membrane's positions explicitly.
+
+        Solves diverge unless such a load is interpolated well, so all windows of a shrunk ROM share it whole.
+        """
         return self in (Form.CURVATURE_LOAD, Form.SLIDING_LOAD)
 
     def components(self, dimension: int) -> int:
-        """The number of distinct ones that its coefficient has."""
-        rank = dimension - self.on_membrane
+        """Return the number of distinct components that its coefficient has, for a cell of that `dimension`."""
+        rank = dimension - 1 if self.on_membrane else dimension  # of the domain that it is integrated over
         if self in (Form.MEMBRANE_MASS, Form.MASS):
             return 1
         if self.is_symmetric:
             return rank * (rank + 1) // 2
-        return rank * dimension if self is Form.CURVATURE_LOAD else dimension
+        if self is Form.CURVATURE_LOAD:
+            return rank * dimension
+        return dimension

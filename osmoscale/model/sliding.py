@@ -13,28 +13,34 @@ from osmoscale.model.quadrature import Quadrature, operator
 
 
 def facet_laplacian(membrane: Mesh) -> sparse.csr_array:
-    """(facets, nodes), for degree 1: from a nodal field to its Laplacian, averaged over each facet's vertices.
+    """Return the matrix (facets, nodes) from a nodal field to its Laplacian, averaged over each facet's vertices.
 
-    On a circle that mean is normal to the facet, so that sliding adds no tension.
+    The membrane must have degree 1. On a circle the mean is normal to the facet, so that sliding adds no tension.
     """
     rule = Quadrature(membrane)
     mean = _facet_mean(membrane)
     areas = membrane.volumes()
     stiffness = rule.derivatives.T @ sparse.diags_array(np.repeat(areas, rule.rank)) @ rule.derivatives
-    return sparse.csr_array(-mean @ sparse.diags_array(1 / (mean.T @ areas)) @ stiffness)
+    lumped_mass = mean.T @ areas
+    return sparse.csr_array(-mean @ sparse.diags_array(1 / lumped_mass) @ stiffness)
 
 
 class SlidingLoad:
+    """The solver's load of sliding, on a membrane of degree 1. Its coefficient is constant on each facet."""
+
     def __init__(self, membrane: Mesh) -> None:
         self._rule = Quadrature(membrane)
         self._laplacian = facet_laplacian(membrane)
         self._to_nodes = _facet_mean(membrane).T @ sparse.diags_array(membrane.volumes())
 
     def __call__(self, positions: np.ndarray) -> np.ndarray:
-        """(nodes, d), for σ = 1 and the membrane's nodes at `positions`."""
-        deformation = MembraneDeformation(self._rule.gradient(positions).swapaxes(1, 2))
-        return self._to_nodes @ np.transpose(deformation.sliding_load((self._laplacian @ positions).T))
+        """Return the load (nodes, d) for σ = 1, with the membrane's nodes at `positions` (nodes, d)."""
+        tangents = self._rule.gradient(positions).swapaxes(1, 2)  # (d - 1, d, facets)
+        laplacian = (self._laplacian @ positions).T  # (d, facets)
+        coefficient = MembraneDeformation(tangents).sliding_load(laplacian)
+        return self._to_nodes @ np.transpose(coefficient)
 
 
 def _facet_mean(membrane: Mesh) -> sparse.csr_array:
+    """Return the matrix (facets, nodes) from a nodal field to its mean over each facet's vertices."""
     return operator(np.array(1 / membrane.corners), membrane.cells, len(membrane.points))
