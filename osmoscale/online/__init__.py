@@ -1,1 +1,12 @@
-"""The reduced model and its file. NumPy is the only package that loading and solving import."""
+"""The online phase: the reduced models and their files. Unless compiled, loading and solving import NumPy alone.
+
+The ROM is the Galerkin projection of the solver's time step on POD modes, with hyper-reduction by empirical
+interpolation. The emulator is a polynomial chaos expansion of the ROM. From the inside out, the modules are:
+
+    The ROM        operators, hyperreduction, substeps, stepping, reduced
+    The emulator   polynomials, emulator
+    Either one     results, derivatives, storage
+    For users      solution, public_model, rom, sweep
+
+`solution` defines the outputs, such as volume and variance, and says how to add one.
+"""

@@ -1,7 +1,10 @@
-"""The arrays that make up a reduced model. Every basis is nested, so a smaller model is a slice.
+"""The arrays that the offline phase computes for a reduced model. Every basis is nested, so a smaller model is a slice.
 
-K_u, K_Ψ and K_w are the dimensions for concentration, displacement and boundary velocity, and M is a
-coefficient's number of points. Ψ has the extended coordinates (1, a): the identity, then the modes.
+K_u, K_Ψ and K_w are the numbers of modes for concentration, displacement and boundary velocity, M is a form's number
+of interpolation points, and d is 2 or 3. If a are the coordinates of the displacement, the transformation Ψ has the
+coordinates (1, a): the identity, then the modes.
+
+The fields of these classes that are arrays are stored under their names, so they are part of the file format.
 """
 
 from dataclasses import dataclass, field, replace
@@ -13,106 +16,118 @@ import numpy as np
 
 from osmoscale.model.forms import FIELDS, Form
 
+# The number of modes by field, and of points by form. "transported" may limit the modes that transport acts on.
+Sizes = dict[str, int]
+
 
 def packed(matrices: np.ndarray) -> np.ndarray:
-    """The upper triangles of symmetric matrices (M, K, K)."""
-    return matrices[:, *np.triu_indices(matrices.shape[1])]
+    """Return the upper triangles of symmetric matrices (M, K, K), row by row: (M, K (K + 1) / 2)."""
+    rows, columns = np.triu_indices(matrices.shape[1])
+    return matrices[:, rows, columns]
 
 
 def unpacking(size: int) -> np.ndarray:
-    """For each entry of a symmetric matrix, its place in the packed upper triangle."""
-    index = np.zeros((size, size), dtype=np.intp)
-    index[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
-    return np.maximum(index, index.T)
-
-
-# By field and by form, and as "transported" the concentration modes that transport acts on.
-Sizes = dict[str, int]
+    """Return the place of each entry of a symmetric matrix in its packed upper triangle, (size, size)."""
+    places = np.zeros((size, size), dtype=np.intp)
+    places[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(places, places.T)
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A reduced space. A mode stays in under any POD tolerance up to its `significance`."""
+    """The spectrum of a reduced space, which tells how many of its modes a POD tolerance keeps."""
 
-    significance: np.ndarray  # (K,)
-    singular_values: np.ndarray
+    significance: np.ndarray  # (K,): a mode stays in under any POD tolerance up to this
+    singular_values: np.ndarray  # of the POD, also beyond the modes that were kept
 
     def size(self, tolerance: float) -> int:
+        """Return the number of modes that stay in under that POD tolerance."""
         return int(np.count_nonzero(self.significance >= tolerance))
 
     def cut(self, size: int) -> "Space":
+        """Return the space of the first `size` modes."""
         return replace(self, significance=self.significance[:size])
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedForm:
-    """One interpolated coefficient: how to evaluate it at its points, and its projected form."""
+    """One hyper-reduced form: how to evaluate its coefficient at the interpolation points, and its projection."""
 
-    tensor: np.ndarray  # (M, K, K) or (M, K), for the triangular basis
+    tensor: np.ndarray  # (M, K, K) or (M, K): the projected form, for each vector of the interpolant's basis
     matrix: np.ndarray  # (M, M), lower triangular: that basis at the points
-    components: np.ndarray  # (M,)
-    tangents: np.ndarray  # (d or d - 1, d, M, 1 + K_Ψ)
+    components: np.ndarray  # (M,): which component of the coefficient each point interpolates
+    tangents: np.ndarray  # (d or d - 1, d, M, 1 + K_Ψ): the derivatives of the identity and the modes, at the points
     factor_modes: np.ndarray  # (components, M, K): those of the form's `factor`, at the points; (0, M, 0) without one
     floor: np.ndarray  # (M,): the least J that the coefficient divides by, or -∞
-    sizes: np.ndarray  # the shorter interpolants that were measured on the whole training set
-    errors: np.ndarray
+    sizes: np.ndarray  # of the shorter interpolants that were measured on the whole training set, ascending
+    errors: np.ndarray  # that were measured for each of the `sizes`
 
     def size(self, tolerance: float) -> int:
-        within = self.sizes[self.errors <= tolerance]
-        return int(within[0]) if len(within) else len(self.matrix)
+        """Return the fewest points whose error was measured within the `tolerance`; all, if there are none such."""
+        sufficient = self.sizes[self.errors <= tolerance]
+        return int(sufficient[0]) if len(sufficient) else len(self.matrix)
 
     def cut(self, form: Form, sizes: Sizes) -> "ReducedForm":
-        sizes = sizes | {"laplacian": 1 + sizes["displacement"]}
-        m, test = sizes[form], sizes[form.space]
-        tensor = self.tensor[:m, :test]
+        """Return this reduction of `form`, with no more points and modes than `sizes` gives."""
+        points = sizes[form]
+        test_size = sizes[form.space]
+        transformation_size = 1 + sizes["displacement"]
+        factor_sizes = sizes | {"laplacian": transformation_size}
+        factor_size = factor_sizes[form.factor] if form.factor else 0
+
+        tensor = self.tensor[:points, :test_size]
         if not form.is_load:
-            trial = min(test, sizes.get("transported", test)) if form is Form.TRANSPORT else test
-            tensor = tensor[:, :, :trial]
+            trial_size = test_size
+            if form is Form.TRANSPORT:
+                trial_size = min(test_size, sizes.get("transported", test_size))
+            tensor = tensor[:, :, :trial_size]
+
         return ReducedForm(
-            tensor,
-            self.matrix[:m, :m],
-            self.components[:m],
-            self.tangents[:, :, :m, : 1 + sizes["displacement"]],
-            self.factor_modes[:, :m, : sizes[form.factor] if form.factor else 0],
-            self.floor[:m],
-            self.sizes[self.sizes <= m],
-            self.errors[self.sizes <= m],
+            tensor=tensor,
+            matrix=self.matrix[:points, :points],
+            components=self.components[:points],
+            tangents=self.tangents[:, :, :points, :transformation_size],
+            factor_modes=self.factor_modes[:, :points, :factor_size],
+            floor=self.floor[:points],
+            sizes=self.sizes[self.sizes <= points],
+            errors=self.errors[self.sizes <= points],
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """From step `start` on, a shrunk ROM has these forms, in bases of their own for u and w."""
+    """A time window of a shrunk ROM: from step `start` on it has these forms, in bases of their own for u and w."""
 
-    concentration_basis: np.ndarray  # (K, K_u), orthonormal, the constant first
-    velocity_basis: np.ndarray  # (K, K_w)
-    spaces: dict[str, Space]
+    concentration_basis: np.ndarray  # (K, K_u): combinations of the ROM's modes, orthonormal, the constant first
+    velocity_basis: np.ndarray  # (K, K_w): likewise, for the boundary velocity
+    spaces: dict[str, Space]  # of those two fields
     forms: dict[Form, ReducedForm]
     start: int
 
     def cut(self, sizes: Sizes) -> "Window":
+        """Return the window with no more points and modes than `sizes` gives."""
         return Window(
-            self.concentration_basis[: sizes["concentration"]],
-            self.velocity_basis[: sizes["boundary_velocity"]],
-            {name: space.cut(sizes[name]) for name, space in self.spaces.items()},
-            {form: reduced.cut(form, sizes) for form, reduced in self.forms.items()},
-            self.start,
+            concentration_basis=self.concentration_basis[: sizes["concentration"]],
+            velocity_basis=self.velocity_basis[: sizes["boundary_velocity"]],
+            spaces={name: space.cut(sizes[name]) for name, space in self.spaces.items()},
+            forms={form: reduced.cut(form, sizes) for form, reduced in self.forms.items()},
+            start=self.start,
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Operators:
-    """An emulator has no forms."""
+    """The modes of a reduced model, and everything that was projected on them. An emulator's have no forms."""
 
     concentration_modes: np.ndarray  # (K_u, nodes), H¹-orthonormal, the constant first
     displacement_modes: np.ndarray  # (K_Ψ, nodes, d), H¹-orthonormal
     identity_products: np.ndarray  # (1 + K_Ψ,): the centred identity's H¹ product with itself and with the modes
-    initial_displacement: np.ndarray  # (1 + shapes, K_Ψ)
-    extension: np.ndarray  # (K_Ψ, K_w)
+    initial_displacement: np.ndarray  # (1 + shapes, K_Ψ): to be weighted by (1, δ_1, δ_2, ...)
+    extension: np.ndarray  # (K_Ψ, K_w): the modes of the boundary velocity, extended, in those of the displacement
     restriction: np.ndarray  # (K_w, K_Ψ): the displacement modes on the membrane, in the modes of its velocity
-    monomials: np.ndarray  # (terms, d): ascending indices into (1, a)
+    monomials: np.ndarray  # (terms, d): the factors of each, as ascending indices into (1, a)
     mass_row: np.ndarray  # (terms, K_u): ∫ J φ_j is the sum of these times the monomials
-    spaces: dict[str, Space]
+    spaces: dict[str, Space]  # by field
     forms: dict[Form, ReducedForm]  # a shrunk ROM has all but the loads of curvature and sliding in its windows
     windows: list[Window] = field(default_factory=list)
 
@@ -123,20 +138,23 @@ class Operators:
 
     @property
     def dimensions(self) -> dict[str, int]:
-        """With windows, the largest of any."""
-        stages = [self.spaces | window.spaces for window in self.windows] or [self.spaces]
-        return {name: max(len(spaces[name].significance) for spaces in stages) for name in FIELDS}
+        """The number of modes of each field; with windows, the largest in any."""
+        by_window = [self.spaces | window.spaces for window in self.windows] if self.windows else [self.spaces]
+        return {name: max(len(spaces[name].significance) for spaces in by_window) for name in FIELDS}
 
     @property
     def longest_forms(self) -> dict[Form, ReducedForm]:
-        stages = [window.forms | self.forms for window in self.windows] or [self.forms]
-        return {
-            form: max((forms[form] for forms in stages), key=lambda reduced: len(reduced.matrix))
-            for form in sorted(stages[0])
-        }
+        """All forms, in the order of their labels; with windows, each from the one where it has the most points."""
+        by_window = [window.forms | self.forms for window in self.windows] if self.windows else [self.forms]
+        longest = {}
+        for form in sorted(by_window[0]):
+            candidates = [forms[form] for forms in by_window]
+            longest[form] = max(candidates, key=lambda reduced: len(reduced.matrix))
+        return longest
 
     @property
     def interpolation_points(self) -> dict[str, int]:
+        """The number of points of each form, by its label; with windows, the largest in any."""
         return {str(form): len(reduced.matrix) for form, reduced in self.longest_forms.items()}
 
     @cached_property
@@ -144,13 +162,14 @@ class Operators:
         """The volume as a symmetric form of degree d in (1, a): d axes of length 1 + K_Ψ."""
         d = self.monomials.shape[1]
         form = np.zeros((1 + len(self.displacement_modes),) * d)
+        # The volume is ∫ J φ_0 over the constant φ_0. Each of its terms is shared among the orders of its factors.
         for factors in permutations(self.monomials.T):
             form[factors] += self.mass_row[:, 0] / (self.constant * factorial(d))
         return form
 
     def within(self, window: Window) -> "Operators":
-        """With what a time step needs in the window's coordinates."""
-        shared = {
+        """Return operators for the time steps of a `window`. Only what those read is changed to its coordinates."""
+        shared_loads = {
             form: replace(load, tensor=load.tensor @ window.velocity_basis.T) for form, load in self.forms.items()
         }
         return replace(
@@ -158,33 +177,44 @@ class Operators:
             extension=self.extension @ window.velocity_basis.T,
             restriction=window.velocity_basis @ self.restriction,
             mass_row=self.mass_row @ window.concentration_basis.T,
-            forms=window.forms | shared,
+            forms=window.forms | shared_loads,
         )
 
     def truncated(self, pod_tolerance: float, tolerances: dict[str, float]) -> "Operators":
-        def sizes(part: Operators | Window) -> Sizes:
-            spaces = {name: space.size(pod_tolerance) for name, space in (self.spaces | part.spaces).items()}
-            return spaces | {form: each.size(tolerances[form]) for form, each in (self.forms | part.forms).items()}
+        """Return the operators cut to the modes for `pod_tolerance`, and to the points for each form's tolerance."""
 
-        return self.cut([*map(sizes, self.windows)] or [sizes(self)])
+        def sizes_for(spaces: dict[str, Space], forms: dict[Form, ReducedForm]) -> Sizes:
+            modes = {name: space.size(pod_tolerance) for name, space in spaces.items()}
+            return modes | {form: reduced.size(tolerances[form]) for form, reduced in forms.items()}
 
-    def cut(self, stages: list[Sizes]) -> "Operators":
-        """To the sizes for each window, which share those of the displacement and of the forms outside them."""
-        sizes = stages[0]
+        if not self.windows:
+            return self.cut([sizes_for(self.spaces, self.forms)])
+        return self.cut([sizes_for(self.spaces | window.spaces, self.forms | window.forms) for window in self.windows])
+
+    def cut(self, sizes_by_window: list[Sizes]) -> "Operators":
+        """Return the operators at the sizes for each window. Without windows, the list has one entry.
+
+        The first entry also counts for what all windows share: the displacement, and the forms outside them.
+        """
+        sizes = sizes_by_window[0]
         if self.windows:
+            # The windows' bases are combinations of all modes of u and w, so those stay.
             sizes = sizes | {name: len(self.spaces[name].significance) for name in self.windows[0].spaces}
-        u, psi, w = (sizes[name] for name in FIELDS)
-        kept = self.monomials[:, -1] <= psi
+
+        u_size = sizes["concentration"]
+        a_size = sizes["displacement"]
+        w_size = sizes["boundary_velocity"]
+        is_kept_term = self.monomials[:, -1] <= a_size
         return Operators(
-            self.concentration_modes[:u],
-            self.displacement_modes[:psi],
-            self.identity_products[: 1 + psi],
-            self.initial_displacement[:, :psi],
-            self.extension[:psi, :w],
-            self.restriction[:w, :psi],
-            self.monomials[kept],
-            self.mass_row[kept, :u],
-            {name: self.spaces[name].cut(size) for name, size in zip(FIELDS, (u, psi, w))},
-            {form: reduced.cut(form, sizes) for form, reduced in self.forms.items()},
-            [window.cut(each) for window, each in zip(self.windows, stages)],
+            concentration_modes=self.concentration_modes[:u_size],
+            displacement_modes=self.displacement_modes[:a_size],
+            identity_products=self.identity_products[: 1 + a_size],
+            initial_displacement=self.initial_displacement[:, :a_size],
+            extension=self.extension[:a_size, :w_size],
+            restriction=self.restriction[:w_size, :a_size],
+            monomials=self.monomials[is_kept_term],
+            mass_row=self.mass_row[is_kept_term, :u_size],
+            spaces={name: self.spaces[name].cut(sizes[name]) for name in FIELDS},
+            forms={form: reduced.cut(form, sizes) for form, reduced in self.forms.items()},
+            windows=[window.cut(window_sizes) for window, window_sizes in zip(self.windows, sizes_by_window)],
         )

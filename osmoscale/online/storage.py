@@ -1,4 +1,12 @@
-"""The files `rom.npz` and `emulator.npz`: plain arrays and a JSON header, with no pickle."""
+"""The files `rom.npz` and `emulator.npz`: plain arrays and a JSON header, with no pickle.
+
+Each array of the model is an entry, whose name is that of its field after a prefix that says whose it is:
+
+    extension                        of the `Operators`
+    concentration.significance       of one of their `Space`s, or of a `ReducedForm` as in c6.tensor
+    from_12.velocity_basis           of the `Window` that starts at step 12, which has spaces and forms in turn
+    outputs_fit.weights              of an emulator's `Polynomial`
+"""
 
 import io
 import json
@@ -22,19 +30,25 @@ from osmoscale.online.operators import Operators, ReducedForm, Space, Window, pa
 from osmoscale.online.polynomials import Polynomial
 from osmoscale.online.reduced import Rom
 
-ROM, EMULATOR = "osmoscale-rom", "osmoscale-emulator"
+# The two formats, as a header names them, and their latest versions.
+ROM = "osmoscale-rom"
+EMULATOR = "osmoscale-emulator"
 VERSIONS = {ROM: 5, EMULATOR: 3}
+
 # A model that needs no more is written in these, which earlier releases can read.
 PAPER_MOTION_VERSIONS = {ROM: 4, EMULATOR: 2}
 EVEN_EULER_VERSIONS = {ROM: 3, EMULATOR: 1}
-PACKED = [form for form in Form if form.is_symmetric]  # of which a window stores the upper triangles
+
+PACKED_FORMS = [form for form in Form if form.is_symmetric]  # of which a window stores the upper triangles
+FIRST_PACKED_VERSION = 3  # of a ROM. Before it, windows have those matrices whole
 
 Model = Rom | Emulator
 
 
 def load(path: Path) -> Model:
-    """From a file, or from the `rom.npz` of a campaign folder."""
-    path = path / "rom.npz" if path.is_dir() else path
+    """Read a ROM or an emulator from a file, or from the `rom.npz` of a campaign folder."""
+    if path.is_dir():
+        path = path / "rom.npz"
     try:
         file = path.open("rb")
     except OSError as error:
@@ -44,87 +58,70 @@ def load(path: Path) -> Model:
 
 
 def load_stepping(path: Path) -> Rom:
-    return _stepping(load(path), str(path))
+    """Read a ROM as `load` does, and refuse an emulator."""
+    return _require_rom(load(path), str(path))
 
 
 def saved(path: Path, inputs: str) -> Model | None:
-    """The model in that file, if it is whole and was made from these inputs."""
+    """Return the model in that file, if it is whole and `inputs` is the digest of what it was made from."""
     with suppress(InputError):
-        if (model := load(path)).info.get("inputs") == inputs:
+        model = load(path)
+        if model.info.get("inputs") == inputs:
             return model
     return None
 
 
 def from_bytes(content: Any) -> Rom:
-    return _stepping(_read(io.BytesIO(content), "A stored ROM"), "A stored ROM")
+    """Read a ROM from a buffer with the content of its file."""
+    source = "A stored ROM"
+    return _require_rom(_read(io.BytesIO(content), source), source)
 
 
 def save(model: Model, path: Path) -> None:
+    """Write the model to a file, replacing any old one atomically."""
     with replacing(path) as file:
         _write(file, model)
 
 
 def to_bytes(model: Model) -> memoryview:
+    """Return the content of the model's file."""
     file = io.BytesIO()
     _write(file, model)
     return file.getbuffer()
 
 
-def _stepping(model: Model, name: str) -> Rom:
+def _require_rom(model: Model, source: str) -> Rom:
+    """Return the `model`, unless it is an emulator. `source` names its file in the message."""
     if not isinstance(model, Rom):
-        raise FormatError(f"{name} holds an emulator in place of the ROM. Run the training command again.")
+        raise FormatError(f"{source} holds an emulator in place of the ROM. Run the training command again.")
     return model
 
 
-def _arrays(kind: Any) -> list[str]:
+def _array_fields(kind: Any) -> list[str]:
+    """Return the names of the fields that are arrays, for a dataclass or an instance of one."""
     return [field.name for field in fields(kind) if field.type is np.ndarray]
 
 
-def _entries(part: Any) -> dict[str, np.ndarray]:
-    """A part's arrays by their names in the file. A form's entry "values" has its floor or the modes of its factor."""
-    entries = {name: getattr(part, name) for name in _arrays(part)}
-    if isinstance(part, ReducedForm):
-        floor, modes = entries.pop("floor"), entries.pop("factor_modes")
-        entries["values"] = floor[None, :, None] if np.isfinite(floor).any() else modes
-    return entries
-
-
-def _reduced_form(archive: Any, prefix: str, form: Form) -> ReducedForm:
-    values = archive[prefix + "values"]
-    modes = np.empty((0, values.shape[1], 0))
-    floor = np.full(values.shape[1], -np.inf)
-    if form.factor:
-        modes = values
-    elif values.size:
-        floor = values[0, :, 0]
-    others = {name: archive[prefix + name] for name in _arrays(ReducedForm) if name not in ("floor", "factor_modes")}
-    return ReducedForm(factor_modes=modes, floor=floor, **others)
-
-
-def _packed(window: Window) -> Window:
-    forms = {form: replace(window.forms[form], tensor=packed(window.forms[form].tensor)) for form in PACKED}
-    return replace(window, forms=window.forms | forms)
-
-
-def _unpacked(window: Window) -> Window:
-    forms = dict(window.forms)
-    for form in PACKED:
-        places = unpacking(len(window.spaces[form.space].significance))
-        forms[form] = replace(forms[form], tensor=forms[form].tensor.take(places, axis=1))
-    return replace(window, forms=forms)
-
-
-def _least_versions(problem: Problem) -> dict[str, int]:
-    if problem.motion:
-        return VERSIONS
-    return EVEN_EULER_VERSIONS if problem.grid.is_even_euler else PAPER_MOTION_VERSIONS
+# Writing
 
 
 def _write(file: BinaryIO, model: Model) -> None:
-    problem, operators, kind = model.problem, model.operators, ROM if isinstance(model, Rom) else EMULATOR
-    header = {
-        "format": kind,
-        "format_version": _least_versions(problem)[kind],
+    """Write the header, the mesh, and the arrays of all parts of the model."""
+    mesh = model.problem.mesh
+    entries: dict[str, Any] = {"header": json.dumps(_header(model)), "points": mesh.points, "cells": mesh.cells}
+    for prefix, part in _parts_by_prefix(model).items():
+        for name, array in _entries(part).items():
+            entries[prefix + name] = array
+    np.savez(file, **entries)
+
+
+def _header(model: Model) -> dict[str, Any]:
+    """Return all of the model that is not an array, as plain JSON values."""
+    problem = model.problem
+    file_format = ROM if isinstance(model, Rom) else EMULATOR
+    return {
+        "format": file_format,
+        "format_version": _least_versions(problem)[file_format],
         **asdict(problem.grid),
         "parameters": list(problem.space.ranges.items()),
         "shapes": list(problem.shapes.items()),
@@ -133,55 +130,138 @@ def _write(file: BinaryIO, model: Model) -> None:
         "centre": problem.centre,
         **problem.motion,
         "logarithmic": problem.space.logarithmic,
-        "windows": [window.start for window in operators.windows],
+        "windows": [window.start for window in model.operators.windows],
         "info": model.info,
     }
-    arrays: dict[str, Any] = {"header": json.dumps(header), "points": problem.mesh.points, "cells": problem.mesh.cells}
-    groups: dict[str, Any] = {"": operators} | {f"from_{each.start}.": _packed(each) for each in operators.windows}
-    for prefix, holder in list(groups.items()):
-        groups |= {f"{prefix}{name}.": part for name, part in (holder.spaces | holder.forms).items()}
+
+
+def _least_versions(problem: Problem) -> dict[str, int]:
+    """Return the oldest version of each format that can hold a model of this problem."""
+    if problem.motion:
+        return VERSIONS
+    return EVEN_EULER_VERSIONS if problem.grid.is_even_euler else PAPER_MOTION_VERSIONS
+
+
+def _parts_by_prefix(model: Model) -> dict[str, Any]:
+    """Return the dataclasses that hold the model's arrays, by the prefix of their entries."""
+    owners: dict[str, Operators | Window] = {"": model.operators}
+    for window in model.operators.windows:
+        owners[f"from_{window.start}."] = _packed_window(window)
+
+    parts: dict[str, Any] = dict(owners)
+    for prefix, owner in owners.items():
+        for name, space in owner.spaces.items():
+            parts[f"{prefix}{name}."] = space
+        for form, reduced in owner.forms.items():
+            parts[f"{prefix}{form}."] = reduced
+
     if isinstance(model, Emulator):
-        groups |= {f"{name}_fit.": part for name, part in model.polynomials.items()}
-    for prefix, part in groups.items():
-        arrays |= {prefix + name: array for name, array in _entries(part).items()}
-    np.savez(file, **arrays)
+        for name, polynomial in model.polynomials.items():
+            parts[f"{name}_fit."] = polynomial
+    return parts
 
 
-def _model(archive: Any, header: dict[str, Any]) -> Model:
-    def group(kind: Any, prefix: str, **more: Any) -> Any:
-        return kind(**{name: archive[prefix + name] for name in _arrays(kind) if name not in more}, **more)
+def _entries(part: Any) -> dict[str, np.ndarray]:
+    """Return a part's arrays by their names in the file.
 
-    def holder(kind: Any, prefix: str, **more: Any) -> Any:
-        spaces = {
-            name: group(Space, f"{prefix}{name}.") for name in FIELDS if f"{prefix}{name}.significance" in archive
-        }
-        forms = {
-            form: _reduced_form(archive, f"{prefix}{form}.", form)
-            for form in Form
-            if f"{prefix}{form}.tensor" in archive
-        }
-        return group(kind, prefix, spaces=spaces, forms=forms, **more)
-
-    windows = [holder(Window, f"from_{start}.", start=start) for start in header.get("windows", [])]
-    windows = windows if header["format_version"] < 3 else [*map(_unpacked, windows)]
-    # Files from before BDF2 have none, and Euler's steps do not use it.
-    restriction = archive["restriction"] if "scheme" in header else np.zeros_like(archive["extension"].T)
-    operators = holder(Operators, "", windows=windows, restriction=restriction)
-    mesh = Mesh(archive["points"], archive["cells"])
-    space = ParameterSpace(dict(header["parameters"]), tuple(header.get("logarithmic", ())))
-    geometry = {key: header[key] for key in ("is_round", "radius", "centre", "extension", "sliding") if key in header}
-    grid = TimeGrid(**{field.name: header[field.name] for field in fields(TimeGrid) if field.name in header})
-    problem = Problem(mesh, grid, space, dict(header["shapes"]), **geometry)
-    if header["format"] == ROM:
-        return Rom(problem, operators, header["info"])
-    return Emulator(problem, operators, header["info"], {name: group(Polynomial, f"{name}_fit.") for name in PARTS})
+    No form has both a floor and the modes of a factor, so one entry "values" has either.
+    """
+    entries = {name: getattr(part, name) for name in _array_fields(part)}
+    if isinstance(part, ReducedForm):
+        floor = entries.pop("floor")
+        factor_modes = entries.pop("factor_modes")
+        entries["values"] = floor[None, :, None] if np.isfinite(floor).any() else factor_modes
+    return entries
 
 
-def _read(file: BinaryIO, path: str) -> Model:
-    if_damaged = f"{path} is cut, damaged or not an osmoscale ROM. Copy it again, or run the training command again."
+def _packed_window(window: Window) -> Window:
+    """Return the window with only the upper triangles of its symmetric matrices."""
+    forms = dict(window.forms)
+    for form in PACKED_FORMS:
+        forms[form] = replace(forms[form], tensor=packed(forms[form].tensor))
+    return replace(window, forms=forms)
+
+
+# Reading
+
+
+def _read(file: BinaryIO, source: str) -> Model:
+    """Read a model of any version up to the latest. `source` names the file in the message of a `FormatError`."""
+    if_damaged = f"{source} is cut, damaged or not an osmoscale ROM. Copy it again, or run the training command again."
     with reading_archive(file, if_damaged) as archive:
         header = json.loads(str(archive["header"])) if "header" in archive else {}
         if header.get("format") not in VERSIONS:
-            raise FormatError(f"{path} is not an osmoscale ROM. Give the rom.npz that training wrote.")
-        refuse_if_newer(path, header["format_version"], VERSIONS[header["format"]])
-        return _model(archive, header)
+            raise FormatError(f"{source} is not an osmoscale ROM. Give the rom.npz that training wrote.")
+        refuse_if_newer(source, header["format_version"], VERSIONS[header["format"]])
+
+        operators = _read_operators(archive, header)
+        problem = _read_problem(archive, header)
+        if header["format"] == ROM:
+            return Rom(problem, operators, header["info"])
+
+        polynomials = {name: _read_part(Polynomial, archive, f"{name}_fit.") for name in PARTS}
+        return Emulator(problem, operators, header["info"], polynomials)
+
+
+def _read_problem(archive: Any, header: dict[str, Any]) -> Problem:
+    """Read the problem. Settings that the header leaves out take their defaults."""
+    mesh = Mesh(archive["points"], archive["cells"])
+    space = ParameterSpace(dict(header["parameters"]), tuple(header.get("logarithmic", ())))
+    geometry = {key: header[key] for key in ("is_round", "radius", "centre", "extension", "sliding") if key in header}
+    grid_settings = {field.name: header[field.name] for field in fields(TimeGrid) if field.name in header}
+    return Problem(mesh, TimeGrid(**grid_settings), space, dict(header["shapes"]), **geometry)
+
+
+def _read_operators(archive: Any, header: dict[str, Any]) -> Operators:
+    """Read the operators, with the windows that the header lists."""
+    windows = [_read_owner(Window, archive, f"from_{start}.", start=start) for start in header.get("windows", [])]
+    if header["format_version"] >= FIRST_PACKED_VERSION:
+        windows = [_unpacked_window(window) for window in windows]
+
+    # Files that name no scheme have no restriction. Their steps are Euler's, which do not use it.
+    restriction = archive["restriction"] if "scheme" in header else np.zeros_like(archive["extension"].T)
+    return _read_owner(Operators, archive, "", windows=windows, restriction=restriction)
+
+
+def _read_owner(kind: Any, archive: Any, prefix: str, **other_fields: Any) -> Any:
+    """Read the `Operators` or a `Window`, with those spaces and forms that the archive has under its `prefix`."""
+    spaces = {}
+    for name in FIELDS:
+        if f"{prefix}{name}.significance" in archive:
+            spaces[name] = _read_part(Space, archive, f"{prefix}{name}.")
+
+    forms = {}
+    for form in Form:
+        if f"{prefix}{form}.tensor" in archive:
+            forms[form] = _read_form(form, archive, f"{prefix}{form}.")
+
+    return _read_part(kind, archive, prefix, spaces=spaces, forms=forms, **other_fields)
+
+
+def _read_form(form: Form, archive: Any, prefix: str) -> ReducedForm:
+    """Read a form, whose entry "values" has the modes of its factor, or its floor, or nothing."""
+    values = archive[prefix + "values"]
+    points = values.shape[1]
+
+    factor_modes = np.empty((0, points, 0))
+    floor = np.full(points, -np.inf)
+    if form.factor:
+        factor_modes = values
+    elif values.size:
+        floor = values[0, :, 0]
+    return _read_part(ReducedForm, archive, prefix, factor_modes=factor_modes, floor=floor)
+
+
+def _read_part(kind: Any, archive: Any, prefix: str, **other_fields: Any) -> Any:
+    """Build a dataclass of that `kind` from `other_fields`, and its remaining arrays from the entries at `prefix`."""
+    arrays = {name: archive[prefix + name] for name in _array_fields(kind) if name not in other_fields}
+    return kind(**arrays, **other_fields)
+
+
+def _unpacked_window(window: Window) -> Window:
+    """Undo `_packed_window`."""
+    forms = dict(window.forms)
+    for form in PACKED_FORMS:
+        places = unpacking(len(window.spaces[form.space].significance))
+        forms[form] = replace(forms[form], tensor=forms[form].tensor.take(places, axis=1))
+    return replace(window, forms=forms)

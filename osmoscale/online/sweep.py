@@ -1,4 +1,4 @@
-"""Outputs of a ROM over many parameters, streamed to CSV."""
+"""Outputs of a ROM or an emulator over a table of parameters, streamed to CSV."""
 
 import csv
 from collections.abc import Callable
@@ -12,17 +12,27 @@ from osmoscale.online.reduced import BATCH
 from osmoscale.online.solution import OUTPUTS, Solution
 from osmoscale.online.storage import Model
 
+END_TOLERANCE = 1e-9  # relative: by so much a time may pass the end
+STEP_TOLERANCE = 1e-3  # in steps: a time that is so near to a step names it
+
 
 def output_times(grid: TimeGrid, times: list[float]) -> np.ndarray:
-    """The times of a command's `--times`. Even Euler steps are given as they are, and others are interpolated."""
+    """Return the times at which a command gives results, for those of its `--times`.
+
+    Even Euler steps are given as they are, so each time must name one. Other grids are interpolated at any time.
+    """
     for time in times:
-        if not 0 <= time <= grid.end * (1 + 1e-9):
+        if not 0 <= time <= grid.end * (1 + END_TOLERANCE):
             raise InputError(f"Time {time:g} lies outside the solve. Use times from 0 to {grid.end:g}.")
-        if grid.is_even_euler and abs(grid.places(time) - grid.places(time).round()) > 1e-3:
+        if grid.is_even_euler and abs(grid.places(time) - grid.places(time).round()) > STEP_TOLERANCE:
             raise InputError(
                 f"No step is at time {time:g}. Use multiples of {grid.times[1]:.6g} from 0 to {grid.end:g}."
             )
-    return grid.times[grid.places(times).round().astype(int)] if grid.is_even_euler else np.array(times)
+
+    if not grid.is_even_euler:
+        return np.array(times)
+    steps = grid.places(times).round().astype(int)
+    return grid.times[steps]
 
 
 def sweep(
@@ -36,23 +46,43 @@ def sweep(
     membrane_area: bool = False,
     keep: str | None = None,
 ) -> tuple[int, np.ndarray]:
-    """Write a line per row and time. Returns the number of diverged rows, and the output `keep` (rows, times)."""
+    """Solve for each row of `table`, and write a line to `file` for each row and time.
+
+    `advance` is told the number of rows after each batch. `membrane_area` adds that output as a last column, so that
+    the others keep their places.
+
+    Returns the number of rows that diverged, and the output that `keep` names, (rows, times). Without one, that array
+    has no rows.
+    """
+    header = [*rom.problem.space.names, "time", *OUTPUTS, "status"]
+    if membrane_area:
+        header.append("membrane_area")
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow([*rom.problem.space.names, "time", *OUTPUTS, "status", *["membrane_area"] * membrane_area])
-    names = (*OUTPUTS, "membrane_area") if membrane_area or keep == "membrane_area" else OUTPUTS
-    labels = [f"{time:.12g}" for time in times]
-    diverged, kept = 0, np.empty((len(table) if keep else 0, len(times)))
+    writer.writerow(header)
+
+    needs_area = membrane_area or keep == "membrane_area"
+    computed = (*OUTPUTS, "membrane_area") if needs_area else OUTPUTS
+    time_labels = [f"{time:.12g}" for time in times]
+    diverged_count = 0
+    kept = np.empty((len(table) if keep else 0, len(times)))
+
     for start in range(0, len(table), BATCH):
         rows = table[start : start + BATCH]
-        solutions = Solution(rom, rows, rom.solve(rows, conservative)).at(times)
-        outputs = np.stack([getattr(solutions, name) for name in names], axis=2)
-        outputs[solutions.diverged] = np.nan  # the steps before a divergence deserve no trust either
-        for row, values, failed in zip(rows.tolist(), outputs.tolist(), solutions.diverged):
-            for time, line in zip(labels, values):
-                more = line[len(OUTPUTS) :] * membrane_area  # last, so that the other columns keep their places
-                writer.writerow([*row, time, *line[: len(OUTPUTS)], "diverged" if failed else "ok", *more])
+        solution = Solution(rom, rows, rom.solve(rows, conservative)).at(times)
+        outputs = np.stack([getattr(solution, name) for name in computed], axis=2)  # (rows, times, computed)
+        outputs[solution.diverged] = np.nan  # the steps before a divergence deserve no trust either
+
+        for parameters, by_time, has_diverged in zip(rows.tolist(), outputs.tolist(), solution.diverged):
+            status = "diverged" if has_diverged else "ok"
+            for time_label, values in zip(time_labels, by_time):
+                line = [*parameters, time_label, *values[: len(OUTPUTS)], status]
+                if membrane_area:
+                    line.append(values[-1])
+                writer.writerow(line)
+
         if keep:
-            kept[start : start + BATCH] = outputs[:, :, names.index(keep)]
-        diverged += int(solutions.diverged.sum())
+            kept[start : start + BATCH] = outputs[:, :, computed.index(keep)]
+        diverged_count += int(solution.diverged.sum())
         advance(len(rows))
-    return diverged, kept
+
+    return diverged_count, kept

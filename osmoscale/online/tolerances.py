@@ -3,11 +3,11 @@
 from osmoscale.model.problem import Problem
 from osmoscale.model.time_grid import BDF2
 
-FEW = 64  # trajectories, which leave out shapes that a ROM passes through
+FEW = 64  # trajectories. A training set of up to so many leaves out shapes that a ROM passes through
 
 
 def is_perturbed(problem: Problem, trajectories: int) -> bool:
-    """Whether the membrane's interpolants are trained on perturbed states.
+    """Return whether the membrane's interpolants are trained on perturbed states, given so many `trajectories`.
 
     They may amplify a shape that they have not seen. Euler's steps damp that; BDF2's do not, and nor does sliding.
     """
@@ -15,7 +15,11 @@ def is_perturbed(problem: Problem, trajectories: int) -> bool:
 
 
 def form_tolerances(pod_tolerance: float, ei_tolerance: float, problem: Problem, trajectories: int) -> dict[str, float]:
-    """The loads of curvature and sliding are explicit, and let solves diverge if they are looser than the POD."""
+    """Return the EI tolerance of each form: `ei_tolerance`, unless stability needs it as tight as the POD.
+
+    The loads of curvature and sliding always need that, since they are explicit and let solves diverge otherwise.
+    With perturbed states, all forms on the membrane do.
+    """
     tight = min(pod_tolerance, ei_tolerance)
     if is_perturbed(problem, trajectories):
         return {form: tight if form.on_membrane else ei_tolerance for form in problem.forms}
