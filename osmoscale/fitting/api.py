@@ -1,4 +1,4 @@
-"""`fit`, which takes what users give. Importing this needs NumPy alone."""
+"""The public function `fit`, and the part of it that the command shares. Importing this needs NumPy alone."""
 
 import warnings
 from collections.abc import Mapping
@@ -45,25 +45,32 @@ def fit(
         from osmoscale.fitting.results import Fit
 
     likelihood = best_fit(unwrap_model(model), data, fix, relative, columns or {})
-    found = Fit(likelihood)
-    for doubt in filter(None, [*found.doubts, foreseen_doubt(likelihood)]):
-        warnings.warn(doubt, OsmoscaleWarning, stacklevel=2)
-    return found
+    result = Fit(likelihood)
+
+    for doubt in [*result.doubts, foreseen_doubt(likelihood)]:
+        if doubt:
+            warnings.warn(doubt, OsmoscaleWarning, stacklevel=2)
+    return result
 
 
 def best_fit(model: Model, data: Any, fix: Any, relative: bool, columns: Mapping[str, str]) -> "Likelihood":
+    """Read the measurements, and return their likelihood with its best point found. The arguments are as for `fit`."""
     with needs("fit"):
         from osmoscale.fitting.diagnostics import refuse_foreign_size
         from osmoscale.fitting.likelihood import Likelihood
 
-    known = {} if fix is None else named_row(fix)
-    if known is None or not isinstance(columns, Mapping):
+    to_fix = {} if fix is None else named_row(fix)
+    if to_fix is None or not isinstance(columns, Mapping):
         raise InputError('fix and columns must be dicts, as in fix={"beta": 0.01} and columns={"time": "t_s"}.')
-    space = model.problem.space
-    row = model.checked(space.row(dict(zip(space.names, space.middle)) | known)[None])[0]
-    fixed = {name: float(value) for name, value in zip(space.names, row) if name in known}
 
-    likelihood = Likelihood(model, read_measurements(data, model.problem, columns, relative=relative), fixed)
+    # The model checks whole rows, so the middle of the box stands in for the free parameters.
+    space = model.problem.space
+    middle = dict(zip(space.names, space.middle))
+    row = model.checked(space.row(middle | to_fix)[None])[0]
+    fixed = {name: float(value) for name, value in zip(space.names, row) if name in to_fix}
+
+    measured = read_measurements(data, model.problem, columns, relative=relative)
+    likelihood = Likelihood(model, measured, fixed)
     refuse_foreign_size(likelihood)
     likelihood.search()
     likelihood.reweigh()

@@ -1,182 +1,171 @@
-"""Measured volumes over time, from a file or a table, as labs save them."""
+"""Measured volumes over time: the rows of a lab's table, checked against the model and put in order."""
 
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from osmoscale.errors import InputError
 from osmoscale.fitting import columns
-from osmoscale.host.text import read_text
-from osmoscale.labels.columns import index_columns, listed, named_columns, refuse_misaligned
-from osmoscale.labels.numbers import plain_numbers
-from osmoscale.labels.times import unit_in_labels, unit_in_title
-from osmoscale.model import delimited
+from osmoscale.fitting.tables import LabTable, read_lab_table
 from osmoscale.model.problem import Problem
 
-LOST = {"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "–", "—"}  # in a file's cell
-MOST_LISTED = 5
+MAX_LISTED_ROWS = 5  # in the note on lost frames
+END_TOLERANCE = 1e-6  # relative: by so much a time may pass the model's end
 
 
 class Measurements(NamedTuple):
-    """In the order of time, and without the lost frames."""
+    """The data of a fit, in the order of time, and without the lost frames."""
 
     times: np.ndarray
     volumes: np.ndarray
-    deviations: np.ndarray | None
+    deviations: np.ndarray | None  # in the unit of the volumes
     places: list[str]  # of each in its table, for messages
     is_relative: bool  # whether only the ratios of the volumes count
-    notes: list[str]
-    doubts: list[str]
-
-
-class _Table(NamedTuple):
-    """The columns that matter, by role. A lost value is NaN."""
-
-    name: str
-    rows: list[int]
-    titles: dict[str, str]
-    values: dict[str, np.ndarray]
-    time_unit: str | None  # that a label states, unless it is the second
-
-    def refuse(self, is_wrong: np.ndarray, role: str, reason: str) -> None:
-        if is_wrong.any():
-            index = int(is_wrong.argmax())
-            more = f" So it is in {is_wrong.sum() - 1} more." if is_wrong.sum() > 1 else ""
-            value = self.values[role][index]
-            cause, remedy = reason.split(". ", 1)
-            raise InputError(f"{self.name}, row {self.rows[index]}: the {role} {value:g} {cause}.{more} {remedy}")
+    notes: list[str]  # on how the table was read
+    doubts: list[str]  # warnings that it may have been misread
 
 
 def read_measurements(data: Any, problem: Problem, chosen: Mapping[str, str], *, relative: bool) -> Measurements:
-    """`data` is a path, or a table in memory. `chosen` has the titles of some columns by their roles."""
-    read = _from_file if isinstance(data, str | os.PathLike) else _from_memory
-    table = read(data, chosen, problem.mesh.dimension)
-    times, volumes = table.values["time"], table.values["volume"]
+    """Read `data`, which is a path or a table in memory. `chosen` has the titles of some columns by their roles.
+
+    Raises `InputError` if a column is missing or ambiguous, or a row is impossible.
+    """
+    table = read_lab_table(data, chosen, problem.mesh.dimension)
+    times = table.values["time"]
+    volumes = table.values["volume"]
     is_relative = relative or columns.is_ratio(table.titles["volume"])
+
     is_kept = ~np.isnan(times) & ~np.isnan(volumes)
     _refuse_foreign_time_unit(table, is_kept, problem.grid.end)
     _refuse_impossible(table, is_kept, problem.grid.end)
 
-    notes = ["Columns: " + ", ".join(f"{title!r} for the {role}" for role, title in table.titles.items()) + "."]
-    if lost := [str(table.rows[index]) for index in np.flatnonzero(~is_kept)]:
-        rows = ", ".join(lost[:MOST_LISTED]) + (", ..." if len(lost) > MOST_LISTED else "")
-        notes.append(f"Skipped {len(lost)} lost frame(s), in row {rows}.")
-    doubts = [
-        f"The column {title!r} is taken for the cell's {role}, but may be something else. If it is right, "
-        f"rename it or pick it with --column {role}=TITLE."
-        for role, title in table.titles.items()
-        if role not in chosen and columns.other_words(title, role)
-    ]
-    if unit := table.time_unit:
+    order = np.flatnonzero(is_kept)[np.argsort(times[is_kept], kind="stable")]
+    return Measurements(
+        times=times[order],
+        volumes=volumes[order],
+        deviations=_deviations(table, is_kept, is_relative)[order] if "deviation" in table.values else None,
+        places=[_place(table, index) for index in order],
+        is_relative=is_relative,
+        notes=_notes(table, is_kept),
+        doubts=_doubts(table, chosen),
+    )
+
+
+def _notes(table: LabTable, is_kept: np.ndarray) -> list[str]:
+    """Return sentences on which columns were taken, and on which rows were skipped."""
+    taken = ", ".join(f"{title!r} for the {role}" for role, title in table.titles.items())
+    notes = [f"Columns: {taken}."]
+
+    lost_rows = [str(table.row_numbers[index]) for index in np.flatnonzero(~is_kept)]
+    if lost_rows:
+        listed = ", ".join(lost_rows[:MAX_LISTED_ROWS])
+        if len(lost_rows) > MAX_LISTED_ROWS:
+            listed += ", ..."
+        notes.append(f"Skipped {len(lost_rows)} lost frame(s), in row {listed}.")
+    return notes
+
+
+def _doubts(table: LabTable, chosen: Mapping[str, str]) -> list[str]:
+    """Return a warning for each column that was guessed from an unclear title, and one for a unit of time."""
+    doubts = []
+    for role, title in table.titles.items():
+        if role not in chosen and columns.other_words(title, role):
+            doubts.append(
+                f"The column {title!r} is taken for the cell's {role}, but may be something else. If it is right, "
+                f"rename it or pick it with --column {role}=TITLE."
+            )
+
+    unit = table.time_unit
+    if unit:
         doubts.append(
             f"The column {table.titles['time']!r} is in {unit}, and is not converted: a campaign has no units. "
             f"Unless its time is in {unit} too, convert the column. Then name it time."
         )
-
-    order = np.flatnonzero(is_kept)[np.argsort(times[is_kept], kind="stable")]
-    deviations = _deviations(table, is_kept, is_relative)[order] if "deviation" in table.values else None
-    places = [f"{table.name}, row {table.rows[index]}" for index in order]
-    return Measurements(times[order], volumes[order], deviations, places, is_relative, notes, doubts)
+    return doubts
 
 
-def _refuse_foreign_time_unit(table: _Table, is_kept: np.ndarray, end: float) -> None:
-    """Times in minutes, say, can be the campaign's own only if they about fill its span; they then get a warning."""
+def _deviations(table: LabTable, is_kept: np.ndarray, is_relative: bool) -> np.ndarray:
+    """Return the deviations of all rows, in the unit of the volumes. Those of the kept rows must be positive."""
+    deviations = table.values["deviation"]
+    volumes = table.values["volume"]
+    title = table.titles["deviation"]
+    if columns.is_percent(title) and not columns.is_percent(table.titles["volume"]):
+        deviations = deviations / 100 * volumes
+    elif columns.is_ratio(title) and not is_relative:
+        first_kept = is_kept.argmax()
+        deviations = deviations * volumes[first_kept]
+
+    is_sound = (deviations > 0) & np.isfinite(deviations)
+    if is_relative and (is_kept & is_sound).any():
+        # Curves that were each divided by their first value agree there, although that value is as noisy as any.
+        is_reference = (deviations == 0) & np.isin(volumes, (1, 100))
+        deviations = np.where(is_reference, np.median(deviations[is_kept & is_sound]), deviations)
+        is_sound |= is_reference
+
+    _refuse_rows(
+        table,
+        is_kept & ~is_sound,
+        "deviation",
+        fault="cannot serve as a weight",
+        remedy="Give a positive one, or drop the column.",
+    )
+    return deviations
+
+
+def _refuse_foreign_time_unit(table: LabTable, is_kept: np.ndarray, end: float) -> None:
+    """Raise `InputError` for times in minutes, say, unless they about fill the model's span up to `end`.
+
+    Only then can their unit be the campaign's own. They still get a warning.
+    """
     last = table.values["time"][is_kept].max(initial=0)
-    if table.time_unit and not end / 2 <= last <= end * (1 + 1e-6):
+    fills_the_span = end / 2 <= last <= end * (1 + END_TOLERANCE)
+    if table.time_unit and not fills_the_span:
         raise InputError(
             f"The column {table.titles['time']!r} is in {table.time_unit} and runs to {last:g}, where the model runs "
             f"to {end:g} in a unit that it does not know. Convert the column to that unit, and name it time."
         )
 
 
-def _refuse_impossible(table: _Table, is_kept: np.ndarray, end: float) -> None:
-    times, volumes = table.values["time"], table.values["volume"]
-    table.refuse(
+def _refuse_impossible(table: LabTable, is_kept: np.ndarray, end: float) -> None:
+    """Raise `InputError` for a time outside the model's span, or a volume that is not positive and finite."""
+    times = table.values["time"]
+    volumes = table.values["volume"]
+    _refuse_rows(
+        table,
         is_kept & (times < 0),
         "time",
-        "is before the start. Count the time from the shock, and delete the rows before it.",
+        fault="is before the start",
+        remedy="Count the time from the shock, and delete the rows before it.",
     )
-    table.refuse(
-        is_kept & (times > end * (1 + 1e-6)),
+    _refuse_rows(
+        table,
+        is_kept & (times > end * (1 + END_TOLERANCE)),
         "time",
-        f"is past the model's end, {end:g}. Check the unit, delete such rows, or train with a later time.end.",
+        fault=f"is past the model's end, {end:g}",
+        remedy="Check the unit, delete such rows, or train with a later time.end.",
     )
-    table.refuse(
+    _refuse_rows(
+        table,
         is_kept & ((volumes <= 0) | np.isinf(volumes)),
         "volume",
-        "is impossible. If that frame was lost, leave its volume blank or write NaN.",
+        fault="is impossible",
+        remedy="If that frame was lost, leave its volume blank or write NaN.",
     )
 
 
-def _deviations(table: _Table, is_kept: np.ndarray, is_relative: bool) -> np.ndarray:
-    deviations, title, of_volume = table.values["deviation"], table.titles["deviation"], table.titles["volume"]
-    if columns.is_percent(title) and not columns.is_percent(of_volume):
-        deviations = deviations / 100 * table.values["volume"]
-    elif columns.is_ratio(title) and not is_relative:
-        deviations = deviations * table.values["volume"][is_kept.argmax()]
-    is_sound = (deviations > 0) & np.isfinite(deviations)
-    if is_relative and (is_kept & is_sound).any():
-        # Curves that were each divided by their first value agree there, although that value is as noisy as any.
-        is_reference = (deviations == 0) & np.isin(table.values["volume"], (1, 100))
-        deviations = np.where(is_reference, np.median(deviations[is_kept & is_sound]), deviations)
-        is_sound |= is_reference
-    table.refuse(is_kept & ~is_sound, "deviation", "cannot serve as a weight. Give a positive one, or drop the column.")
-    return deviations
+def _refuse_rows(table: LabTable, is_wrong: np.ndarray, role: str, *, fault: str, remedy: str) -> None:
+    """Raise `InputError` if any row `is_wrong`. The message gives the first, with its value for that `role`."""
+    if not is_wrong.any():
+        return
+
+    first = int(is_wrong.argmax())
+    value = table.values[role][first]
+    further_rows = is_wrong.sum() - 1
+    more = f" So it is in {further_rows} more." if further_rows else ""
+    raise InputError(f"{_place(table, first)}: the {role} {value:g} {fault}.{more} {remedy}")
 
 
-def _from_file(path: Any, chosen: Mapping[str, str], dimension: int) -> _Table:
-    path = Path(path)
-    roles = {title: role for role, title in chosen.items()}
-
-    def label(cell: str) -> str:
-        title = cell.lstrip("#").strip()
-        return roles.get(title) or columns.role_of(title) or delimited.label(cell)
-
-    sheet = delimited.with_header(path, read_text(path).split("\n"), (*columns.ROLES, "area", "count"), label)
-    if not sheet:
-        raise InputError(f"{path} has no header that names its columns. Put this line first: time,volume")
-    indices = columns.choose(sheet.titles, chosen, dimension, str(path))
-
-    is_lost = np.array([[cells[index].lower() in LOST for index in indices.values()] for _, cells in sheet.rows])
-    filled = [(line, ["0" if cell.lower() in LOST else cell for cell in cells]) for line, cells in sheet.rows]
-    values = np.where(is_lost, np.nan, delimited.numbers(path, filled, indices))
-    titles = {role: sheet.titles[index] for role, index in indices.items()}
-    lines = [line for line, _ in sheet.rows]
-    return _Table(str(path), lines, titles, dict(zip(indices, values.T)), unit_in_title(titles["time"]))
-
-
-def _from_memory(data: Any, chosen: Mapping[str, str], dimension: int) -> _Table:
-    data = listed(data)
-    own_name = getattr(data, "name", None)  # of a Series or a DataArray of volumes
-    named = named_columns(data, [own_name] if isinstance(own_name, str) else ())
-    if named is None:
-        raise InputError(
-            f'The measurements need names, as in {{"time": t, "volume": v}}, which this {type(data).__name__} lacks. '
-            "Give a dict, a data frame or the path of a CSV file."
-        )
-    if not any(columns.role_of(str(key)) == "time" or key == chosen.get("time") for key in named):
-        named = index_columns(data) | named
-    keys = list(named)
-    indices = columns.choose([str(key) for key in keys], chosen, dimension, "The table")
-    titles = {role: str(keys[index]) for role, index in indices.items()}
-    values = {role: _column(named[keys[index]], titles[role]) for role, index in indices.items()}
-    refuse_misaligned({titles[role]: named[keys[index]] for role, index in indices.items()})
-
-    count = values["time"].size
-    if "deviation" in values and not values["deviation"].ndim:
-        values["deviation"] = np.full(count, values["deviation"])
-    if any(column.shape != (count,) for column in values.values()):
-        shapes = {titles[role]: column.shape for role, column in values.items()}
-        raise InputError(f"The columns have the shapes {shapes}. Give each one number for every frame.")
-    time_unit = unit_in_title(titles["time"]) or unit_in_labels(named[keys[indices["time"]]])
-    return _Table("The table", list(range(count)), titles, values, time_unit)
-
-
-def _column(values: Any, title: str) -> np.ndarray:
-    numbers = plain_numbers(values, f"The column {title!r}")
-    if numbers is None:
-        raise InputError(f"The column {title!r} must hold plain numbers, in the campaign's units.")
-    return numbers
+def _place(table: LabTable, index: int) -> str:
+    """Return the words by which a message points to a row."""
+    return f"{table.name}, row {table.row_numbers[index]}"

@@ -5,10 +5,15 @@ from matplotlib.figure import Figure
 
 from osmoscale.fitting.likelihood import Likelihood
 
+CURVE_POINTS = 400  # times at which the fitted volume is drawn
+
 
 def draw(likelihood: Likelihood) -> Figure:
-    measured, best = likelihood.measured, likelihood.best[None]
-    times = np.linspace(0, measured.times[-1], 400)
+    """Return a figure of the measured and the fitted volume, with the residuals in per cent below them."""
+    measured = likelihood.measured
+    best = likelihood.best[None]
+    times = np.linspace(0, measured.times[-1], CURVE_POINTS)
+
     figure = Figure(figsize=(6.4, 5), layout="constrained")
     above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
 
@@ -19,8 +24,9 @@ def draw(likelihood: Likelihood) -> Figure:
     above.legend()
 
     fitted = likelihood.volumes(best)[0]
-    bars = None if measured.deviations is None else 100 * measured.deviations / fitted
-    below.errorbar(measured.times, 100 * (measured.volumes / fitted - 1), bars, **style)
+    residuals = 100 * (measured.volumes / fitted - 1)
+    error_bars = None if measured.deviations is None else 100 * measured.deviations / fitted
+    below.errorbar(measured.times, residuals, error_bars, **style)
     below.axhline(0, color="grey")
     below.set(xlabel="time", ylabel="residual (%)")
     return figure
