@@ -11,7 +11,10 @@ from osmoscale.errors import FormatError
 
 @contextmanager
 def reading_archive(file: BinaryIO, if_damaged: str) -> Iterator[Any]:
-    """Its arrays by name, with no pickle. What goes wrong in the block becomes a `FormatError` with that message."""
+    """Open an archive for the length of the block, and give its arrays by name. Pickles are refused.
+
+    An error in the block becomes `FormatError(if_damaged)`, unless it is a `FormatError` already or a lack of memory.
+    """
     try:
         with np.load(file, allow_pickle=False) as archive:
             yield archive

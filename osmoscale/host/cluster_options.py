@@ -9,18 +9,21 @@ from typing import Self
 from osmoscale.errors import InputError
 from osmoscale.labels.numbers import refuse_units
 
+MAX_LOCAL_WORKERS = 4096
+
 
 @dataclass(frozen=True, kw_only=True)
 class Cluster:
-    """At most one way to run; the default is a local worker for each core.
+    """Where a session's workers run. Give at most one way; the default is a local worker for each core.
 
     Args:
-        workers: So many local workers.
-        scheduler, scheduler_file: A running Dask scheduler, by its address or by the file that it wrote.
-        slurm: A settings file as for --cluster; the workers are then SLURM jobs.
-        allocation: A worker for each task of the SLURM job that this process runs in.
-        mpi: The ranks of mpiexec.
-        memory_limit: For each worker that is started here, as in "2GB".
+        workers: Start so many local workers.
+        scheduler: Use the running Dask scheduler at this address.
+        scheduler_file: Use the running Dask scheduler that wrote this file.
+        slurm: Submit the workers as SLURM jobs, with this settings file as for --cluster.
+        allocation: Start a worker for each task of the SLURM job that this process runs in.
+        mpi: Use the ranks of mpiexec.
+        memory_limit: The memory of each worker that is started here, as in "2GB".
         interface: The network for `allocation` and `mpi`, as in "ib0".
         dashboard: Serve Dask's dashboard on 127.0.0.1.
         ranks_per_solve: The MPI ranks that each worker leads on its node, for the osmosis solver.
@@ -41,20 +44,22 @@ class Cluster:
     ranks_per_solve: int = 1
 
     def __post_init__(self) -> None:
-        elsewhere = [self.scheduler, self.scheduler_file, self.slurm]
-        if self.workers is not None and not 1 <= self.workers <= 4096:
-            raise InputError(f"--workers must be between 1 and 4096, not {self.workers}.")
-        if sum(map(bool, [*elsewhere, self.workers, self.allocation, self.mpi])) > 1:
+        ways = [self.workers, self.scheduler, self.scheduler_file, self.slurm, self.allocation, self.mpi]
+        has_scheduler = bool(self.scheduler or self.scheduler_file)
+
+        if self.workers is not None and not 1 <= self.workers <= MAX_LOCAL_WORKERS:
+            raise InputError(f"--workers must be between 1 and {MAX_LOCAL_WORKERS}, not {self.workers}.")
+        if sum(bool(way) for way in ways) > 1:
             raise InputError("Give one of --workers, --scheduler, --scheduler-file, --cluster, --allocation, --mpi.")
-        if self.memory_limit and any(elsewhere):
+        if self.memory_limit and (has_scheduler or self.slurm):
             raise InputError("--memory-limit cannot change these workers. Set the memory where they are started.")
         if self.interface and not (self.allocation or self.mpi):
             raise InputError("--interface goes with --allocation or --mpi. For --cluster, set it in that file.")
-        if self.dashboard and (self.scheduler or self.scheduler_file):
+        if self.dashboard and has_scheduler:
             raise InputError("--dashboard cannot change a running scheduler. Open the dashboard that it serves itself.")
         if not isinstance(self.ranks_per_solve, int) or self.ranks_per_solve < 1:
             raise InputError(f"--ranks-per-solve must be a whole number from 1, not {self.ranks_per_solve!r}.")
-        if self.ranks_per_solve > 1 and (self.scheduler or self.scheduler_file or self.mpi):
+        if self.ranks_per_solve > 1 and (has_scheduler or self.mpi):
             raise InputError(
                 "--ranks-per-solve needs a core for each rank, and these workers were started with no such reserve. "
                 "Use local workers, --cluster or --allocation."
@@ -62,7 +67,11 @@ class Cluster:
 
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:
-        """Give a script the flags of `osmoscale train` that say where to run."""
+        """Give a script the flags of `osmoscale train` that say where to run.
+
+        Args:
+            parser: The script's parser, which gets them as a group of their own.
+        """
         add = parser.add_argument_group("where to run (default: a local worker for each core)").add_argument
         add("--workers", type=int, metavar="N", help="start N local workers")
         add("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
@@ -77,12 +86,23 @@ class Cluster:
 
     @classmethod
     def from_arguments(cls, arguments: argparse.Namespace) -> Self:
-        """From what a parser with those flags returned."""
-        return cls(**{field.name: getattr(arguments, field.name) for field in fields(cls) if field.name in arguments})
+        """Make the cluster that the flags of `add_arguments` ask for.
+
+        Args:
+            arguments: What the parser returned. A flag that it lacks keeps its default.
+
+        Returns:
+            The cluster, for a `Session` or for `osmoscale.train`.
+
+        Raises:
+            InputError: The flags do not go together.
+        """
+        names = [field.name for field in fields(cls) if field.name in arguments]
+        return cls(**{name: getattr(arguments, name) for name in names})
 
 
 def checked_timeout(seconds: object, name: str = "--solve-timeout") -> float | None:
-    """The time limit of a solve."""
+    """Return a user's time limit for a solve as a positive float, or None for no limit. Messages call it `name`."""
     if seconds is None:
         return None
     refuse_units(seconds, f"{name}, which counts seconds,")

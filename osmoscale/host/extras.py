@@ -8,6 +8,7 @@ from osmoscale.errors import OsmoscaleError
 
 @contextmanager
 def needs(extra: str) -> Iterator[None]:
+    """Turn a package that is missing in the block into an error that says to install this `extra`."""
     try:
         yield
     except ModuleNotFoundError as error:

@@ -15,12 +15,17 @@ LAG = 75  # seconds until another node sees a new file: NFS clients cache for up
 
 @contextmanager
 def replacing(path: Path, *, sync: bool = True) -> Iterator[BinaryIO]:
-    """A binary file that takes the place of `path` when the block ends without an error."""
+    """Open a binary file that takes the place of `path` when the block ends without an error.
+
+    With `sync`, its content is on the disk before it does, and so outlasts a failure of the machine.
+    """
     if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
         with path.open("wb") as file:
             yield file
         return
-    path = path.resolve() if path.is_symlink() else path
+
+    if path.is_symlink():
+        path = path.resolve()  # the link stays, and its target is replaced
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
@@ -35,12 +40,13 @@ def replacing(path: Path, *, sync: bool = True) -> Iterator[BinaryIO]:
 
 
 def write_json(path: Path, content: Any, *, sync: bool = True) -> None:
+    """Replace the file at `path` by `content` as indented JSON, which may hold neither NaN nor infinity."""
     with replacing(path, sync=sync) as file:
         file.write(json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """The object in a JSON file; empty if the file is missing or damaged."""
+    """Return the dict in a JSON file. It is empty if the file is missing or damaged."""
     try:
         content = json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError, ValueError):
@@ -49,7 +55,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def as_path(value: Any, name: str) -> Path:
-    """A user's argument of that `name`."""
+    """Return a user's argument as a path, or raise an `InputError` that calls it `name`."""
     if not isinstance(value, str | os.PathLike):
         raise InputError(f"{name} must be a path, as text or a Path; not {type(value).__name__}.")
     return Path(value)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 Array = Any  # of NumPy or of JAX
-NUMPY = np.ndarray, np.generic
+NUMPY_TYPES = (np.ndarray, np.generic)
 
 
 def namespace(array: Array) -> ModuleType:
-    """`numpy` or `jax.numpy`. Arrays of NumPy 1 cannot be asked."""
-    return np if isinstance(array, NUMPY) else array.__array_namespace__()
+    """Return `numpy` or `jax.numpy`, whichever `array` is from."""
+    # Arrays of NumPy 1 cannot be asked.
+    return np if isinstance(array, NUMPY_TYPES) else array.__array_namespace__()

@@ -4,12 +4,15 @@ import numpy as np
 
 
 def evenly(count: int, most: int) -> np.ndarray:
-    """At most so many of the indices below `count`, evenly spaced, with the first and the last."""
+    """Return at most `most` of the indices below `count`, evenly spaced from the first to the last."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
 def in_box(points: np.ndarray, box: np.ndarray, is_log: np.ndarray) -> np.ndarray:
-    """The `points` (..., axes) of the unit cube, mapped to `box` (axes, 2). Both scales are exact at the ends."""
+    """Map `points` (..., axes) from the unit cube to `box` (axes, 2).
+
+    The scale is logarithmic along the axes in the mask `is_log`, and linear along the rest. Both are exact at the ends.
+    """
     low, high = box.T
     table = (1 - points) * low + points * high
     table[..., is_log] = low[is_log] ** (1 - points[..., is_log]) * high[is_log] ** points[..., is_log]

@@ -10,6 +10,7 @@ from osmoscale.errors import InputError
 from osmoscale.labels.origins import is_netcdf
 from osmoscale.labels.times import OTHER_UNITS, SECONDS, words_in
 
+# A name is looked up in lower case, without separators, fillers and a last "s". So "trajectories" is "trajectorie".
 TIME = {"time", "t", "timestep", "tstep", "timepoint", "timelevel", "timeindex", "timecounter", "ntime", "nt", "date"}
 STEPS = {"step", "frame", "snapshot", "iteration", "iter", "cycle", "instant"}  # which usually count time
 TRAJECTORY = {
@@ -21,11 +22,11 @@ SPACE = {
     *("lat", "latitude", "lon", "longitude", "space", "position", "xy", "xyz"),
 }
 PARAMETER = {"parameter", "param", "variable", "name", "column"}
-FILLERS = {"n", "num", "number", "of", "id", "index", "idx", "dim", "in"}
+FILLERS = {"n", "num", "number", "of", "id", "index", "idx", "dim", "in"}  # words that say nothing of the meaning
 
 
 def dimension_names(array: Any) -> tuple[Any, ...] | None:
-    """Of an array from xarray, netCDF4, Zarr or h5py; None if none of its axes has a name."""
+    """Return the names of the axes of an array from xarray, netCDF4, Zarr or h5py, or None if no axis has one."""
     package = type(array).__module__.partition(".")[0]
     if package == "h5py":
         names = [_hdf5_name(dimension) for dimension in array.dims]
@@ -37,73 +38,90 @@ def dimension_names(array: Any) -> tuple[Any, ...] | None:
         names = array.dims
     else:
         return None
+
     names = [name or f"dim_{axis}" for axis, name in enumerate(names)]
-    return None if all(map(is_unnamed, names)) else tuple(names)
+    return None if all(is_unnamed(name) for name in names) else tuple(names)
 
 
 def is_unnamed(dimension: Any) -> bool:
-    """xarray and netCDF number the dimensions that were given no name."""
+    """Tell whether a dimension only has the number that xarray or netCDF gives it in place of a name."""
     return bool(re.fullmatch(r"(phony_)?dim_\d+", str(dimension)))
 
 
 def is_time(dimension: Any, array: Any = None) -> bool:
-    """By its name, or by its coordinate in the `array`. A lone "T" may as well be a temperature, so it is not."""
+    """Tell whether a dimension is surely time, by its name or by its coordinate in the `array`.
+
+    The name may have a unit, as "Time (s)" has. A lone "T" is not enough, since it may as well be a temperature.
+    """
     words = [word for word in _telling_words(dimension) if word not in SECONDS | OTHER_UNITS]
     if dimension != "T" and _singular("".join(words)) in TIME:
         return True
+
     coordinates = getattr(array, "coords", {})
     if dimension not in coordinates:
         return False
     coordinate = coordinates[dimension]
     is_marked = coordinate.attrs.get("axis") == "T" or coordinate.attrs.get("standard_name") == "time"  # as CF does
-    return is_marked or coordinate.dtype.kind in "mM"
+    return is_marked or coordinate.dtype.kind in "mM"  # durations or dates
 
 
 def counts_steps(dimension: Any) -> bool:
+    """Tell whether a dimension is named for something like steps or frames."""
     return _is_one_of(dimension, STEPS)
 
 
 def may_be_time(dimension: Any) -> bool:
-    """Such as "step", "T", "tau" or "relaxation_time"."""
-    return counts_steps(dimension) or bool({"time", "t", "tau"} & set(words_in(dimension)))
+    """Tell whether a name hints at time, as "step", "T", "tau" and "relaxation_time" do."""
+    return counts_steps(dimension) or any(word in ("time", "t", "tau") for word in words_in(dimension))
 
 
 def is_trajectory(dimension: Any) -> bool:
+    """Tell whether a dimension is named as one that counts solves, such as "run" or "sample_id"."""
     return _is_one_of(dimension, TRAJECTORY)
 
 
 def is_space(dimension: Any) -> bool:
+    """Tell whether a dimension is named as one of space, such as "x" or "n_nodes"."""
     return _is_one_of(dimension, SPACE) or str(dimension).lower() in ("nx", "ny", "nz")
 
 
 def is_parameter_axis(dimension: Any) -> bool:
-    """Whether it runs over the columns of a parameter table."""
+    """Tell whether a dimension is named as one that runs over the columns of a parameter table."""
     return _is_one_of(dimension, PARAMETER)
 
 
 def in_order(array: Any, dimensions: Sequence[str], what: str) -> Any:
-    """An array whose axes have these names, transposed to their order. One with other names is left as it is."""
-    own = dimension_names(array)
-    if own is None or len(own) != len(dimensions):
+    """Transpose an array whose axes are named `dimensions` to that order. One with other names is returned as it is.
+
+    Raises:
+        InputError: It has only some of these names, and one of them at another axis. The message begins with `what`.
+    """
+    names = dimension_names(array)
+    if names is None or len(names) != len(dimensions):
         return array
-    if set(own) == set(dimensions):
-        return np.transpose(np.asanyarray(array[...]), [own.index(name) for name in dimensions])
-    if any(name in dimensions and name != dimensions[axis] for axis, name in enumerate(own)):
-        raise InputError(f"{what} with the dimensions {own}, where {tuple(dimensions)} are declared. Name them alike.")
+    if set(names) == set(dimensions):
+        return np.transpose(np.asanyarray(array[...]), [names.index(name) for name in dimensions])
+    if any(name in dimensions and name != declared for name, declared in zip(names, dimensions)):
+        raise InputError(
+            f"{what} with the dimensions {names}, where {tuple(dimensions)} are declared. Name them alike."
+        )
     return array
 
 
 def _hdf5_name(dimension: Any) -> str:
-    """Its label; or the name of its scale, as in a netCDF file."""
-    return dimension.label or (dimension[0].name.rpartition("/")[2] if len(dimension) else "")
+    """Return the label of an h5py dimension; or else the name of its scale, as in a netCDF file; or else ""."""
+    if dimension.label:
+        return dimension.label
+    return dimension[0].name.rpartition("/")[2] if len(dimension) else ""
 
 
 def _is_one_of(dimension: Any, names: set[str]) -> bool:
+    """Tell whether a dimension has one of these `names`, in any letter case and in the plural too."""
     return _singular("".join(_telling_words(dimension))) in names
 
 
 def _telling_words(dimension: Any) -> list[str]:
-    """So "n_runs" and "run_id" are both runs."""
+    """Return the words of a name without its fillers, so that "n_runs" and "run_id" are both runs."""
     return [word for word in words_in(dimension) if word not in FILLERS]
 
 

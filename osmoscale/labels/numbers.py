@@ -10,11 +10,11 @@ from osmoscale.labels.origins import is_netcdf, is_pandas, is_xarray
 
 DURATIONS = (datetime.timedelta, np.timedelta64)
 DATES = (datetime.date, datetime.time, np.datetime64)
-NO_UNIT = ("", "dimensionless", "None")
+NO_UNIT = ("", "dimensionless", "None")  # what `str` makes of a unit that is none
 
 
 def plain_numbers(values: Any, what: str) -> np.ndarray | None:
-    """A new array of floats, with NaN where `values` are masked; or None if they are no real numbers.
+    """Return a new array of floats, with NaN where `values` are masked; or None if they are no real numbers.
 
     Raises:
         InputError: They have a unit. The message calls them `what`.
@@ -22,7 +22,7 @@ def plain_numbers(values: Any, what: str) -> np.ndarray | None:
     refuse_units(values, what)
     try:
         array = np.asarray(unmasked(values))
-        if array.dtype.kind in "cV":
+        if array.dtype.kind in "cV":  # complex numbers and records, which NumPy would convert in part
             return None
         return array.astype(float)
     except (TypeError, ValueError):
@@ -30,7 +30,7 @@ def plain_numbers(values: Any, what: str) -> np.ndarray | None:
 
 
 def unmasked(values: Any) -> Any:
-    """With NaN at the masked entries of an array or a list of arrays. Anything else is returned as it is."""
+    """Return a masked array, or a list that holds some, with NaN at the masked entries; and anything else as it is."""
     parts = values if isinstance(values, list | tuple) else [values]
     if not any(isinstance(part, np.ma.MaskedArray) for part in parts):
         return values
@@ -39,23 +39,33 @@ def unmasked(values: Any) -> Any:
 
 
 def refuse_units(values: Any, what: str) -> None:
-    """A model does not know the units of its numbers, so it cannot convert a duration, a date or a quantity."""
-    if remedy := _remedy_for_unit(values):
+    """Raise an `InputError`, which calls them `what`, if `values` are durations, dates or quantities.
+
+    A model does not know the units of its numbers, so it cannot convert these.
+    """
+    remedy = _remedy_for_unit(values)
+    if remedy:
         raise InputError(f"{what} must be given as plain numbers, in the model's own units. {remedy}")
 
 
 def has_unit(values: Any) -> bool:
-    """Whether `values` are durations, dates or quantities."""
+    """Tell whether `values` are durations, dates or quantities."""
     return _remedy_for_unit(values) is not None
 
 
 def _remedy_for_unit(values: Any) -> str | None:
-    """How to turn `values` into plain numbers; None if they have no unit."""
+    """Return a sentence on how to turn `values` into plain numbers, or None if they have no unit."""
     if type(values) in (float, int, str):
         return None
     if isinstance(values, list | tuple):
-        return next(filter(None, map(_remedy_for_unit, values)), None)
-    if unit := _unit_of_quantity(values):
+        for entry in values:
+            remedy = _remedy_for_unit(entry)
+            if remedy:
+                return remedy
+        return None
+
+    unit = _unit_of_quantity(values)
+    if unit:
         return f"This is a quantity in {unit}: convert it, and take its magnitude."
 
     kind = _kind_of(values)
@@ -69,13 +79,15 @@ def _remedy_for_unit(values: Any) -> str | None:
 
 
 def _unit_of_quantity(values: Any) -> str | None:
-    """Of Pint, Astropy, unyt and the like, also inside a DataArray or a Series."""
-    if is_xarray(values):  # xarray shows its free-text attributes as members too
+    """Return the unit of a quantity of Pint, Astropy, unyt and the like, also in a DataArray or a Series; or None."""
+    # xarray and netCDF4 show free-text attributes as members, and pandas its labels. So these are not asked themselves.
+    if is_xarray(values):
         values = getattr(values, "data", None)
     holders = [getattr(values, "dtype", None)]
-    if not is_pandas(values) and not is_netcdf(values):  # as do pandas its labels, and netCDF4
+    if not is_pandas(values) and not is_netcdf(values):
         holders.append(values)
-    if _kind_of_dtype(values) in ("m", "M"):  # whose `unit` is only their resolution
+
+    if _kind_of_dtype(values) in ("m", "M"):  # the `unit` of durations and dates is only their resolution
         return None
     for holder in holders:
         unit = getattr(holder, "units", getattr(holder, "unit", None))
@@ -85,8 +97,9 @@ def _unit_of_quantity(values: Any) -> str | None:
 
 
 def _kind_of(values: Any) -> str | None:
-    """NumPy's letter for their type: "m" for durations, "M" for dates and "O" for other objects."""
-    if kind := _kind_of_dtype(values):
+    """Return NumPy's letter for their type, such as "m" for durations, "M" for dates and "O" for other objects."""
+    kind = _kind_of_dtype(values)
+    if kind:
         return kind
     if hasattr(values, "__array__"):  # Polars and Arrow have types of their own
         return np.asarray(values).dtype.kind
@@ -94,6 +107,7 @@ def _kind_of(values: Any) -> str | None:
 
 
 def _kind_of_dtype(values: Any) -> str | None:
+    """Return NumPy's letter for their type if it can be told without converting them, or else None."""
     if isinstance(values, DURATIONS):
         return "m"
     if isinstance(values, DATES):

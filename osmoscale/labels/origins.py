@@ -4,15 +4,15 @@ from typing import Any
 
 
 def is_pandas(values: Any) -> bool:
-    """A Series or a data frame."""
+    """Tell whether `values` is a Series or a data frame."""
     return hasattr(values, "iloc") and hasattr(values, "axes")
 
 
 def is_xarray(values: Any) -> bool:
-    """A DataArray or a Dataset."""
+    """Tell whether `values` is a DataArray or a Dataset."""
     return hasattr(values, "coords") and hasattr(values, "dims")
 
 
 def is_netcdf(values: Any) -> bool:
-    """A variable of netCDF4."""
+    """Tell whether `values` is a variable of netCDF4."""
     return hasattr(values, "ncattrs")

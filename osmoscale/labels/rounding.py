@@ -9,16 +9,17 @@ LARGEST_SLACK = 1e-3  # of a range's width, since single precision cannot resolv
 
 
 def is_same(values: ArrayLike, wanted: float) -> np.ndarray:
-    """For each of `values`, whether it is `wanted` up to rounding."""
+    """Tell for each of `values` whether it equals `wanted`, up to rounding."""
     return np.isclose(values, wanted, rtol=SINGLE_PRECISION, atol=0)
 
 
 def is_between(values: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
-    """For each of `values`, whether it lies in the range up to rounding. NaN does not."""
+    """Tell for each of `values` whether it lies between `low` and `high`, up to rounding. NaN does not."""
     width = high - low
     return (values >= low - _slack(low, width)) & (values <= high + _slack(high, width))
 
 
 def _slack(end: np.ndarray | float, width: np.ndarray | float) -> np.ndarray:
+    """Return how far a value may lie beyond one `end` of a range of that `width`."""
     slack = np.where(end == 0, AROUND_ZERO * width, SINGLE_PRECISION * np.abs(end))
     return np.where(width > 0, np.minimum(slack, LARGEST_SLACK * width), slack)

@@ -11,16 +11,21 @@ from osmoscale.labels.columns import Columns, labels_by_axis, listed, named_colu
 from osmoscale.labels.numbers import has_unit, plain_numbers
 from osmoscale.labels.rounding import is_same
 
+# The labels by which the two ends of a range are told apart.
 LOW_ENDS = ("low", "lower", "min", "minimum", "lo", "from", "start")
 HIGH_ENDS = ("high", "upper", "max", "maximum", "hi", "to", "stop", "end")
 
 
 def as_array(table: Any, names: Sequence[str], fixed: Mapping[str, float] | None = None) -> np.ndarray:
-    """A new array (n, len(names)) of finite numbers. Columns of text are passed over, and `fixed` ones checked."""
+    """Return a user's table as a new array (n, len(names)) of finite numbers, or raise `InputError`.
+
+    Columns of text are passed over. A column for one of the `fixed` parameters must have its value, and is left out.
+    """
     fixed = fixed or {}
     table = listed(table)
     columns = named_columns(table, (*names, *fixed))
     values = _by_position(table) if columns is None else _by_name(columns, names, fixed)
+
     if values is None or not values.ndim:
         raise InputError(
             f"The table must hold numbers, as a dict, a data frame or an array with the columns {', '.join(names)}; "
@@ -35,10 +40,12 @@ def as_array(table: Any, names: Sequence[str], fixed: Mapping[str, float] | None
 
 
 def as_row(row: Any, names: Sequence[str]) -> np.ndarray:
-    """One row, with or without names, as a new array (len(names),)."""
+    """Return one row of parameters, with or without names, as a new array (len(names),)."""
     if named_columns(row, names) is None:
         numbers = plain_numbers(row, "Parameters")
-        row = row if numbers is None else numbers.reshape(1, -1)
+        if numbers is not None:
+            row = numbers.reshape(1, -1)
+
     table = as_array(row, names)
     if len(table) != 1:
         raise InputError(f"Give one row of parameters, not {len(table)}.")
@@ -46,47 +53,59 @@ def as_row(row: Any, names: Sequence[str]) -> np.ndarray:
 
 
 def named_ranges(box: Any) -> Columns | None:
-    """(low, high) by the parameters' names, from a dict or a labelled table; None if the box has no names."""
+    """Return (low, high) by the parameters' names, from a dict or a labelled table; or None if the box has no names."""
     labels = labels_by_axis(box)
     if len(labels) != 2:
         return named_columns(box)
-    if _places_of_ends(labels[1]) or (not _places_of_ends(labels[0]) and _has_names_along_rows(box, labels)):
+    if _has_row_for_each_parameter(labels):
         box = box.T
         labels = labels[::-1]
+
     columns = named_columns(box)
-    places = _places_of_ends(labels[0])
-    if columns is None or not places:
+    positions = _positions_of_ends(labels[0])
+    if columns is None or not positions:
         return columns
-    return {name: [list(column)[place] for place in places] for name, column in columns.items()}
+    return {name: [list(column)[position] for position in positions] for name, column in columns.items()}
 
 
 def unnamed_ranges(box: Any) -> np.ndarray | None:
-    """(parameters, 2) from a box whose parameters have no names; None if it is no such array of numbers."""
+    """Return a box whose parameters have no names as an array (parameters, 2), or None if it is no such thing."""
     ends = plain_numbers(box, "box")
     if ends is None:
         return None
+
     for axis, labels in enumerate(labels_by_axis(box)):
-        if ends.ndim == 2 and (places := _places_of_ends(labels)):
-            return np.moveaxis(ends, axis, 1)[:, places]
+        positions = _positions_of_ends(labels)
+        if ends.ndim == 2 and positions:
+            return np.moveaxis(ends, axis, 1)[:, positions]
+
     if ends.size % 2 or (ends.ndim > 1 and ends.shape[-1] != 2):
         return None
     return ends.reshape(-1, 2)
 
 
-def _has_names_along_rows(box: Any, labels: list[list[Any]]) -> bool:
-    if any(isinstance(label, str) for label in labels[0]):
-        return not any(isinstance(label, str) for label in labels[1]) or box.shape[0] != 2
-    return False
+def _has_row_for_each_parameter(labels: list[list[Any]]) -> bool:
+    """Tell from a box's `labels` by axis whether its rows are the parameters, and its columns the ends."""
+    row_labels, column_labels = labels
+    if _positions_of_ends(column_labels):
+        return True
+    if _positions_of_ends(row_labels) or not any(isinstance(label, str) for label in row_labels):
+        return False
+    # The rows have names. If the columns have too, two rows are taken for the two ends.
+    return not any(isinstance(label, str) for label in column_labels) or len(row_labels) != 2
 
 
-def _places_of_ends(labels: list[Any]) -> list[int]:
-    """Where the low and the high end stand along an axis, if its labels tell."""
+def _positions_of_ends(labels: list[Any]) -> list[int]:
+    """Return where the low and the high end stand along an axis. The list is empty unless its labels tell."""
     words = [str(label).lower() for label in labels]
-    places = [place for ends in (LOW_ENDS, HIGH_ENDS) for place, word in enumerate(words) if word in ends]
-    return places if len(places) == 2 else []
+    lows = [position for position, word in enumerate(words) if word in LOW_ENDS]
+    highs = [position for position, word in enumerate(words) if word in HIGH_ENDS]
+    positions = lows + highs
+    return positions if len(positions) == 2 else []
 
 
 def _by_position(table: Any) -> np.ndarray | None:
+    """Return the numbers of a table without named columns, transposed if its first dimension is the parameters'."""
     values = plain_numbers(table, "Parameters")
     dimensions = dimension_names(table) or ()
     if values is not None and len(dimensions) == 2 and is_parameter_axis(dimensions[0]):
@@ -95,22 +114,12 @@ def _by_position(table: Any) -> np.ndarray | None:
 
 
 def _by_name(columns: Columns, names: Sequence[str], fixed: Mapping[str, float]) -> np.ndarray:
-    numeric = {}
-    for name, column in columns.items():
-        if name not in (*names, *fixed):
-            # Notes and dates are passed over; other numbers may be a misspelt parameter.
-            if not has_unit(column) and plain_numbers(column, str(name)) is not None:
-                raise InputError(f"The table has the unknown column {name!r}. {suggestion(str(name), names)}")
-            continue
-        values = plain_numbers(column, f"The column {name!r}")
-        if values is None or values.ndim > 1:
-            raise InputError(f"The column {name!r} must hold numbers, one for each row or one for all.")
-        if name in fixed and not is_same(values, fixed[name]).all():
-            raise InputError(f"{name} is fixed at {fixed[name]}. Leave it out, or train with a range for it.")
-        numeric[name] = values
-
-    if missing := [name for name in names if name not in numeric]:
+    """Return the `columns` with these `names` as an array (n, len(names)). One number stands for a whole column."""
+    numeric = _numeric_columns(columns, names, fixed)
+    missing = [name for name in names if name not in numeric]
+    if missing:
         raise InputError(f"The table has no column for {', '.join(missing)}. Give all of: {', '.join(names)}.")
+
     refuse_misaligned({name: columns[name] for name in numeric})
     lengths = {name: len(values) for name, values in numeric.items() if values.ndim}
     if len(set(lengths.values())) > 1:
@@ -120,3 +129,22 @@ def _by_name(columns: Columns, names: Sequence[str], fixed: Mapping[str, float])
     for index, name in enumerate(names):
         table[:, index] = numeric[name]
     return table
+
+
+def _numeric_columns(columns: Columns, names: Sequence[str], fixed: Mapping[str, float]) -> dict[str, np.ndarray]:
+    """Return the columns of varying and `fixed` parameters as plain numbers, and refuse any other column of numbers."""
+    numeric = {}
+    for name, column in columns.items():
+        if name not in (*names, *fixed):
+            # Notes and dates are passed over; other numbers may be a misspelt parameter.
+            if not has_unit(column) and plain_numbers(column, str(name)) is not None:
+                raise InputError(f"The table has the unknown column {name!r}. {suggestion(str(name), names)}")
+            continue
+
+        values = plain_numbers(column, f"The column {name!r}")
+        if values is None or values.ndim > 1:
+            raise InputError(f"The column {name!r} must hold numbers, one for each row or one for all.")
+        if name in fixed and not is_same(values, fixed[name]).all():
+            raise InputError(f"{name} is fixed at {fixed[name]}. Leave it out, or train with a range for it.")
+        numeric[name] = values
+    return numeric

@@ -19,20 +19,21 @@ LONE_LETTER_UNIT = re.compile(r"[(\[/]\s*([md])\s*[)\]]?\s*$")  # as in "time (m
 
 
 def words_in(label: Any) -> list[str]:
-    """In lower case, with "timeMin", "time_min" and "Time (min)" alike."""
+    """Return the words of a label in lower case. They are the same for "timeMin", "time_min" and "Time (min)"."""
     parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", str(label))
-    return re.findall(r"[^\W_]+", parted.lower().replace("µ", "μ"))
+    lowered = parted.lower().replace("µ", "μ")  # the micro sign becomes the Greek letter
+    return re.findall(r"[^\W_]+", lowered)
 
 
 def unit_in_title(title: Any) -> str | None:
-    """The unit of time that a column's title names, unless that is the second."""
+    """Return the unit of time that a column's title names; or None if it names none, or the second."""
     if match := LONE_LETTER_UNIT.search(str(title)):
         return match[1]
     return next((word for word in words_in(title) if word in OTHER_UNITS), None)
 
 
 def unit_in_labels(times: Any) -> str | None:
-    """The unit that the attributes or the name of a DataArray, Series or dataset state, unless that is the second."""
+    """Return the unit in the attributes or the name of a DataArray, Series or dataset, unless it is the second."""
     attributes = times.__dict__ if is_netcdf(times) else getattr(times, "attrs", {})
     stated = str(attributes.get("units", attributes.get("unit", ""))).strip()
     if stated and stated.lower() not in (*SECONDS, "1", "-", "dimensionless"):
@@ -41,12 +42,14 @@ def unit_in_labels(times: Any) -> str | None:
 
 
 def checked_times(times: Any, end: float) -> np.ndarray:
-    """One time or a sequence, as a new array of plain numbers between 0 and `end`."""
-    if unit := unit_in_labels(times):
+    """Return one time or a sequence as a new array of plain numbers between 0 and `end`, or raise `InputError`."""
+    unit = unit_in_labels(times)
+    if unit:
         raise InputError(
             f"These times are labelled as {unit}, and the model's unit of time is not known. "
             "Convert them to that unit, and pass np.asarray(times)."
         )
+
     numbers = plain_numbers(times, "Times")
     if numbers is None or numbers.ndim > 1 or not is_between(numbers, 0.0, end).all():
         raise InputError(f"Times must be one number or a sequence, between 0 and {end:g}; not {times!r:.80}.")
