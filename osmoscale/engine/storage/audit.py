@@ -11,31 +11,42 @@ from osmoscale.errors import DamageError
 
 
 def audit(store: Store, advance: Callable[[], None]) -> dict[str, Any]:
-    """Sort the store's rows into intact, unfinished, failed and damaged ones."""
-    found: dict[str, Any] = {"intact": 0, "unfinished": [], "failed": [], "damaged": []}
-    recorded, retry = set(store.recorded_rows()), ReadRetry(store.objects)
-    for row in range(max(metadata.row_count(store), max(recorded, default=-1) + 1)):
+    """Read the whole store, and sort its rows into intact, unfinished, failed and damaged ones.
+
+    The result counts the "intact" rows, and lists the "unfinished" and the "failed" ones. Each entry of "damaged" has
+    a "trajectory" and a "cause"; the trajectory is None if the damage is in the metadata or in a small array.
+    `advance` is called after each row.
+    """
+    findings: dict[str, Any] = {"intact": 0, "unfinished": [], "failed": [], "damaged": []}
+    recorded = set(store.recorded_rows())
+    retry = ReadRetry(store.objects)
+    row_count = max(metadata.row_count(store), max(recorded, default=-1) + 1)
+
+    for row in range(row_count):
         try:
-            if row not in recorded:
-                found["unfinished"].append(row)
-            elif "cause" in (record := store.record(row, retry)):
-                found["failed"].append(row)
+            record = store.record(row, retry) if row in recorded else None
+            if record is None:
+                findings["unfinished"].append(row)
+            elif "cause" in record:
+                findings["failed"].append(row)
             else:
                 Trajectory(store, row, record, retry).check()
-                found["intact"] += 1
+                findings["intact"] += 1
         except DamageError as error:
-            found["damaged"].append({"trajectory": row, "cause": str(error)})
+            findings["damaged"].append({"trajectory": row, "cause": str(error)})
         advance()
-    for name, entry in metadata.consolidated(store).items():
+
+    for name, array_metadata in metadata.consolidated(store).items():
         try:
-            retry(_check_shape, store, name, entry["shape"])
+            retry(_check_shape, store, name, array_metadata["shape"])
             if name not in store.fields:
                 metadata.small_array(store, name, retry)
         except DamageError as error:
-            found["damaged"].append({"trajectory": None, "cause": str(error)})
-    return found
+            findings["damaged"].append({"trajectory": None, "cause": str(error)})
+    return findings
 
 
 def _check_shape(store: Store, name: str, shape: list[int]) -> None:
+    """Raise `DamageError` unless the array's own metadata has the `shape` that the root lists for it."""
     if get_json(store.objects, store.key(f"{name}/zarr.json")).get("shape") != shape:
         raise DamageError(f"{store.url}/{name}/zarr.json is altered")

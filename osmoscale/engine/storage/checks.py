@@ -10,9 +10,11 @@ import numpy as np
 from osmoscale.engine.storage.objects import Objects, get_json, put_json
 from osmoscale.errors import DamageError
 
+CHECKSUM_BYTES = 4  # of a CRC-32C
+
 
 def digest(*parts: Any) -> str:
-    """A short name for JSON values and arrays."""
+    """Return a hash of JSON values and arrays, in 24 hexadecimal digits. The order of a dict's keys does not count."""
     hasher = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
@@ -23,35 +25,48 @@ def digest(*parts: Any) -> str:
 
 
 def put_sealed(objects: Objects, key: str, content: dict[str, Any]) -> None:
-    """JSON with a digest of itself."""
+    """Store `content` as JSON with a seal, which is its own digest."""
     put_json(objects, key, {**content, "seal": digest(content)})
 
 
 def get_sealed(objects: Objects, key: str) -> dict[str, Any]:
+    """Return the content that `put_sealed` stored, or raise `DamageError` if it does not match its seal."""
     content = get_json(objects, key)
-    if content.pop("seal", None) != digest(content):
+    seal = content.pop("seal", None)
+    if seal != digest(content):
         raise DamageError(f"{objects.describe(key)} is cut or altered")
     return content
 
 
 def put_checked(objects: Objects, key: str, *parts: np.ndarray, durable: bool = True) -> int:
-    """Contiguous arrays and then their CRC-32C, as Zarr's codec has it. Returns that checksum."""
+    """Store contiguous arrays and then their CRC-32C, as Zarr's codec does, and return that checksum."""
     checksum = 0
     for part in parts:
         checksum = google_crc32c.extend(checksum, part)
     buffers = [part.reshape(-1).view(np.uint8).data for part in parts]
-    objects.put(key, [*buffers, checksum.to_bytes(4, "little")], durable=durable)
+    objects.put(key, [*buffers, checksum_as_bytes(checksum)], durable=durable)
     return checksum
 
 
 def get_checked(objects: Objects, key: str) -> tuple[np.ndarray, int]:
+    """Return the bytes that `put_checked` stored, and their checksum; or raise `DamageError`."""
     return checked(objects.get(key), objects.describe(key))
 
 
 def checked(content: Any, name: str) -> tuple[np.ndarray, int]:
-    """The bytes before their checksum, read-only, and the checksum."""
+    """Split a buffer that was read into a read-only view of its bytes, and the checksum that follows them.
+
+    Raises:
+        DamageError: They do not match. The message calls the buffer `name`.
+    """
     content = np.frombuffer(content, dtype=np.uint8)
-    checksum = google_crc32c.value(content[:-4])
-    if len(content) <= 4 or checksum.to_bytes(4, "little") != content[-4:].tobytes():
+    payload = content[:-CHECKSUM_BYTES]
+    checksum = google_crc32c.value(payload)
+    if not len(payload) or checksum_as_bytes(checksum) != content[-CHECKSUM_BYTES:].tobytes():
         raise DamageError(f"{name} is cut or altered")
-    return content[:-4], checksum
+    return payload, checksum
+
+
+def checksum_as_bytes(checksum: int) -> bytes:
+    """Return a checksum as it is stored."""
+    return checksum.to_bytes(CHECKSUM_BYTES, "little")

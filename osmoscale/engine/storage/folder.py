@@ -20,12 +20,15 @@ from osmoscale.engine.storage.objects import MissingError, Objects, ReadRetry
 from osmoscale.errors import DamageError
 from osmoscale.host.files import LAG, replacing
 
-LOCAL = {"apfs", "btrfs", "ext2", "ext3", "ext4", "f2fs", "hfs", "overlay", "ramfs", "tmpfs", "xfs", "zfs"}
-GONE = (errno.ENOENT, errno.ENOTDIR, errno.ESTALE)
+# The file systems that no other node writes to, and that so have no lag.
+LOCAL_TYPES = {"apfs", "btrfs", "ext2", "ext3", "ext4", "f2fs", "hfs", "overlay", "ramfs", "tmpfs", "xfs", "zfs"}
+MISSING_ERRNOS = (errno.ENOENT, errno.ENOTDIR, errno.ESTALE)
 
 
 @dataclass(frozen=True)
 class Folder(Objects):
+    """The objects in the folder `path`. A key is a file's path below it."""
+
     path: Path
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -37,17 +40,20 @@ class Folder(Objects):
 
     @cached_property
     def lag(self) -> float:
-        place = self._nearest().resolve()
+        """Zero on a local disk; on any other, the time for which a client may trust its cache."""
+        place = self._nearest_existing().resolve()
         mounts = [mount for mount in psutil.disk_partitions(all=True) if place.is_relative_to(mount.mountpoint)]
-        mounts.sort(key=lambda mount: len(mount.mountpoint))
-        return 0.0 if mounts and mounts[-1].fstype in LOCAL else LAG
+        mounts.sort(key=lambda mount: len(mount.mountpoint))  # the innermost last
+        return 0.0 if mounts and mounts[-1].fstype in LOCAL_TYPES else LAG
 
     def put(self, key: str, parts: Iterable[Any], *, durable: bool = True) -> None:
+        """Write a temporary file, sync it if it must be `durable`, and rename it."""
         with replacing(self.path / key, sync=durable) as file:
             for part in parts:
                 file.write(part)
 
     def create(self, key: str, content: bytes) -> bool:
+        """Create the file exclusively, and remove it again if it cannot be filled."""
         path = self.path / key
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -56,6 +62,7 @@ class Folder(Objects):
             if isinstance(error, FileExistsError) or path.name in self._names(path.parent):
                 return False
             raise
+
         try:
             with file:
                 file.write(content)
@@ -72,19 +79,22 @@ class Folder(Objects):
                 file.seek(span.start)
                 return file.read(len(span))
         except OSError as error:
-            if error.errno not in GONE:
+            if error.errno not in MISSING_ERRNOS:
                 raise
             raise MissingError(f"{self.describe(key)} is missing") from None
 
     def list(self, prefix: str = "") -> set[str]:
-        """From the top down, since asking for a folder that is not there yet would be remembered."""
+        """Return the names in the subfolder `prefix`, without those of unfinished files.
+
+        The path is followed from the top down, since asking for a folder that is not there yet would be remembered.
+        """
         folder = self.path
-        self._await(folder)
+        self._wait_until_visible(folder)
         for name in Path(prefix).parts:
             if name not in self._names(folder, wanted=name):
                 return set()
             folder /= name
-            self._await(folder)
+            self._wait_until_visible(folder)
         return {name for name in self._names(folder) if not name.endswith(".partial")}
 
     def delete(self, keys: Collection[str]) -> None:
@@ -92,9 +102,11 @@ class Folder(Objects):
             (self.path / key).unlink(missing_ok=True)
 
     def free_bytes(self) -> int:
-        return shutil.disk_usage(self._nearest()).free
+        """Return the free space on the folder's disk, also before the folder is made."""
+        return shutil.disk_usage(self._nearest_existing()).free
 
     def remove_unfinished(self) -> None:
+        """Delete the temporary files in the folder itself, in its snapshot stores and among its checkpoints."""
         for pattern in (".*.partial", "*.zarr/**/.*.partial", "checkpoints/**/.*.partial"):
             for path in self.path.glob(pattern):
                 path.unlink(missing_ok=True)
@@ -102,36 +114,46 @@ class Folder(Objects):
     def catch_up(self) -> None:
         """Wait until this node can open what the folder lists, for code that goes on to use plain paths."""
         for name in self.list():
-            self._await(self.path / name)
+            self._wait_until_visible(self.path / name)
 
-    def _nearest(self) -> Path:
+    def _nearest_existing(self) -> Path:
+        """Return the folder itself, or else its closest parent that exists."""
         return next(folder for folder in (self.path, *self.path.absolute().parents) if folder.exists())
 
-    def _await(self, path: Path) -> None:
+    def _wait_until_visible(self, path: Path) -> None:
         """Wait out a remembered miss: a name that its folder lists, but that cannot be opened."""
+        if not self.lag or path == path.parent:
+            return
 
-        def look() -> None:
+        def check_visible() -> None:
             if not os.path.lexists(path) and path.name in self._names(path.parent, wanted=path.name):
                 raise MissingError
 
-        if self.lag and path != path.parent:
-            if not os.path.lexists(path.parent):
-                self._await(path.parent)
-            with suppress(DamageError, PermissionError):
-                ReadRetry(self)(look)
+        if not os.path.lexists(path.parent):
+            self._wait_until_visible(path.parent)
+        retry = ReadRetry(self)
+        with suppress(DamageError, PermissionError):
+            retry(check_visible)
 
     def _names(self, folder: Path, wanted: str | None = None) -> set[str]:
-        """What `folder` holds now. A cached listing serves if it has the `wanted` name."""
+        """Return the names that `folder` holds at present. A cached listing serves if it has the `wanted` name."""
         try:
-            if wanted and wanted in (names := set(os.listdir(folder))):
-                return names
+            if wanted:
+                cached = set(os.listdir(folder))
+                if wanted in cached:
+                    return cached
             if self.lag:
-                # A change of its own makes a client drop its cached listing.
-                with suppress(OSError):
-                    (nudge := folder / f".{uuid.uuid4().hex}.partial").touch(exist_ok=False)
-                    nudge.unlink()
+                _drop_cached_listing(folder)
             return set(os.listdir(folder))
         except OSError as error:
-            if error.errno not in GONE:
+            if error.errno not in MISSING_ERRNOS:
                 raise
             return set()
+
+
+def _drop_cached_listing(folder: Path) -> None:
+    """Make and delete a file in `folder`, since a change of its own makes a client drop its cached listing."""
+    nudge = folder / f".{uuid.uuid4().hex}.partial"
+    with suppress(OSError):
+        nudge.touch(exist_ok=False)
+        nudge.unlink()

@@ -9,15 +9,25 @@ import numpy as np
 
 from osmoscale.engine.storage.objects import ReadRetry
 
-Record = dict[str, Any]
+Record = dict[str, Any]  # a trajectory's "parameters"; in a store, also its "checksums" or the "cause" of its failure
 Entry = tuple[int, Record]  # a row with its record: tasks are given this, and read no record themselves
 
-LONG = 100_000  # values in a step of a field, from which it is stored, read and reduced in parts
-PIECE_VALUES = 2**15  # that are read together, of a long field
+LONG = 100_000  # a field with so many values in a step, or more, is stored, read and reduced in parts
+PIECE_VALUES = 2**15  # about so many values of a long field make a piece, which is the least that can be read
 
 
 class Layout(ABC):
-    """`fields` lists [dimension, size] pairs, and `slab` counts time steps. A `steady` solve is one step."""
+    """The shapes that a set of trajectories share, and a way to read them.
+
+    A *slab* is some consecutive time steps of one field of one trajectory. A *place* is an index along the field's
+    longest axis after time, so on a mesh it is a node.
+
+    Attributes:
+        fields: For each field, a [dimension, size] pair for each axis of one trajectory.
+        parameter_names: Those of the columns of the parameter table.
+        slab: The number of time steps in a slab. The last slab may have fewer.
+        steady: Whether `fields` have no time axis. A solve then counts as one step.
+    """
 
     fields: dict[str, list[list[Any]]]
     parameter_names: list[str]
@@ -28,15 +38,19 @@ class Layout(ABC):
     def read_slab(
         self, field: str, entry: Entry, index: int, retry: ReadRetry | None, places: np.ndarray | None = None
     ) -> np.ndarray:
-        """(steps, ...), in double precision. With ascending `places`, only those along the field's longest axis."""
+        """Return the `index`th slab of a trajectory in double precision, (steps, ...).
+
+        With ascending `places`, it has only those along the field's longest axis.
+        """
 
     @abstractmethod
     def has_pieces(self, field: str) -> bool:
-        """Whether some places cost less to read than all."""
+        """Tell whether some places of the field cost less to read than all."""
 
     def shape(self, field: str) -> tuple[int, ...]:
-        """With time first."""
-        return (1,) * self.steady + tuple(size for _, size in self.fields[field])
+        """Return the shape of the field in one trajectory, (steps, ...), also if it is steady."""
+        sizes = tuple(size for _, size in self.fields[field])
+        return (1, *sizes) if self.steady else sizes
 
     @property
     def steps(self) -> int:
@@ -45,32 +59,38 @@ class Layout(ABC):
 
     @property
     def step_bytes(self) -> int:
-        """Of all fields together."""
+        """The size of one time step of all fields together, in double precision."""
         return sum(8 * prod(self.shape(field)[1:]) for field in self.fields)
 
     def slabs(self, field: str) -> int:
+        """Return the number of slabs that one trajectory has of the field."""
         return ceil(self.shape(field)[0] / self.slab)
 
 
-def slab_within(size: int, steps: int, step_bytes: int) -> int:
-    """The steps in each of the fewest equal slabs of at most `size` bytes."""
-    return ceil(steps / ceil(steps / max(1, size // step_bytes)))
+def slab_within(max_bytes: int, steps: int, step_bytes: int) -> int:
+    """Return the steps in each of the fewest equal slabs of at most `max_bytes`. A slab has at least one step."""
+    max_steps = max(1, max_bytes // step_bytes)
+    slab_count = ceil(steps / max_steps)
+    return ceil(steps / slab_count)
 
 
 def longest_axis(shape: tuple[int, ...]) -> int:
-    """After the first, which is time. On a mesh it counts the nodes."""
+    """Return the longest axis after the first, which is time. On a mesh it counts the nodes."""
     return shape.index(max(shape[1:]), 1)
 
 
 def piece_length(shape: tuple[int, ...]) -> int | None:
-    """The places in each of the equal pieces of a slab (steps, ...); None unless its snapshots are long."""
+    """Return the places in each of the equal pieces of a slab (steps, ...), or None unless its snapshots are long."""
     if prod(shape[1:]) < LONG:
         return None
-    return ceil(shape[longest_axis(shape)] / ceil(prod(shape) / PIECE_VALUES))
+    piece_count = ceil(prod(shape) / PIECE_VALUES)
+    return ceil(shape[longest_axis(shape)] / piece_count)
 
 
-def runs(numbers: np.ndarray, most: int) -> Iterator[range]:
-    """Ascending `numbers` as stretches of at most `most` consecutive ones."""
-    for run in np.split(numbers, 1 + np.flatnonzero(np.diff(numbers) > 1)):
-        for start in range(0, len(run), most):
-            yield range(run[start], run[start : start + most][-1] + 1)
+def runs(numbers: np.ndarray, max_length: int) -> Iterator[range]:
+    """Yield the ascending `numbers` as ranges of at most `max_length` consecutive ones."""
+    after_gaps = 1 + np.flatnonzero(np.diff(numbers) > 1)
+    for consecutive in np.split(numbers, after_gaps):
+        for start in range(0, len(consecutive), max_length):
+            run = consecutive[start : start + max_length]
+            yield range(run[0], run[-1] + 1)

@@ -13,49 +13,66 @@ from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError, FormatError, InputError, OsmoscaleError, refuse_if_newer
 from osmoscale.host.extras import needs
 
-FORMAT_VERSION = 1
-POINTER = "store.json"
-PROBE = ".probe-"
+POINTER = "store.json"  # the file in which a campaign folder remembers a store that is elsewhere
+FORMAT_VERSION = 1  # of that file
+PROBE = ".probe-"  # how the keys of the objects begin that test the access to a store
 
-Location = str | os.PathLike[str] | None
+Location = str | os.PathLike[str] | None  # as given to --store
 
 
 def campaign_folder(folder: str | os.PathLike[str]) -> Path:
+    """Return the absolute path of a campaign folder, and refuse a URL."""
     if re.match(r"[A-Za-z][A-Za-z0-9+]+:/", os.fspath(folder)):
         raise InputError("The campaign folder must be a folder of this machine. A bucket goes in --store.")
     return Path(folder).absolute()
 
 
 def objects_at(location: str | os.PathLike[str]) -> Objects:
+    """Return the folder or the bucket that a value of --store names. Nothing is read or written."""
     text = os.fspath(location).removeprefix("file://")
     if not text.strip():
         raise InputError("--store is empty. Give a folder, or s3://bucket/prefix.")
-    # A Path has lost one of the two slashes.
-    if not (url := re.fullmatch(r"([A-Za-z][A-Za-z0-9+]+)://?(.*)", text, re.DOTALL)):
+
+    url = re.fullmatch(r"([A-Za-z][A-Za-z0-9+]+)://?(.*)", text, re.DOTALL)  # a Path has lost one of the two slashes
+    if not url:
         return Folder(Path(text).expanduser().absolute())
-    if url[1].lower() != "s3":
+
+    scheme, address = url.groups()
+    if scheme.lower() != "s3":
         raise InputError(
-            f"--store takes a folder or s3://bucket/prefix, not {url[1]}://. A server goes in AWS_ENDPOINT_URL."
+            f"--store takes a folder or s3://bucket/prefix, not {scheme}://. A server goes in AWS_ENDPOINT_URL."
         )
-    bucket, *parts = url[2].split("/")
-    if not re.fullmatch(r"[\w.-]+", bucket) or set(url[2]) & set("@?#") or {".", ".."} & set(parts):
-        # Not quoted, since it may hold keys.
+    return _bucket_at(address)
+
+
+def _bucket_at(address: str) -> Objects:
+    """Return the bucket at `address`, which is what follows "s3://"."""
+    bucket, *parts = address.split("/")
+    has_keys_or_query = any(character in address for character in "@?#")
+    has_dots = any(part in (".", "..") for part in parts)
+    if not re.fullmatch(r"[\w.-]+", bucket) or has_keys_or_query or has_dots:
+        # The address is not quoted, since it may hold keys.
         raise InputError("--store must read s3://bucket/prefix. Keys and the server's address go in the environment.")
     with needs("s3"):
         from osmoscale.engine.storage.bucket import Bucket
 
-    return Bucket(bucket, "/".join(filter(None, parts)))
+    return Bucket(bucket, "/".join(part for part in parts if part))
 
 
 def locate(folder: Path, wanted: Location = None) -> Objects:
-    """The store of the campaign in `folder`. Another one is `wanted` only if no trajectory would be left behind."""
+    """Return the store of the campaign in `folder`: the one that is `wanted`, or else the one that it remembers.
+
+    Raises:
+        InputError: Going to the `wanted` store would leave trajectories behind.
+    """
     home = Folder(campaign_folder(folder))
     home.catch_up()
     current = _remembered(home)
     objects = current if wanted is None else objects_at(wanted)
-    for known in (home, current):
-        if isinstance(objects, Folder) and isinstance(known, Folder) and objects.path.resolve() == known.path.resolve():
-            objects = known  # one folder under two names must not wait for its own lease
+    for other in (home, current):
+        if _is_same_folder(objects, other):
+            objects = other  # one folder under two names must not wait for its own lease
+
     has_trajectories = bool(stores_in(objects.hasty()))  # this also tries the bucket, the keys and the endpoint
     if objects != current and not has_trajectories and (current.is_remote or stores_in(current)):
         forget = "" if current == home else f" To start afresh, delete {home.describe(POINTER)}."
@@ -67,13 +84,14 @@ def locate(folder: Path, wanted: Location = None) -> Objects:
 
 
 def check_writable(objects: Objects) -> None:
-    """For a folder, taking the lease shows that."""
+    """Raise unless this process may write and delete in a bucket. For a folder, taking the lease shows that."""
     if objects.is_remote:
         with probe(objects.hasty()) as key:
             objects.hasty().delete([key])
 
 
 def remember(folder: Path, objects: Objects) -> None:
+    """Note in the campaign `folder` that its store is `objects`, so that later commands need no --store."""
     home = Folder(campaign_folder(folder))
     if objects == home:
         home.delete([POINTER])
@@ -82,13 +100,14 @@ def remember(folder: Path, objects: Objects) -> None:
 
 
 def store_at(path: Path) -> Store:
-    """The store that a path such as DIR/validation.zarr names; of a campaign folder, the training set's."""
-    folder, name = (path.parent, path.stem) if path.suffix == ".zarr" else (path, "snapshots")
-    return Store.open(locate(folder), name)
+    """Open the snapshot store that a path such as DIR/validation.zarr names; for DIR itself, the training set's."""
+    if path.suffix == ".zarr":
+        return Store.open(locate(path.parent), path.stem)
+    return Store.open(locate(path), "snapshots")
 
 
 def stores_at(path: Path) -> list[Store]:
-    """All snapshot stores of a campaign folder, or the one that the path names."""
+    """Open all snapshot stores of a campaign folder, or the one that the path names."""
     if path.suffix == ".zarr":
         return [store_at(path)]
     objects = locate(path)
@@ -96,13 +115,16 @@ def stores_at(path: Path) -> list[Store]:
 
 
 def stores_in(objects: Objects) -> list[str]:
-    """The names of the snapshot stores."""
+    """Return the sorted names of the snapshot stores among `objects`, without ".zarr"."""
     return sorted(name.removesuffix(".zarr") for name in objects.list() if name.endswith(".zarr"))
 
 
 @contextmanager
 def probe(objects: Objects) -> Iterator[str]:
-    """The key of a new object, which shows that this process can write, and lets others show that they can read."""
+    """Keep a new object for the length of the block, and give its key.
+
+    That shows that this process can write, and lets others show that they can read.
+    """
     key = PROBE + uuid.uuid4().hex
     objects.put(key, [key.encode()], durable=False)
     try:
@@ -113,9 +135,10 @@ def probe(objects: Objects) -> Iterator[str]:
 
 
 def obstacle(objects: Objects, key: str) -> str | None:
-    """Why this process cannot read the driver's probe `key`, or cannot write beside it."""
+    """Say why this process cannot read the driver's probe `key`, or cannot write beside it. None if it can do both."""
+    retry = ReadRetry(objects)
     try:
-        ReadRetry(objects)(objects.get, key)  # not hastily: a worker may join while the server restarts
+        retry(objects.get, key)  # not hastily: a worker may join while the server restarts
         with probe(objects):
             return None
     except (DamageError, OSError):
@@ -129,7 +152,13 @@ def obstacle(objects: Objects, key: str) -> str | None:
         return str(error)
 
 
+def _is_same_folder(first: Objects, second: Objects) -> bool:
+    """Tell whether both are folders, and the same one once links are followed."""
+    return isinstance(first, Folder) and isinstance(second, Folder) and first.path.resolve() == second.path.resolve()
+
+
 def _remembered(home: Folder) -> Objects:
+    """Return the store that the campaign folder `home` points to; without a pointer, that is the folder itself."""
     if POINTER not in home.list():
         return home
     pointer = find(home, POINTER)

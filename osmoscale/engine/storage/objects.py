@@ -14,6 +14,9 @@ from osmoscale.errors import DamageError
 
 T = TypeVar("T")
 
+FIRST_PAUSE = 0.05  # seconds before a failed read is repeated; the pause doubles each time
+LONGEST_PAUSE = 2.0  # seconds
+
 
 class MissingError(DamageError):
     """No such object, as far as this node can tell."""
@@ -26,7 +29,8 @@ class Objects(ABC):
 
     @property
     @abstractmethod
-    def url(self) -> str: ...
+    def url(self) -> str:
+        """The location as --store takes it: a path, or s3://bucket/prefix."""
 
     @property
     @abstractmethod
@@ -35,7 +39,10 @@ class Objects(ABC):
 
     @abstractmethod
     def put(self, key: str, parts: Iterable[Any], *, durable: bool = True) -> None:
-        """Store the buffers `parts` as one object. Readers get all of it, or what was there before."""
+        """Store the buffers `parts` as one object. Readers get all of it, or what was there before.
+
+        An object that is not `durable` may be lost if the machine fails.
+        """
 
     @abstractmethod
     def create(self, key: str, content: bytes) -> bool:
@@ -43,29 +50,30 @@ class Objects(ABC):
 
     @abstractmethod
     def get(self, key: str, span: range | None = None) -> Any:
-        """A buffer with the object, or with as much of `span` as it has. Raises `MissingError`."""
+        """Return a buffer with the object, or with as much of the bytes `span` as it has; or raise `MissingError`."""
 
     @abstractmethod
     def list(self, prefix: str = "") -> set[str]:
-        """The names one level below `prefix`."""
+        """Return the names one level below `prefix`."""
 
     @abstractmethod
     def delete(self, keys: Collection[str]) -> None:
-        """Missing ones are no error."""
+        """Delete these objects. A missing one is no error."""
 
     @abstractmethod
     def free_bytes(self) -> int | None:
-        """None where there is no telling."""
+        """Return the room that is left, or None where there is no telling."""
 
     @abstractmethod
     def remove_unfinished(self) -> None:
         """Drop what killed writers left. Only the holder of the lease may."""
 
     def hasty(self) -> "Objects":
-        """The same storage, for callers that would rather fail than wait out an outage."""
+        """Return the same storage, for callers that would rather fail than wait out an outage."""
         return self
 
     def describe(self, key: str) -> str:
+        """Return the full path or URL of an object, for a message."""
         return f"{self.url}/{key}"
 
 
@@ -73,30 +81,39 @@ class ReadRetry:
     """Waits out a node's lag before a failed read counts as damage.
 
     The time runs from the first failure, so many reads of things that were written earlier can share one wait.
+    It lasts for `seconds`, or by default for the lag of `objects`.
     """
 
     def __init__(self, objects: Objects, seconds: float | None = None) -> None:
-        self._objects, self._seconds = objects, seconds
-        self._since: float | None = None
+        self._objects = objects
+        self._seconds = seconds
+        self._first_failure: float | None = None
 
     def __call__(self, read: Callable[..., T], *arguments: Any) -> T:
-        pause = 0.05
+        """Return `read(*arguments)`, which is repeated while it raises `DamageError` and there is time left."""
+        pause = FIRST_PAUSE
         while True:
             try:
                 return read(*arguments)
             except DamageError:
-                self._since = self._since or time.monotonic()
-                if time.monotonic() - self._since >= (self._objects.lag if self._seconds is None else self._seconds):
+                if self._first_failure is None:
+                    self._first_failure = time.monotonic()
+                waited = time.monotonic() - self._first_failure
+                time_limit = self._objects.lag if self._seconds is None else self._seconds
+                if waited >= time_limit:
                     raise
             time.sleep(pause)
-            pause = min(2 * pause, 2.0)
+            pause = min(2 * pause, LONGEST_PAUSE)
 
 
 def put_json(objects: Objects, key: str, content: dict[str, Any], *, durable: bool = True) -> None:
-    objects.put(key, [json.dumps(content, indent=1, allow_nan=False).encode() + b"\n"], durable=durable)
+    """Store `content` as indented JSON, which may hold neither NaN nor infinity."""
+    text = json.dumps(content, indent=1, allow_nan=False)
+    objects.put(key, [text.encode() + b"\n"], durable=durable)
 
 
 def get_json(objects: Objects, key: str) -> dict[str, Any]:
+    """Return the dict that an object holds as JSON, or raise `DamageError`."""
     try:
         content = json.loads(bytes(objects.get(key)))
     except ValueError:
@@ -107,13 +124,18 @@ def get_json(objects: Objects, key: str) -> dict[str, Any]:
 
 
 def find(objects: Objects, key: str, read: Callable[[Objects, str], dict[str, Any]] = get_json) -> dict[str, Any]:
-    """An object that may not be there; empty if it is not, or is damaged."""
+    """Return what `read` makes of an object that may not be there. The dict is empty if it is missing or damaged.
+
+    Only a listed object is asked for, since a miss could be remembered.
+    """
     prefix, _, name = key.rpartition("/")
+    retry = ReadRetry(objects)
     try:
-        return ReadRetry(objects)(read, objects, key) if name in objects.list(prefix) else {}
+        return retry(read, objects, key) if name in objects.list(prefix) else {}
     except DamageError:
         return {}
 
 
 def prune(objects: Objects, prefix: str, keep: Collection[str]) -> None:
+    """Delete the objects one level below `prefix`, except those with the names in `keep`."""
     objects.delete([f"{prefix}/{name}" for name in objects.list(prefix).difference(keep)])
