@@ -10,6 +10,7 @@ import numpy as np
 
 from osmoscale.engine.external import axes
 from osmoscale.engine.external.arrays import Array, portable
+from osmoscale.engine.external.parameters import names_and_table, parameters_of_dataset, row_labels
 from osmoscale.engine.external.selection import Arrays, ArraySelection
 from osmoscale.engine.interface import is_plain_name
 from osmoscale.engine.snapshots import Snapshots, failure_of
@@ -18,14 +19,14 @@ from osmoscale.engine.storage.checks import digest
 from osmoscale.engine.storage.location import store_at
 from osmoscale.engine.storage.trajectory import Selection
 from osmoscale.errors import FormatError, InputError, OsmoscaleWarning
-from osmoscale.labels.axes import dimension_names, is_parameter_axis, is_trajectory, is_unnamed
-from osmoscale.labels.columns import has_text, labels_by_axis, listed, named_columns, refuse_shuffled
-from osmoscale.labels.numbers import refuse_units, unmasked
-from osmoscale.labels.tables import as_array
+from osmoscale.labels.axes import dimension_names
+from osmoscale.labels.columns import labels_by_axis, listed, refuse_shuffled
+
+REAL_KINDS = "fiub"  # NumPy's letters for floats, signed and unsigned integers, and booleans
 
 
 def open_snapshots(source: Any, parameters: Any = None, *, steady: bool = False) -> Snapshots:
-    """Snapshots that exist already, for `pod` and `ei_greedy`. The workers read data on disk in place.
+    """Open snapshots that exist already, for `pod` and `ei_greedy`. The workers read data on disk in place.
 
     Args:
         source: The path of an osmoscale store or campaign folder; an `xarray.Dataset`; or a dict of arrays
@@ -35,6 +36,9 @@ def open_snapshots(source: Any, parameters: Any = None, *, steady: bool = False)
             numbers along the trajectories.
         steady: The arrays have no time axis.
 
+    Returns:
+        The snapshots. Those of a store leave out its unfinished and failed trajectories, with a warning.
+
     Raises:
         InputError: The source is of another kind, or its arrays do not fit together.
     """
@@ -42,148 +46,145 @@ def open_snapshots(source: Any, parameters: Any = None, *, steady: bool = False)
         if parameters is not None:
             raise InputError("A store has its own parameters. Leave them out.")
         return _of_store(Path(source))
+
     if hasattr(source, "data_vars"):
-        source, own = _of_dataset(source, steady)
-        parameters = own if parameters is None else parameters
+        source, dataset_parameters = _fields_and_parameters(source, steady)
+        if parameters is None:
+            parameters = dataset_parameters
+
     if not isinstance(source, Mapping) or not source:
+        kind = "an empty one" if isinstance(source, Mapping) else type(source).__name__
         raise InputError(
             "open_snapshots takes a store's path, an xarray Dataset, or a dict of arrays such as {'u': array}; "
-            f"not {'an empty one' if isinstance(source, Mapping) else type(source).__name__}."
+            f"not {kind}."
         )
     return _of_arrays(source, listed(parameters), steady)
 
 
 def _of_store(path: Path) -> Snapshots:
+    """Return the finished trajectories of an osmoscale store, and warn of the others."""
     try:
         store = store_at(path)
     except FormatError as error:
         raise FormatError(f"{error} For other files, pass what xarray.open_dataset or zarr.open gives.") from None
+
     records = {row: store.record(row) for row in store.recorded_rows()}
     entries = [(row, record) for row, record in records.items() if "checksums" in record]
     if not entries:
         raise InputError(f"{store.url} holds no finished trajectory. Run its campaign first.")
-    if left_out := max(0, metadata.row_count(store) - len(entries)):
+
+    left_out = metadata.row_count(store) - len(entries)
+    if left_out > 0:
         message = f"{left_out} trajectories of {store.url} are unfinished or failed, and are left out."
         warnings.warn(message, OsmoscaleWarning, stacklevel=3)
+
     failures = [failure_of(store, row, record) for row, record in records.items() if "cause" in record]
-    return Snapshots.of(Selection(store, entries, f"opened-{digest(store.url)}"), 0, failures)
+    selection = Selection(store, entries, f"opened-{digest(store.url)}")
+    return Snapshots.of(selection, 0, failures)
 
 
-def _of_dataset(dataset: Any, steady: bool) -> tuple[dict[str, Any], Any]:
-    """The fields, and the parameters."""
-    variables = {name: each for name, each in dataset.data_vars.items() if each.ndim > 1 and name != "parameters"}
+def _fields_and_parameters(dataset: Any, steady: bool) -> tuple[dict[str, Any], Any]:
+    """Return the variables of a Dataset that are fields, and its parameters or None."""
+    variables = {
+        name: variable for name, variable in dataset.data_vars.items() if variable.ndim > 1 and name != "parameters"
+    }
     if not variables:
         raise InputError("The Dataset has no variable with two dimensions or more. Give one (trajectory, time, ...).")
-    first = axes.trajectory_dimension(variables, steady)
-    fields = {name: each for name, each in variables.items() if first in each.dims}
-    for name, order in axes.orders(fields, first, steady).items():
-        may_be_labels = None in order or (len(order) == 2 and not axes.has_time(fields[name]) and not steady)
-        if may_be_labels and not (is_plain_name(name) and fields[name].dtype.kind in "fiub"):
+    trajectory = axes.trajectory_dimension(variables, steady)
+    fields = {name: variable for name, variable in variables.items() if trajectory in variable.dims}
+
+    # A variable without time may merely label the data. If it cannot be a field, it is dropped and not refused.
+    for name, order in axes.orders(fields, trajectory, steady).items():
+        is_static = None in order
+        may_be_labels = is_static or (len(order) == 2 and not axes.has_time(fields[name]) and not steady)
+        if may_be_labels and not (is_plain_name(name) and fields[name].dtype.kind in REAL_KINDS):
             del fields[name]
-    return fields, _parameters_of_dataset(dataset, first)
-
-
-def _parameters_of_dataset(dataset: Any, trajectory: Any) -> Any:
-    """Its variable "parameters"; or else its numbers along the dimension `trajectory`; or else None."""
-    if "parameters" in dataset and trajectory in dataset["parameters"].dims:
-        variable = dataset["parameters"].transpose(trajectory, ...)
-        names = labels_by_axis(variable)[-1] if variable.ndim == 2 else []
-        values = variable.values.reshape(len(variable), -1)
-        is_named = bool(names) and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
-        return dict(zip(names, values.T)) if is_named else values
-
-    along = {
-        name: variable.values
-        for name, variable in dataset.variables.items()
-        if variable.dims == (trajectory,) and variable.dtype.kind in "fiu"
-    }
-    own = along.pop(trajectory, None)
-    if not along and own is not None and not is_trajectory(trajectory) and not is_unnamed(trajectory):
-        return {trajectory: own}  # a sweep over one parameter, such as "Re"
-    return along or None
+    return fields, parameters_of_dataset(dataset, trajectory)
 
 
 def _of_arrays(source: Mapping[str, Any], parameters: Any, steady: bool) -> Snapshots:
+    """Return the snapshots in a dict of arrays, after checking that they fit each other and the `parameters`."""
+    _check_fields(source, steady)
+    arrays = _with_time_second(source, parameters, steady)
+    if not steady:
+        _warn_of_unsure_time(source, arrays)
+
+    counts = {name: array.shape[0] for name, array in arrays.items()}
+    if len(set(counts.values())) > 1:
+        raise InputError(f"The arrays differ in their first axis, which counts the trajectories: {counts}.")
+    count = max(counts.values())
+
+    if parameters is None:
+        names: list[str] = []
+        table = np.empty((count, 0))
+    else:
+        names, table = names_and_table(parameters)
+    if len(table) != count:
+        raise InputError(f"parameters has {len(table)} rows, for {count} trajectories. Give one for each.")
+
+    layout = Arrays(arrays, steady, names)
+    entries = [(row, {"parameters": values}) for row, values in enumerate(table.tolist())]
+    selection = ArraySelection(layout, entries, f"opened-{digest(layout.fields, table)}")
+    return Snapshots.of(selection, 0, [])
+
+
+def _check_fields(source: Mapping[str, Any], steady: bool) -> None:
+    """Raise `InputError` unless each entry has a plain name, and is an array of real numbers with enough axes."""
     wanted = "(trajectory, ...)" if steady else "(trajectory, time, ...)"
     for name, array in source.items():
         if not is_plain_name(name):
             raise InputError(f"{name!r} cannot name a field. Use letters, digits and _.")
-        if getattr(getattr(array, "dtype", None), "kind", "O") not in "fiub" or not hasattr(array, "shape"):
-            raise InputError(
-                f"{name!r} must be an array of real numbers, not {getattr(array, 'dtype', type(array).__name__)}."
-            )
+        dtype = getattr(array, "dtype", type(array).__name__)
+        if getattr(dtype, "kind", "O") not in REAL_KINDS or not hasattr(array, "shape"):
+            raise InputError(f"{name!r} must be an array of real numbers, not {dtype}.")
         if len(array.shape) < 2 or not all(size > 0 for size in array.shape):
             raise InputError(f"{name!r} must have the axes {wanted}, none of them empty; its shape is {array.shape}.")
-    if not steady and all(len(each.shape) == 2 and not _has_time(each) for each in source.values()):
+
+    if not steady and all(len(array.shape) == 2 and not _has_labelled_time(array) for array in source.values()):
         raise InputError(f"The arrays have two axes, not {wanted}. For solutions without time, pass steady=True.")
-    arrays = _with_time_second(source, parameters, steady)
-    counts = {name: array.shape[0] for name, array in arrays.items()}
-    if len(set(counts.values())) > 1:
-        raise InputError(f"The arrays differ in their first axis, which counts the trajectories: {counts}.")
-
-    count = max(counts.values())
-    names, table = ([], np.empty((count, 0))) if parameters is None else _table(parameters)
-    if len(table) != count:
-        raise InputError(f"parameters has {len(table)} rows, for {count} trajectories. Give one for each.")
-    layout = Arrays(arrays, steady, names)
-    entries = [(row, {"parameters": values}) for row, values in enumerate(table.tolist())]
-    return Snapshots.of(ArraySelection(layout, entries, f"opened-{digest(layout.fields, table)}"), 0, [])
 
 
-def _has_time(array: Any) -> bool:
+def _has_labelled_time(array: Any) -> bool:
+    """Tell whether the array's axes have names, and one of them is surely time."""
     return dimension_names(array) is not None and axes.has_time(array)
 
 
 def _with_time_second(source: Mapping[str, Any], parameters: Any, steady: bool) -> dict[str, Array]:
-    """Labelled arrays are put in that order. A warning names those whose second axis does not look like time."""
+    """Return the arrays in portable form, with the labelled ones put in the order (trajectory, time, ...).
+
+    Raises:
+        InputError: The arrays and the `parameters` have the same labels for the trajectories, in different orders.
+    """
     arrays = {name: portable(array) for name, array in source.items()}
-    labelled = {name: array for name, array in source.items() if dimension_names(array)}
-    row_labels = {"parameters": _row_labels(parameters)}
-    waiting = dict(labelled)
-    while waiting:  # arrays from different files may have different names for the trajectories
-        trajectory = axes.trajectory_dimension(waiting, steady)
-        alike = {name: array for name, array in waiting.items() if trajectory in (dimension_names(array) or ())}
+    unordered = {name: array for name, array in source.items() if dimension_names(array)}
+    trajectory_labels = {"parameters": row_labels(parameters)}
+
+    while unordered:  # arrays from different files may have different names for the trajectories
+        trajectory = axes.trajectory_dimension(unordered, steady)
+        alike = {name: array for name, array in unordered.items() if trajectory in (dimension_names(array) or ())}
         for name, order in axes.orders(alike, trajectory, steady).items():
             arrays[name] = arrays[name].rearranged(order)
-            if labels := labels_by_axis(source[name]):
-                row_labels[repr(name)] = labels[order[0] or 0]
-            del waiting[name]
-    refuse_shuffled(row_labels)
+            labels = labels_by_axis(source[name])
+            if labels:
+                trajectory_axis = order[0] or 0  # only the axis of time can be None
+                trajectory_labels[repr(name)] = labels[trajectory_axis]
+            del unordered[name]
 
+    refuse_shuffled(trajectory_labels)
+    return arrays
+
+
+def _warn_of_unsure_time(source: Mapping[str, Any], arrays: dict[str, Array]) -> None:
+    """Warn of each field whose second axis is taken for time, but looks as if it were space."""
     largest = max(arrays, key=lambda name: len(arrays[name].shape))
-    _, steps, *space = arrays[largest].shape
+    _, steps, *space_sizes = arrays[largest].shape
+
     for name, array in arrays.items():
         length = array.shape[1]
-        is_unsure = not axes.has_time(source[name]) if name in labelled else length in space
-        if not steady and length > 1 and abs(length - steps) > 1 and is_unsure:
+        is_unsure = not axes.has_time(source[name]) if dimension_names(source[name]) else length in space_sizes
+        if length > 1 and abs(length - steps) > 1 and is_unsure:
             message = (
                 f"The second axis of {name!r} is taken for time, but has {length} entries where {largest!r} has "
                 f"{steps} steps. If it is static, give it a time axis of one step."
             )
             warnings.warn(message, OsmoscaleWarning, stacklevel=4)
-    return arrays
-
-
-def _row_labels(parameters: Any) -> list[Any]:
-    """Those of the trajectories, if the table has any."""
-    first_column = next(iter((named_columns(parameters) or {}).values()), parameters)
-    return next(iter(labels_by_axis(first_column)), [])
-
-
-def _table(parameters: Any) -> tuple[list[str], np.ndarray]:
-    """The parameters' names, if they have any, and their values (trajectories, parameters)."""
-    name = getattr(parameters, "name", None)
-    is_named_column = isinstance(name, str) and bool(name) and np.ndim(parameters) == 1
-    if columns := named_columns(parameters, [str(name)] if is_named_column else ()):
-        return [str(name) for name in columns], as_array(columns, list(columns))
-
-    refuse_units(parameters, "Parameters")
-    values = np.array(unmasked(parameters), dtype=object)
-    if values.ndim == 1:
-        values = values[:, None]
-    elif is_parameter_axis((dimension_names(parameters) or [None])[0]):
-        values = values.T
-    elif values.ndim == 2 and len(values) == values.shape[1] > 1 and has_text(_row_labels(parameters)):
-        raise InputError("Only the rows of this square table have names. Give each parameter a named column.")
-    count = values.shape[-1] if values.ndim else 1
-    return [], as_array(values, [f"parameter {index}" for index in range(count)])
