@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from osmoscale.cli import campaigns, fits, folders, roms
@@ -20,7 +20,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with interruptible(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             options = _parse(list(sys.argv[1:] if arguments is None else arguments))
-            return options.run(options) or 0
+            status = options.run(options)
+            return 0 if status is None else status
     except KeyboardInterrupt:
         say("Stopped. Finished work is kept: run the same command again to go on.")
         return 1
@@ -28,8 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # spares the flush at exit
         return 1
     except OsmoscaleError as error:
-        unexplained = isinstance(error, DamageError) and not str(error).endswith(".")
-        say(f"Error: {error}{'. Run the training command again to repair it.' if unexplained else ''}")
+        lacks_advice = isinstance(error, DamageError) and not str(error).endswith(".")
+        advice = ". Run the training command again to repair it." if lacks_advice else ""
+        say(f"Error: {error}{advice}")
         return 2 if isinstance(error, InputError) else 1
     except OSError as error:
         place = f" ({error.filename})" if error.filename else ""
@@ -41,27 +43,45 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parse(arguments: list[str]) -> argparse.Namespace:
+    """Return the options of the command that is asked for, with its function as `run`."""
+    parser, commands = _parsers()
+    if not arguments or arguments[0].startswith("-"):
+        return parser.parse_args(arguments)
+
+    name = arguments[0]
+    if name not in commands:
+        raise InputError(f"Unknown command {name!r}. {suggestion(name, commands)}")
+    _refuse_unknown_flags(commands[name], arguments)
+    return commands[name].parse_intermixed_args(arguments[1:])
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """Return the program's parser, and that of each command by its name."""
     parser = argparse.ArgumentParser(prog="osmoscale", description="Train and use reduced models of an osmotic cell.")
     parser.add_argument("--version", action="version", version=f"osmoscale {VERSION}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(run: Any) -> argparse.ArgumentParser:
+    def add_command(run: Callable[[argparse.Namespace], int | None]) -> argparse.ArgumentParser:
         # No abbreviations: a new flag would break the scripts that use them.
-        sub = subparsers.add_parser(run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
-        sub.set_defaults(run=run)
-        return sub
+        command = subparsers.add_parser(run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
+        command.set_defaults(run=run)
+        return command
 
-    for group in (campaigns, folders, roms, fits):
-        group.register(command)
-    if not arguments or arguments[0].startswith("-"):
-        return parser.parse_args(arguments)
-    if (sub := subparsers.choices.get(arguments[0])) is None:
-        raise InputError(f"Unknown command {arguments[0]!r}. {suggestion(arguments[0], subparsers.choices)}")
-    for flag in (argument.partition("=")[0] for argument in arguments if argument.startswith("--")):
-        if flag not in (known := [*sub._option_string_actions, "--"]):  # noqa: SLF001
-            raise InputError(f"Unknown option {flag!r}. {suggestion(flag, known[:-1])}")
-    return sub.parse_intermixed_args(arguments[1:])
+    for module in (campaigns, folders, roms, fits):
+        module.register(add_command)
+    return parser, subparsers.choices
+
+
+def _refuse_unknown_flags(command: argparse.ArgumentParser, arguments: list[str]) -> None:
+    """Raise an `InputError` that suggests the nearest flag, which argparse's own error would not."""
+    flags = list(command._option_string_actions)  # noqa: SLF001
+    for argument in arguments:
+        flag = argument.partition("=")[0]
+        if flag.startswith("--") and flag != "--" and flag not in flags:
+            raise InputError(f"Unknown option {flag!r}. {suggestion(flag, flags)}")
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-    say(f"Warning: {message}" if issubclass(category, OsmoscaleWarning) else f"{category.__name__}: {message}")
+    """Print a warning without the file and the line of code that Python would add."""
+    kind = "Warning" if issubclass(category, OsmoscaleWarning) else category.__name__
+    say(f"{kind}: {message}")

@@ -4,8 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from osmoscale.cli.arguments import assignments
-from osmoscale.cli.printing import Command
+from osmoscale.cli.arguments import PLOT_SUFFIXES, AddCommand, assignments
 from osmoscale.errors import InputError, OsmoscaleError, SolveError
 from osmoscale.fitting.api import best_fit
 from osmoscale.host.extras import needs
@@ -16,8 +15,9 @@ if TYPE_CHECKING:
     from osmoscale.fitting.results import Fit
 
 
-def register(command: Command) -> None:
-    add = command(fit).add_argument
+def register(add_command: AddCommand) -> None:
+    """Add the command `fit`, with its arguments."""
+    add = add_command(fit).add_argument
     add("model", type=Path, metavar="MODEL", help="emulator.npz, which is fastest; or rom.npz, or its campaign folder")
     add("measurements", type=Path, metavar="DATA.csv", help="with columns for the time and the volume")
     add("--fix", action="append", default=[], metavar="NAME=VALUE", help="a parameter that is known; may be repeated")
@@ -33,28 +33,33 @@ def fit(options: argparse.Namespace) -> None:
         from osmoscale.fitting.confirmation import foreseen_doubt
         from osmoscale.fitting.results import Fit
 
-    if options.plot.suffix.lower() not in (".png", ".pdf", ".svg") or options.plot.is_dir():
+    if options.plot.suffix.lower() not in PLOT_SUFFIXES or options.plot.is_dir():
         raise InputError(f"Cannot plot to {options.plot}. Name a file that ends in .png, .pdf or .svg.")
     fixed = assignments(options.fix, "parameter once, as in --fix beta=0.01")
     columns = assignments(options.column, "role once, as in --column time=seconds")
     likelihood = best_fit(storage.load(options.model), options.measurements, fixed, options.relative, columns)
 
     # The warnings are part of the result, so they are not kept apart on stderr.
-    found = Fit(likelihood)
-    print(found, *(f"Warning: {doubt}" for doubt in found.doubts), sep="\n", flush=True)
+    result = Fit(likelihood)
+    print(result, *(f"Warning: {doubt}" for doubt in result.doubts), sep="\n", flush=True)
     with replacing(options.plot) as file:
-        found.plot().savefig(file, format=options.plot.suffix[1:].lower(), dpi=110)
+        result.plot().savefig(file, format=options.plot.suffix[1:].lower(), dpi=110)
 
-    is_checked = not options.no_confirm and _print_confirmation(found)
-    if not is_checked and (doubt := foreseen_doubt(likelihood)):
-        print(f"Warning: {doubt}")
+    is_checked = False if options.no_confirm else _print_confirmation(result)
+    if not is_checked:
+        doubt = foreseen_doubt(likelihood)
+        if doubt:
+            print(f"Warning: {doubt}")
     print(options.plot)
 
 
-def _print_confirmation(found: "Fit") -> bool:
-    """False if this machine has no solver, as a laptop may not."""
+def _print_confirmation(result: "Fit") -> bool:
+    """Check the fit with the full-order solver, and print the outcome.
+
+    Return False if this machine has no solver, as a laptop may not.
+    """
     try:
-        print(found.confirm())
+        print(result.confirm())
     except SolveError:
         raise
     except OsmoscaleError as lack:

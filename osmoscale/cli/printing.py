@@ -2,17 +2,16 @@
 
 import argparse
 import json
-from collections.abc import Callable
 from typing import Any
 
 from osmoscale.report.text import aligned
 
-Command = Callable[[Any], argparse.ArgumentParser]
-
 
 def add_json(parser: argparse.ArgumentParser) -> None:
+    """Give a command the flag --json, which `show` obeys."""
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
 def show(options: argparse.Namespace, result: Any, lines: dict[str, str]) -> None:
+    """Print the `result` as JSON if --json was given, and otherwise each text in `lines` beside its label."""
     print(json.dumps(result, indent=1) if options.json else aligned(lines))

@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 from osmoscale.model.mesh import Mesh
 from osmoscale.training.outline import stored_mesh
 
-OUTLINE, MESH = "tab:red", "tab:blue"
-MOST_EDGES_DRAWN = 20_000  # cells; more would be a blot
+OUTLINE_COLOUR = "tab:red"
+MESH_COLOUR = "tab:blue"
+MAX_CELLS_DRAWN = 20_000  # the edges of more would be a blot
 
 
 def outline_picture(folder: Path, mesh: Mesh) -> Figure | None:
-    """None unless the folder keeps the outline of that `mesh`."""
+    """Draw the outline that `mesh` was made of, or return None unless the campaign folder keeps that outline."""
     stored = stored_mesh(folder)
     if not stored or not stored.outline or not np.array_equal(stored.mesh.points, mesh.points[: mesh.vertex_count]):
         return None
@@ -22,29 +23,37 @@ def outline_picture(folder: Path, mesh: Mesh) -> Figure | None:
 
 
 def outline_over_mesh(outline: Mesh, mesh: Mesh) -> Figure:
-    """In 3D, as three cuts through the centroid."""
+    """Draw an outline over the membrane of a mesh; in 3D, as three cuts through the centroid."""
     is_flat = mesh.dimension == 2
     figure = Figure(figsize=(5.2, 4.6) if is_flat else (10.4, 3.9), layout="constrained")
-    views = [(0, 1)] if is_flat else [(0, 1), (0, 2), (1, 2)]
-    for axes, (right, up) in zip(figure.subplots(1, len(views), squeeze=False)[0], views):
-        if is_flat and len(mesh.cells) <= MOST_EDGES_DRAWN:
-            axes.triplot(*mesh.points.T, mesh.cells, color=MESH, linewidth=0.3)
-        across = 3 - right - up
-        for label, membrane, colour in (("mesh", mesh.boundary, MESH), ("outline", outline, OUTLINE)):
+    views = [(0, 1)] if is_flat else [(0, 1), (0, 2), (1, 2)]  # the axes of space that point right and up
+    panels = figure.subplots(1, len(views), squeeze=False)[0]
+
+    for axes, (right, up) in zip(panels, views):
+        if is_flat and len(mesh.cells) <= MAX_CELLS_DRAWN:
+            axes.triplot(*mesh.points.T, mesh.cells, color=MESH_COLOUR, linewidth=0.3)
+
+        across = 3 - right - up  # the remaining one of the axes 0, 1 and 2
+        for label, membrane, colour in (("mesh", mesh.boundary, MESH_COLOUR), ("outline", outline, OUTLINE_COLOUR)):
             segments = membrane.points[membrane.cells] if is_flat else _cut(membrane, across, mesh.centroid[across])
             axes.add_collection(LineCollection(list(segments[..., [right, up]]), color=colour, lw=1, label=label))
+
         axes.set(xlabel="xyz"[right], ylabel="xyz"[up])
         axes.set_aspect("equal", adjustable="datalim")
         axes.autoscale()
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+
+    handles, labels = panels[-1].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 
 def _cut(surface: Mesh, axis: int, level: float) -> np.ndarray:
-    """(segments, 2, 3): where the triangles pass through that plane."""
+    """Return the segments in which the triangles meet the plane at `level` along `axis`, (segments, 2, 3)."""
     starts = surface.points[surface.cells]
     ends = np.roll(starts, -1, axis=1)
     crosses = (starts[..., axis] > level) != (ends[..., axis] > level)  # two edges of a triangle, or none
-    starts, ends = starts[crosses], ends[crosses]
+    starts = starts[crosses]
+    ends = ends[crosses]
+
     shares = (level - starts[:, axis]) / (ends[:, axis] - starts[:, axis])
     return (starts + shares[:, None] * (ends - starts)).reshape(-1, 2, 3)

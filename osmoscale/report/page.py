@@ -6,7 +6,7 @@ import json
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -27,7 +27,7 @@ from osmoscale.online.rom import ReducedModel
 from osmoscale.online.solution import Solution
 from osmoscale.report import figures
 from osmoscale.report.outline import outline_picture
-from osmoscale.report.series import Series, reduced_series, stored_series
+from osmoscale.report.series import Series, solution_series, stored_series
 from osmoscale.report.trust import judge_folder
 from osmoscale.report.whole_error import cells_of
 from osmoscale.training.discretization.whole_error import field_errors
@@ -35,25 +35,36 @@ from osmoscale.training.summary import summary_of_files
 from osmoscale.training.validation.comparison import Comparison
 from osmoscale.training.validation.results import load_validation
 
-MAX_FAILURES = 50
+MAX_FAILURES = 50  # that the page lists; the log has all
+
+
+class _Evolution(NamedTuple):
+    """One stored trajectory beside the ROM's, as the page shows it."""
+
+    parameters: str
+    pictures: list[Figure]
+    volume: Figure
+    diverged: bool  # whether the ROM did
 
 
 def write_report(folder: Path, objects: Objects | None = None) -> Path:
-    """A session passes its `objects`: locating them again would not wait out an outage."""
+    """Write the `report.html` of a campaign folder, and return its path.
+
+    A session passes its `objects`, since locating them again would not wait out an outage.
+    """
     objects = objects or locate(folder)
-    rom, summary = storage.load_stepping(folder / "rom.npz"), summary_of_files(folder)
-    validation, operators = load_validation(folder, rom), rom.operators
-    comparison, verdict = (validation.inside, validation.verdict()) if validation else (None, None)
+    rom = storage.load_stepping(folder / "rom.npz")
+    summary = summary_of_files(folder)
+    validation = load_validation(folder, rom)
+    comparison = validation.inside if validation else None
+    verdict = validation.verdict() if validation else None
+
     failures = [{"store": "training", **failure} for failure in rom.info["skipped"]]
     failures += _unseen_failures(objects, "validation", comparison)
     failures += _unseen_failures(objects, "surface")
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("osmoscale.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    environment.filters.update(image=_image, size=size, duration=duration, plain=_plain, cells=cells_of)
-    environment.filters["error"] = lambda value: "diverged" if value is None else f"{value:.1e}"
+
     with warnings.catch_warnings(action="ignore"):  # matplotlib's, about axes with no positive value
-        page = environment.get_template("page.html").render(
+        page = _template().render(
             name=folder.resolve().name,
             rom=ReducedModel(rom),
             file_size=(folder / "rom.npz").stat().st_size,
@@ -63,8 +74,8 @@ def write_report(folder: Path, objects: Objects | None = None) -> Path:
             trust=judge_folder(folder, rom, validation, len(failures)),
             outline=outline_picture(folder, rom.problem.mesh),
             evolution=_evolution(objects, rom, comparison),
-            singular_values=figures.singular_values(operators, rom.info["pod_tolerance"]),
-            interpolation=figures.interpolation_decay(operators, rom.info["ei_tolerance"]),
+            singular_values=figures.singular_values(rom.operators, rom.info["pod_tolerance"]),
+            interpolation=figures.interpolation_decay(rom.operators, rom.info["ei_tolerance"]),
             comparison=comparison,
             field_errors=field_errors(rom.info.get("discretization")),
             grid=rom.problem.grid,
@@ -73,56 +84,94 @@ def write_report(folder: Path, objects: Objects | None = None) -> Path:
             failure_count=len(failures),
             worker_counts=incidents.counts(summary),
         )
-    with replacing(folder / "report.html") as file:
+
+    path = folder / "report.html"
+    with replacing(path) as file:
         file.write(page.encode(errors="replace"))
-    return folder / "report.html"
+    return path
 
 
-def _evolution(objects: Objects, rom: Rom, comparison: Comparison | None) -> dict[str, Any] | None:
-    """The worst unseen trajectory; without validation, the last of the store. None if it cannot be read."""
+def _template() -> jinja2.Template:
+    """Return `page.html`, with the filters that it uses."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("osmoscale.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters.update(
+        image=_as_data_url, size=size, duration=duration, plain=_as_json, cells=cells_of, error=_error_in_words
+    )
+    return environment.get_template("page.html")
+
+
+def _evolution(objects: Objects, rom: Rom, comparison: Comparison | None) -> _Evolution | None:
+    """Draw the worst unseen trajectory or, without a validation, the last of the training's store.
+
+    Return None if it cannot be read.
+    """
     try:
-        store = Store.open(objects, "validation" if comparison else "snapshots")
         if comparison:
-            row = int(comparison.rows[comparison.errors.max(axis=(1, 2)).argmax()])
+            store = Store.open(objects, "validation")
+            worst = comparison.errors.max(axis=(1, 2)).argmax()
+            row = int(comparison.rows[worst])
         else:
+            store = Store.open(objects, "snapshots")
             row = max(store.finished_rows(), default=0)
+
         full, parameters = stored_series(store, row)
         solution = Solution(rom, parameters, rom.solve(parameters[None]).rows(0))
-        pictures = figures.evolution(full, None if solution.diverged else reduced_series(rom.problem, solution))
+        reduced = None if solution.diverged else solution_series(rom.problem, solution)
+        pictures = figures.evolution(full, reduced)
         volumes = {"full order": _volumes(rom, full), "ROM": solution.volume}
     except (DamageError, FormatError):
         return None
-    return {
-        "parameters": rom.problem.space.describe(parameters),
-        "pictures": pictures,
-        "volume": figures.volume_over_time(rom.problem.grid.times, volumes, rom.problem.mesh.dimension),
-        "diverged": solution.diverged,
-    }
+
+    return _Evolution(
+        parameters=rom.problem.space.describe(parameters),
+        pictures=pictures,
+        volume=figures.volume_over_time(rom.problem.grid.times, volumes, rom.problem.mesh.dimension),
+        diverged=bool(solution.diverged),
+    )
 
 
 def _volumes(rom: Rom, series: Series) -> np.ndarray:
+    """Return the cell's volume at the start and after each step, (steps + 1,). It is read one step at a time."""
     rule = Quadrature(rom.problem.mesh)
-    steps = np.arange(series.grid.steps + 1)[:, None]
-    return np.concatenate([rule.moments(series.concentration(step), series.displacement(step))[1] for step in steps])
+    volumes = []
+    for step in range(series.grid.steps + 1):
+        steps = np.array([step])
+        _, volume, _ = rule.moments(series.concentration(steps), series.displacement(steps))
+        volumes.append(volume)
+    return np.concatenate(volumes)
 
 
 def _unseen_failures(objects: Objects, name: str, comparison: Comparison | None = None) -> list[dict[str, Any]]:
+    """Return the failed solves in the store of that `name`, if there is one. Damaged records are passed over.
+
+    The rows of a `comparison` are known to be finished, so their records are not read.
+    """
     failures = []
     with suppress(FormatError):
-        store, retry = Store.open(objects, name), ReadRetry(objects)
+        store = Store.open(objects, name)
+        retry = ReadRetry(objects)
         compared = set(comparison.rows.tolist() if comparison else ())
         for row in sorted(set(store.recorded_rows()) - compared):
             with suppress(DamageError):
-                if "cause" in (record := store.record(row, retry)):
+                record = store.record(row, retry)
+                if "cause" in record:
                     failures.append({"store": name, **failure_of(store, row, record)})
     return failures
 
 
-def _image(figure: Figure) -> str:
+def _as_data_url(figure: Figure) -> str:
+    """Return a figure as a URL that holds its PNG, so that the page needs no other file."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _plain(value: Any) -> str:
+def _as_json(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
+
+
+def _error_in_words(error: float | None) -> str:
+    """Return a measured error to two digits. It is None where all solves diverged."""
+    return "diverged" if error is None else f"{error:.1e}"
