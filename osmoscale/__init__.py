@@ -28,8 +28,8 @@ __all__ = [
     "train",
     "validate",
 ]
-# Loaded on first use, so that the engine comes without the osmosis packages.
-_HOMES = {
+# The module of each name that is loaded on first use, so that the engine comes without the osmosis packages.
+_LAZY_MODULES = {
     "full_order_model": "api",
     "train": "api",
     "validate": "api",
@@ -42,9 +42,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Import a public name when it is asked for."""
+    if name not in _LAZY_MODULES:
         raise AttributeError(f"module 'osmoscale' has no attribute {name!r}")
-    return getattr(__import__(f"osmoscale.{_HOMES[name]}", fromlist=[name]), name)
+    module = __import__(f"osmoscale.{_LAZY_MODULES[name]}", fromlist=[name])
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

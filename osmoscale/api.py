@@ -39,17 +39,21 @@ class FullOrderModel(PublicModel):
         return f"<FullOrderModel of {self.parameter_ranges} on {len(self.points)} nodes>"
 
     def _failure(self, parameters: np.ndarray, when: str) -> str:
+        """Return the message for a solve that failed at these `parameters`, with the solver's own cause."""
         cause = cast("FullOrder", self._model).causes.get(tuple(parameters), "the solver diverged")
         sentence = f"{cause[:1].upper()}{cause[1:].rstrip('.')}, {when}."
         return f"{sentence} Take milder values; osmoscale plan probes what else helps."
 
 
 def full_order_model(source: CampaignSource | ReducedModel = None, *, overrides: Sequence[str] = ()) -> FullOrderModel:
-    """The full-order model, which solves in this process and stores nothing. It needs DOLFINx.
+    """Build the full-order model, which solves in this process and stores nothing. It needs DOLFINx.
 
     Args:
         source: A campaign as for `train`; or a ROM or emulator, for the very problem that it was trained on.
         overrides: As for `train`; only with a campaign.
+
+    Returns:
+        A model with the `solve` and `solve_many` of a `ReducedModel`.
 
     Raises:
         InputError: The campaign or its mesh is wrong.
@@ -58,13 +62,15 @@ def full_order_model(source: CampaignSource | ReducedModel = None, *, overrides:
 
 
 def full_order_of(source: CampaignSource | ReducedModel, overrides: Sequence[str] = ()) -> Solvable:
+    """Return the internal model that `full_order_model` wraps."""
     with needs("train"):
         from osmoscale.training.campaign import problem_of
         from osmoscale.training.config import read_config
         from osmoscale.training.full_order import FullOrder
 
     if not isinstance(source, ReducedModel):
-        return FullOrder(problem_of(read_config(source, overrides), None)[0])
+        problem, _ = problem_of(read_config(source, overrides), None)
+        return FullOrder(problem)
     if overrides:
         raise InputError("overrides change a campaign, not a ROM. Give the campaign's file instead.")
     return FullOrder(unwrap_model(source).problem)
@@ -105,18 +111,21 @@ def train(
     timeout = checked_timeout(solve_timeout, "solve_timeout")
     if is_first_rank():
         say(f"Training in {folder}")
+
     with needs("train"):
         from osmoscale.training import pipeline
         from osmoscale.training.config import read_config
         from osmoscale.training.summary import read_summary, shortfall
 
     config = read_config(campaign, overrides)
-    opened = pipeline.session_for(config, folder, client, store, skip_failed=skip_failed, timeout=timeout)
-    with opened as (session, concrete):
-        rom = pipeline.train(session, concrete, skip_failed=skip_failed, timeout=timeout)
+    training_session = pipeline.session_for(config, folder, client, store, skip_failed=skip_failed, timeout=timeout)
+    with training_session as (session, checked_campaign):
+        rom = pipeline.train(session, checked_campaign, skip_failed=skip_failed, timeout=timeout)
         _report(session)
-        if missed := shortfall(read_summary(folder)):
-            raise OsmoscaleError(f"{missed} The best ROM is kept in {folder / 'rom.npz'}.")
+        missed_target = shortfall(read_summary(folder))
+        if missed_target:
+            raise OsmoscaleError(f"{missed_target} The best ROM is kept in {folder / 'rom.npz'}.")
+
     trained = ReducedModel(rom)
     if "ipykernel" in sys.modules:  # a script has the result to go on, and the command prints its own
         print(aligned(closing_lines(folder, trained)))
@@ -124,7 +133,7 @@ def train(
 
 
 def closing_lines(folder: Path, rom: ReducedModel) -> dict[str, str]:
-    """What a training ends with."""
+    """Return the texts that a training ends with, by their labels: its summary, and the verdict on its models."""
     from osmoscale.report.whole_error import trust_lines
     from osmoscale.training.summary import read_summary
 
@@ -148,7 +157,8 @@ def validate(
     Args:
         folder: The campaign folder. The full-order trajectories are kept in its store.
         client: As for `train`.
-        count, seed: Of the random unseen parameters. A third as many are added on the surface of the box.
+        count: The number of random unseen parameters. A third as many are added on the faces of the box.
+        seed: The seed that they are drawn with.
         table: Parameters to use instead: a CSV file, or a table as for `solve_many`.
         rom: Another model of this campaign, such as a truncated ROM. Summary and report are then left alone.
         conservative: False measures the ROM without its exact mass row, and leaves them alone too.
@@ -165,6 +175,7 @@ def validate(
     timeout = checked_timeout(solve_timeout, "solve_timeout")
     if is_first_rank():
         say(f"Validating {folder}")
+
     with needs("train"):
         from osmoscale.engine import Session
         from osmoscale.engine.storage.location import locate
@@ -174,24 +185,28 @@ def validate(
         from osmoscale.training.validation.results import warn_of_doubts
         from osmoscale.training.validation.unseen import Unseen, measure
 
-    locate(folder, store)
+    locate(folder, store)  # to refuse a wrong store first
     tested = unwrap_model(rom) if rom else storage.load_stepping(folder / "rom.npz")
     if isinstance(tested, Rom):
         tested = replace(tested, is_compiled=False)  # the workers need not have JAX
-    parameters = pipeline.unseen_parameters(tested, count, seed, table)
+    inside, on_faces = pipeline.unseen_parameters(tested, count, seed, table)
+
     with Session(folder, client, check=check_worker, store=store) as session:
-        references = Unseen(session, OsmosisModel(tested.problem), timeout=timeout).references(*parameters)
-        if rom or not conservative:
+        unseen = Unseen(session, OsmosisModel(tested.problem), timeout=timeout)
+        references = unseen.references(inside, on_faces)
+        if rom or not conservative:  # the folder's summary and report speak of its own ROM alone
             verdict = measure(session, tested, references, conservative=conservative).verdict()
             warn_of_doubts(tested, verdict)
             return verdict
-        # Loaded again, now that no other driver can replace it.
+
+        # The ROM is loaded again, since no other driver can replace it during the session.
         verdict = pipeline.validate_further(session, storage.load_stepping(folder), references)
         _report(session)
     return verdict
 
 
 def _report(session: Any) -> None:
+    """Write the campaign's `report.html`, as a stage of the session."""
     from osmoscale.report.page import write_report
 
     with session.stage("report"):

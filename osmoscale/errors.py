@@ -5,11 +5,11 @@ from difflib import get_close_matches
 
 
 class OsmoscaleError(Exception):
-    """The work failed (exit status 1). The base of all errors raised on purpose."""
+    """The work failed (exit status 1). This is the base of all errors that osmoscale raises on purpose."""
 
 
 class InputError(OsmoscaleError, ValueError):
-    """A wrong key, value or file (exit status 2)."""
+    """A key, a value or a file is wrong (exit status 2)."""
 
 
 class FormatError(InputError):
@@ -21,7 +21,7 @@ class SolveError(OsmoscaleError):
 
 
 class DamageError(OsmoscaleError):
-    """A chunk of a snapshot store is missing, cut or altered."""
+    """A stored object, such as a chunk of snapshots or a checkpoint, is missing, cut or altered."""
 
 
 class OsmoscaleWarning(UserWarning):
@@ -29,14 +29,15 @@ class OsmoscaleWarning(UserWarning):
 
 
 def refuse_if_newer(place: object, version: int, newest: int) -> None:
-    """For what is stored at `place` in that `version` of its format."""
+    """Raise `FormatError` if what is stored at `place` has a `version` beyond the `newest` that this release reads."""
     if version > newest:
         raise FormatError(f"{place} has format {version}, from a newer release. Upgrade osmoscale.")
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that points from a wrong name to the nearest right one, or lists them all."""
+    """Return a sentence that points from a wrong `name` to the nearest of the `known` ones, or lists them all."""
     choices = list(known)
-    if nearest := get_close_matches(name.lower(), choices, n=1):
+    nearest = get_close_matches(name.lower(), choices, n=1)
+    if nearest:
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from: {', '.join(choices)}." if choices else "Remove it."
