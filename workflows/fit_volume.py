@@ -1,4 +1,9 @@
-"""Fit a cell's parameters to measured volumes. This is `osmoscale fit`, as a script."""
+"""Fit a cell's parameters to measured volumes. This is `osmoscale fit`, as a script.
+
+For example:
+
+    python workflows/fit_volume.py runs/cell/emulator.npz workflows/real_cell_volumes.csv
+"""
 
 import sys
 

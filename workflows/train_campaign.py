@@ -1,4 +1,9 @@
-"""Train a campaign. This is `osmoscale train`, as a script to hand to sbatch or mpiexec."""
+"""Train a campaign. This is `osmoscale train`, as a script to hand to sbatch or mpiexec.
+
+For example:
+
+    python workflows/train_campaign.py workflows/paper.toml --out runs/paper --workers 2
+"""
 
 import sys
 
