@@ -1,101 +1,112 @@
-"""Whole campaigns: time and memory as the trajectories and the mesh grow. Name the parts to run, or none for all.
+"""Measure the time, memory and errors of whole campaigns, as the trajectories and the mesh grow.
 
-`grids` needs 8 GB of disk under TMPDIR, and `million` 10 GB.
+    python benchmarks/campaigns.py [reduction] [grids] [million] [fine] [accuracy] [processors] [ball]
+
+Name the parts to run, or none for all. `grids` needs 8 GB of disk under TMPDIR, and `million` 10 GB.
 """
 
 import os
 import sys
 from pathlib import Path
-from typing import Any
 from unittest import mock
 
-from harness import ROOT, median_seconds, run_parts, show, train, without_online
+from harness import (
+    TWO_WORKERS,
+    WORKFLOWS,
+    median_seconds,
+    reduction_seconds,
+    restarts,
+    run_parts,
+    show,
+    train,
+    without_online,
+)
 from threadpoolctl import threadpool_limits
 
 import osmoscale
 from osmoscale import engine
 
-BARE = "validation.count=0"
+NO_VALIDATION = "validation.count=0"
+TWO_WORKERS_OF_2_GB = (*TWO_WORKERS, "--memory-limit", "2GB")
 
 
 def time_rom(name: str, folder: Path) -> None:
+    """Print the sizes of a campaign's ROM, and its time on one core: for one solve, and for each of many."""
     rom = osmoscale.load_rom(folder)
     table = engine.sample(list(rom.parameter_ranges.values()), "random", 1024, corners=False)
     with threadpool_limits(1):
         one = median_seconds(lambda: rom.solve(**dict(zip(rom.parameter_names, table[0]))), 101)
-        each = median_seconds(lambda: rom.solve_many(table, allow_diverged=True), 3) / len(table)
-    sizes = [*rom.dimensions.values()], sum(rom.interpolation_points.values())
-    print(f"ROM of {name} {sizes}: one solve {1e3 * one:.1f} ms, each of many {1e3 * each:.2f} ms")
+        each_of_many = median_seconds(lambda: rom.solve_many(table, allow_diverged=True), 3) / len(table)
 
-
-def show_reduction(summary: dict[str, Any]) -> None:
-    seconds = summary["seconds"]
-    reduction = seconds["pod"] + seconds["interpolation"] + seconds["projection"]
-    print(f"  reduction over snapshots: {reduction / seconds['snapshots']:.2f}", flush=True)
+    sizes = (list(rom.dimensions.values()), sum(rom.interpolation_points.values()))
+    print(f"ROM of {name} {sizes}: one solve {1e3 * one:.1f} ms, each of many {1e3 * each_of_many:.2f} ms")
 
 
 def reduction(folder: Path) -> None:
-    """Against the snapshots: at the paper's tolerances, and at those of beyond_paper.toml."""
+    """Compare the reduction's time with the snapshots': at the paper's tolerances, and at beyond_paper.toml's."""
     for name in ("paper.toml", "beyond_paper.toml"):
-        summary = train(folder / name, BARE, flags=(str(without_online(name, folder)), "--workers", "2"))
+        campaign_file = without_online(name, folder)
+        summary = train(folder / name, NO_VALIDATION, flags=(str(campaign_file), *TWO_WORKERS))
         show(name, summary)
-        show_reduction(summary)
+        ratio = reduction_seconds(summary) / summary["seconds"]["snapshots"]
+        print(f"  reduction over snapshots: {ratio:.2f}", flush=True)
 
 
 def grids(folder: Path) -> None:
-    small = train(folder / "3", BARE)
+    """Train on the paper's grid of 3⁴ parameters, and on one of 5⁴."""
+    small = train(folder / "3", NO_VALIDATION)
     show("3^4", small)
     time_rom("3^4", folder / "3")
-    large = train(folder / "5", BARE, "training.points=5")
+
+    large = train(folder / "5", NO_VALIDATION, "training.points=5")
     show("5^4", large)
     print(f"  over 3^4: {large['wall'] / small['wall']:.2f}")
 
 
 def million(folder: Path) -> None:
-    thousand = train(folder / "1000", BARE, "mesh.nodes=300", "training.sampling=sobol", "training.count=1000")
-    show("1,000 trajectories", thousand)
-    large = train(folder / "10000", BARE, "mesh.nodes=300", "training.points=10")
+    """Train on a million snapshots of a coarse mesh, and compare the cost with that of a tenth as many."""
+    small = train(folder / "1000", NO_VALIDATION, "mesh.nodes=300", "training.sampling=sobol", "training.count=1000")
+    show("1,000 trajectories", small)
+    large = train(folder / "10000", NO_VALIDATION, "mesh.nodes=300", "training.points=10")
     show("10^4", large)
-    memory = {
-        who: round(size / thousand["peak_memory_bytes"][who], 2) for who, size in large["peak_memory_bytes"].items()
-    }
-    print(f"  ratios: time per trajectory {large['wall'] / 10 / thousand['wall']:.2f}, memory {memory}")
+
+    small_peaks = small["peak_memory_bytes"]
+    memory = {who: round(peak / small_peaks[who], 2) for who, peak in large["peak_memory_bytes"].items()}
+    print(f"  ratios: time per trajectory {large['wall'] / 10 / small['wall']:.2f}, memory {memory}")
     print(f"  report: {(folder / '10000' / 'report.html').stat().st_size / 1e6:.2f} MB")
 
 
 def fine(folder: Path) -> None:
-    """16 trajectories on 40,000 nodes within 2 GB a worker; its ROM against that of the paper's mesh."""
-    flags = ("--workers", "2", "--memory-limit", "2GB")
-    show("40,000 nodes", train(folder / "fine", BARE, "mesh.nodes=40000", "training.points=2", flags=flags))
-    print(f"  workers restarted: {(folder / 'fine' / 'logs' / 'workers.log').read_text().count('Restarting')}")
-    train(folder / "coarse", BARE, "training.points=2")
+    """Train 16 trajectories on 40,000 nodes within 2 GB a worker, and time its ROM against that of the paper's mesh."""
+    summary = train(folder / "fine", NO_VALIDATION, "mesh.nodes=40000", "training.points=2", flags=TWO_WORKERS_OF_2_GB)
+    show("40,000 nodes", summary)
+    print(f"  workers restarted: {restarts(folder / 'fine')}")
+
+    train(folder / "coarse", NO_VALIDATION, "training.points=2")
     time_rom("2^4 on 40,000 nodes", folder / "fine")
     time_rom("2^4", folder / "coarse")
 
 
 def accuracy(folder: Path) -> None:
-    """Errors at 100 unseen parameters: the paper's campaign for three seeds."""
+    """Validate the paper's campaign at 100 unseen parameters, for three seeds."""
     for seed in range(3):
-        show(
-            f"paper.toml, seed {seed}",
-            train(folder / "disk", "validation.count=100", f"validation.seed={seed}"),
-        )
+        summary = train(folder / "disk", "validation.count=100", f"validation.seed={seed}")
+        show(f"paper.toml, seed {seed}", summary)
 
 
 def processors(folder: Path) -> None:
-    """One campaign with the round-off of three kinds of processor, by OpenBLAS's kernels for them."""
-    tight = "reduction.pod_tolerance=5e-6", "reduction.ei_tolerance=5e-5"
-    sample = "training.sampling=sobol", "training.count=144", "training.density=arcsine", "validation.count=100"
+    """Train one campaign with the round-off of three kinds of processor, by OpenBLAS's kernels for them."""
+    tolerances = ["reduction.pod_tolerance=5e-6", "reduction.ei_tolerance=5e-5"]
+    sampling = ["training.sampling=sobol", "training.count=144", "training.density=arcsine", "validation.count=100"]
     for kind in ("Haswell", "Sandybridge", "Nehalem"):
         with mock.patch.dict(os.environ, OPENBLAS_CORETYPE=kind):
-            show(kind, train(folder / kind, *tight, *sample))
+            show(kind, train(folder / kind, *tolerances, *sampling))
 
 
 def ball(folder: Path) -> None:
-    show(
-        "ball.toml",
-        train(folder, flags=(str(ROOT / "workflows" / "ball.toml"), "--workers", "2", "--memory-limit", "2GB")),
-    )
+    """Train the shipped campaign in 3D, within 2 GB a worker."""
+    summary = train(folder, flags=(str(WORKFLOWS / "ball.toml"), *TWO_WORKERS_OF_2_GB))
+    show("ball.toml", summary)
 
 
 if __name__ == "__main__":

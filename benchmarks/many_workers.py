@@ -1,7 +1,9 @@
-"""48 real workers on a model whose solves sleep, under a soft limit of 128 open files. It needs about 7 GB.
+"""Measure how busy the driver keeps 48 real workers, and what that costs it, under a soft limit of 128 open files.
 
-Each worker gets 40 trajectories, as it would with 10⁴ on 256 workers. Like the osmotic cell, the model has three
-fields and seven functions to interpolate.
+    python benchmarks/many_workers.py [WORKERS]
+
+The model's solves sleep, so two cores are enough; it needs about 7 GB. Each worker gets 40 trajectories, as it would
+with 10⁴ on 256 workers. Like the osmotic cell, the model has three fields and seven functions to interpolate.
 """
 
 import resource
@@ -17,44 +19,63 @@ from harness import scratch
 from osmoscale import engine
 from osmoscale.engine.pod import pod_of_fields
 
-SOLVE_SECONDS, EACH = 0.8, 40
-STEPS, NODES = 20, 100
+WORKERS = 48
+OPEN_FILES = 128
+TRAJECTORIES_PER_WORKER = 40
+SOLVE_SECONDS = 0.8
+STEPS = 20
+NODES = 100
+TOLERANCE = 1e-3
 
 
 class Sleeper:
+    """A travelling pulse, whose solves take time but next to no work."""
+
     parameter_names = ("speed", "width")
     fields: ClassVar = {name: {"time": STEPS, "node": NODES} for name in "uvw"}
 
     def solver(self) -> Callable[[np.ndarray], Iterator[dict[str, np.ndarray]]]:
+        """Return a function that sleeps, and then yields each state."""
+
         def solve(parameters: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
+            speed, width = parameters
             time.sleep(SOLVE_SECONDS)
+            x = np.linspace(0, 1, NODES)
             for t in np.linspace(0, 1, STEPS):
-                u = np.exp(-(((np.linspace(0, 1, NODES) - parameters[0] * t) / parameters[1]) ** 2))
+                u = np.exp(-(((x - speed * t) / width) ** 2))
                 yield {"u": u, "v": u**2, "w": t * u}
 
         return solve
 
 
 def power(exponent: int, states: engine.States) -> np.ndarray:
+    """Return a power of u, (steps, nodes). It stands for one of the cell's coefficients."""
     return states["u"] ** exponent
 
 
 def main(workers: int) -> None:
-    resource.setrlimit(resource.RLIMIT_NOFILE, (128, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
-    table = engine.sample([[0, 1], [0.1, 0.3]], "sobol", EACH * workers)
+    """Run snapshots, POD and EI, and print the snapshots' efficiency and this process's processor time in each."""
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (OPEN_FILES, hard_limit))
+    table = engine.sample([[0, 1], [0.1, 0.3]], "sobol", TRAJECTORIES_PER_WORKER * workers)
+    functions = {f"c{exponent}": partial(power, exponent) for exponent in range(1, 8)}
+
     with scratch() as folder, engine.Session(folder, engine.Cluster(workers=workers, memory_limit="2GB")) as session:
-        marks = [time.process_time()]
+        processor_times = [time.process_time()]
         snapshots = engine.run_solver(session, Sleeper(), table)
-        marks.append(time.process_time())
-        pod_of_fields(session, snapshots, dict.fromkeys("uvw"), 1e-3)
-        marks.append(time.process_time())
-        engine.ei_greedy(session, snapshots, {f"c{n}": partial(power, n) for n in range(1, 8)}, 1e-3)
-        marks.append(time.process_time())
+        processor_times.append(time.process_time())
+        pod_of_fields(session, snapshots, dict.fromkeys("uvw"), TOLERANCE)
+        processor_times.append(time.process_time())
+        engine.ei_greedy(session, snapshots, functions, TOLERANCE)
+        processor_times.append(time.process_time())
         print(f"{session.workers} workers, {len(table)} trajectories")
-    seconds, driver = session.seconds["snapshots"], 1e3 * np.diff(marks) / len(table)
-    print(f"snapshots: {seconds:.1f} s, {SOLVE_SECONDS * EACH / seconds:.1%} efficient")
-    print(f"driver and scheduler: {driver.sum():.2f} ms a trajectory (snapshots, POD, EI: {driver.round(2).tolist()})")
+
+    seconds = session.seconds["snapshots"]
+    print(f"snapshots: {seconds:.1f} s, {SOLVE_SECONDS * TRAJECTORIES_PER_WORKER / seconds:.1%} efficient")
+    driver_ms = 1e3 * np.diff(processor_times) / len(table)
+    by_stage = driver_ms.round(2).tolist()
+    print(f"driver and scheduler: {driver_ms.sum():.2f} ms a trajectory (snapshots, POD, EI: {by_stage})")
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 48)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else WORKERS)

@@ -1,4 +1,9 @@
-"""What one sick worker or one bad row costs: 90 solves of 0.2 s on three workers, with failures skipped."""
+"""Measure what one sick worker or one bad row costs: in time, in skipped rows, and in workers.
+
+    python benchmarks/misbehaving.py
+
+Each case is 90 solves of 0.2 s on three workers, with failures skipped.
+"""
 
 import sys
 
@@ -9,28 +14,36 @@ from osmoscale import engine
 sys.path.append(str(ROOT / "tests"))
 from support.faults import Ailing, local, status, table
 
+# Each case has a model, and a time limit for its solves in seconds. The others are compared with the first.
 CASES = {
-    "nothing": Ailing(),
-    "a worker returns NaN": Ailing(workers={1: "nan"}),
-    "a worker raises an I/O error": Ailing(workers={1: "io"}),
-    "a worker freezes": Ailing(workers={1: "freezes"}),
-    "a worker is 30 times slower": Ailing(workers={1: "slow"}),
-    "row 17 crashes": Ailing(rows={17: "crashes"}),
-    "row 17 hangs in C, with a limit of 2 s": Ailing(rows={17: "hangs in C"}),
+    "nothing": (Ailing(), None),
+    "a worker returns NaN": (Ailing(workers={1: "nan"}), None),
+    "a worker raises an I/O error": (Ailing(workers={1: "io"}), None),
+    "a worker freezes": (Ailing(workers={1: "freezes"}), None),
+    "a worker is 30 times slower": (Ailing(workers={1: "slow"}), None),
+    "row 17 crashes": (Ailing(rows={17: "crashes"}), None),
+    "row 17 hangs in C, with a limit of 2 s": (Ailing(rows={17: "hangs in C"}), 2),
 }
 
-if __name__ == "__main__":
-    undisturbed = None
-    for name, model in CASES.items():
+
+def main() -> None:
+    """Run each case on new workers, and print a line for it."""
+    seconds = {}
+    for name, (model, timeout) in CASES.items():
         with scratch() as folder:
             with local(folder) as session:
-                timeout = 2 if "limit" in name else None
                 snapshots = engine.run_solver(session, model, table(90), skip_failed=True, timeout=timeout)
-            seconds, counts = session.seconds["snapshots"], status(folder)
-        undisturbed = undisturbed or seconds
+            counts = status(folder)
+
+        seconds[name] = session.seconds["snapshots"]
+        failed_rows = [failure["trajectory"] for failure in snapshots.failures]
         print(
-            f"{name}: {seconds:.1f} s ({seconds / undisturbed:.1f} times); "
-            f"failed rows {[failure['trajectory'] for failure in snapshots.failures]}; "
+            f"{name}: {seconds[name]:.1f} s ({seconds[name] / seconds['nothing']:.1f} times); "
+            f"failed rows {failed_rows}; "
             f"{counts['lost_workers']} worker(s) lost, {counts['retired_workers']} retired",
             flush=True,
         )
+
+
+if __name__ == "__main__":
+    main()

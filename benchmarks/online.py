@@ -1,22 +1,23 @@
-"""Shrunk ROMs and emulators: error against time. Name the parts to run, or none for all.
+"""Measure the errors and the online time of shrunk ROMs and emulators, and how often a poorly trained ROM diverges.
 
-`tenth` also draws docs/images/error_against_time.png.
+    python benchmarks/online.py [tenth] [hundredth] [seven] [stability]
+
+Name the parts to run, or none for all. `tenth` also draws docs/images/error_against_time.png.
 """
 
-import statistics
 import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import rivals
 import xarray
-from converged import Converged, Solved, corners_of, listed, solved, solved_by
-from harness import ROOT, median_seconds, run_parts, show, timed, train, without_online
+from converged import Converged, Trajectory, corners_of, format_errors, solve_full_order, solve_reduced
+from harness import IMAGES, TWO_WORKERS, WORKFLOWS, median_seconds, run_parts, seconds_of, show, train, without_online
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
@@ -31,152 +32,220 @@ from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.assembly import reduce
 from osmoscale.training.validation.timing import full_order_seconds
 
-Point = tuple[float, float, float]  # seconds, and the errors in u and Ψ
-CONVERGED = 40  # of the unseen parameters
+BEYOND_PAPER = WORKFLOWS / "beyond_paper.toml"
+ROUNDS = 5  # of the timing of a model
+CONVERGED_COUNT = 40  # so many of the unseen parameters get a converged solve
+STABILITY_SOLVES = 120  # for each ROM
 
 
-def flags(name: str) -> tuple[str, ...]:
-    return str(ROOT / "workflows" / name), "--workers", "2"
+class Point(NamedTuple):
+    """One model in the picture: the time of one solve, and its errors against converged solves."""
+
+    seconds: float
+    concentration_error: float
+    transformation_error: float
 
 
-def solver_of(folder: Path) -> Callable[[], float]:
-    model = OsmosisModel(load_stepping(folder).problem)
-    return lambda: full_order_seconds(model, model.problem.space.box.mean(axis=1))
-
-
-@threadpool_limits.wrap(1)
-def speed(path: Path, solver: Callable[[], float]) -> tuple[float, float]:
-    """Five rounds, each with a full-order solve. Returns the seconds of that and of one solve."""
-    model = osmoscale.load_rom(path)
-    is_rom = bool(model.interpolation_points)
-    table = engine.sample(list(model.parameter_ranges.values()), "random", 128 if is_rom else 2500, corners=False)
-    point, rounds = dict(zip(model.parameter_names, table[0])), []
-    for _ in range(5):
-        one = median_seconds(lambda: model.solve(**point), 5 if is_rom else 201)
-        rounds.append([solver(), one, timed(model.solve_many, table, allow_diverged=True)[0] / len(table)])
-    full, one, each = np.median(rounds, axis=0)
-    ratios = [statistics.median(row[0] / row[column] for row in rounds) for column in (1, 2)]
-    print(
-        f"  {path.name}, {path.stat().st_size / 1e6:.1f} MB: one solve {1e3 * one:.3g} ms, {ratios[0]:.1f} times the "
-        f"solver's {full:.3f} s; each of many {1e3 * each:.3g} ms, {ratios[1]:.1f} times",
-        flush=True,
-    )
-    return full, one
-
-
-def trained(label: str, folder: Path, *settings: str, name: str) -> dict[str, Any]:
-    summary = train(folder, *settings, flags=flags(name))
+def train_and_show(label: str, campaign_file: Path, folder: Path, *settings: str) -> dict[str, Any]:
+    """Train, print the summary with what shrinking and emulating added to the time, and return it."""
+    summary = train(folder, *settings, flags=(str(campaign_file), *TWO_WORKERS))
     show(label, summary)
-    online = summary["seconds"].get("shrinking", 0) + summary["seconds"].get("emulating", 0)
-    print(f"  shrinking and emulating over the rest: {online / (summary['wall'] - online):.2f}")
+
+    added_seconds = summary["seconds"].get("shrinking", 0) + summary["seconds"].get("emulating", 0)
+    print(f"  shrinking and emulating over the rest: {added_seconds / (summary['wall'] - added_seconds):.2f}")
     if emulator := summary.get("emulator"):
-        print(f"  emulator: {emulator['samples']} samples, {'' if emulator['reached'] else 'not '}within its error")
+        verdict = "within" if emulator["reached"] else "not within"
+        print(f"  emulator: {emulator['samples']} samples, {verdict} its error")
     return summary
 
 
+def full_order_model_of(folder: Path) -> OsmosisModel:
+    """Return the full-order model that a campaign's ROM was trained on."""
+    return OsmosisModel(load_stepping(folder).problem)
+
+
+@threadpool_limits.wrap(1)
+def time_model(path: Path, full_order: OsmosisModel) -> float:
+    """Print the speed of a ROM or an emulator over the solver's, on one core. Return the seconds of one solve.
+
+    Each round times the solver too, so that a drifting machine favours neither.
+    """
+    model = osmoscale.load_rom(path)
+    is_rom = bool(model.interpolation_points)
+    repeats = 5 if is_rom else 201
+    table = engine.sample(list(model.parameter_ranges.values()), "random", 128 if is_rom else 2500, corners=False)
+    point = dict(zip(model.parameter_names, table[0]))
+
+    one = np.empty(ROUNDS)
+    solver = np.empty(ROUNDS)
+    each_of_many = np.empty(ROUNDS)
+    for number in range(ROUNDS):
+        one[number] = median_seconds(lambda: model.solve(**point), repeats)
+        solver[number] = full_order_seconds(full_order, full_order.problem.space.box.mean(axis=1))
+        each_of_many[number] = seconds_of(model.solve_many, table, allow_diverged=True) / len(table)
+
+    print(
+        f"  {path.name}, {path.stat().st_size / 1e6:.1f} MB: "
+        f"one solve {1e3 * np.median(one):.3g} ms, {np.median(solver / one):.1f} times "
+        f"the solver's {np.median(solver):.3f} s; "
+        f"each of many {1e3 * np.median(each_of_many):.3g} ms, {np.median(solver / each_of_many):.1f} times",
+        flush=True,
+    )
+    return np.median(one)
+
+
+class ErrorAgainstTime:
+    """Measures the models of one trained campaign against converged solves, prints each, and draws them all."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.full_order = full_order_model_of(folder)
+        self.problem = self.full_order.problem
+        self.unseen = xarray.open_zarr(folder / "validation.zarr").parameters.values[:CONVERGED_COUNT]
+        self.curves: dict[str, list[Point]] = {}  # by the label in the legend
+
+        corners = corners_of(self.problem)
+        with engine.Session(folder / "converged", engine.Cluster(workers=2)) as session:
+            self.inside = Converged(session, self.problem, self.unseen)
+            self.at_corners = Converged(session, self.problem, corners)
+            finer = replace(self.problem, mesh=round_mesh(2, 4 * self.problem.mesh.vertex_count).quadratic())
+            self.on_finer_mesh = Converged(session, finer, corners, refinement=4, with_fields=False)
+
+    def add_solver(self, label: str, grid: TimeGrid) -> None:
+        """Add the full-order solver with that time grid."""
+        with threadpool_limits(1):
+            seconds = median_seconds(lambda: list(OsmosisModel(self.problem).solver()(self.unseen[0], grid)), 5)
+            self._add(label, seconds, partial(solve_full_order, self.problem, grid=grid))
+
+    def add_file(self, label: str, name: str) -> Point:
+        """Add the ROM or emulator that the folder holds under that name, and return its point."""
+        solve = partial(solve_reduced, osmoscale.load_rom(self.folder / name), self.problem.grid)
+        point = self._add(label, time_model(self.folder / name, self.full_order), solve)
+        whole_errors = self.on_finer_mesh.errors(solve)
+        print(f"  with the mesh's error, at the corners: {format_errors(whole_errors)}", flush=True)
+        return point
+
+    def add_emulator(self) -> None:
+        """Add the emulator twice: timed for its outputs alone, and with all coordinates, which the others give too."""
+        point = self.add_file("emulator, outputs", "emulator.npz")
+        emulator = load(self.folder / "emulator.npz")
+        with threadpool_limits(1):
+            seconds = median_seconds(lambda: emulator.solve(self.unseen[:1]).built(), 101)
+        self.curves["emulator, coordinates"] = [point._replace(seconds=seconds)]
+
+    def add_rivals(self) -> None:
+        """Add other libraries' surrogates, in the bases of the ROM that the folder holds."""
+        rom = load_stepping(self.folder)
+        training = rivals.Projected.of(rom, self.folder / "snapshots.zarr")
+        test = rivals.Projected.of(rom, self.folder / "validation.zarr")
+        with threadpool_limits(1):
+            for label, surrogate in rivals.surrogates(training, test).items():
+                concentration_error, transformation_error = test.errors(surrogate)
+                print(f"{label}, against the solver: u {concentration_error:.2e}, Ψ {transformation_error:.2e}")
+                seconds = median_seconds(partial(surrogate, test.points[0]), 101)
+                self._add(label, seconds, partial(rivals.solve_surrogate, rom, surrogate))
+
+    def draw(self) -> Figure:
+        """Return the picture of all that was added, with a panel for u and one for Ψ."""
+        figure = Figure(figsize=(9.6, 3.8), layout="constrained")
+        panels = {"u": "concentration_error", "Ψ": "transformation_error"}
+        for axes, (symbol, member) in zip(figure.subplots(1, 2), panels.items()):
+            for (label, points), marker in zip(self.curves.items(), "DXo*Ps^v"):
+                milliseconds = [1e3 * point.seconds for point in points]
+                errors = [getattr(point, member) for point in points]
+                axes.loglog(milliseconds, errors, marker + "-", label=label, markersize=8)
+            axes.set(xlabel="time of one solve (ms)", ylabel=f"H¹ error in {symbol}, against a converged solve")
+            axes.grid(alpha=0.25)
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+        return figure
+
+    def _add(self, label: str, seconds: float, solve: Callable[[np.ndarray], Trajectory]) -> Point:
+        """Print a model's errors inside the box and at its corners. Those inside join the curve of that label."""
+        inside = self.inside.errors(solve)
+        at_corners = self.at_corners.errors(solve)
+        print(f"{label}, {1e3 * seconds:.3g} ms: {format_errors(inside)}; at the corners {format_errors(at_corners)}")
+
+        point = Point(seconds, inside["u"], inside["Ψ"])
+        self.curves.setdefault(label, []).append(point)
+        return point
+
+
 def tenth(folder: Path) -> None:
-    """The errors that it lists by model are against solves that are converged in time."""
-    trained("beyond_paper.toml", folder, name="beyond_paper.toml")
-    problem, solver = load_stepping(folder).problem, solver_of(folder)
-    unseen = xarray.open_zarr(folder / "validation.zarr").parameters.values[:CONVERGED]
-    with engine.Session(folder / "converged", engine.Cluster(workers=2)) as session:
-        inside, corners = Converged(session, problem, unseen), Converged(session, problem, corners_of(problem))
-        finer = replace(problem, mesh=round_mesh(2, 4 * problem.mesh.vertex_count).quadratic())
-        equations = Converged(session, finer, corners.table, times=4, with_fields=False)
-    points: dict[str, list[Point]] = {}
+    """Train beyond_paper.toml, and compare the solver, its ROMs, its emulator and other libraries' surrogates.
 
-    def add(label: str, seconds: float, solve: Callable[[np.ndarray], Solved]) -> None:
-        errors = inside.errors(solve)
-        points.setdefault(label, []).append((seconds, errors["u"], errors["Ψ"]))
-        print(f"{label}, {1e3 * seconds:.3g} ms: {listed(errors)}; at the corners {listed(corners.errors(solve))}")
+    The errors that it lists by model are against solves that are converged in time.
+    """
+    train_and_show("beyond_paper.toml", BEYOND_PAPER, folder)
+    comparison = ErrorAgainstTime(folder)
+    comparison.add_solver("solver, BDF2", comparison.problem.grid)
+    comparison.add_solver("solver, even Euler steps", TimeGrid(1.0, 100))
+    comparison.add_file("shrunk ROMs", "rom.npz")
+    comparison.add_emulator()
 
-    def add_file(label: str, name: str) -> None:
-        model = osmoscale.load_rom(folder / name)
-        add(label, speed(folder / name, solver)[1], partial(solved_by, model, problem.grid))
-        whole = equations.errors(partial(solved_by, model, problem.grid))
-        print(f"  with the mesh's error, at the corners: {listed(whole)}", flush=True)
-
-    with threadpool_limits(1):
-        for label, grid in (("solver, BDF2", problem.grid), ("solver, even Euler steps", TimeGrid(1.0, 100))):
-            seconds = median_seconds(lambda g=grid: list(OsmosisModel(problem).solver()(unseen[0], g)), 5)
-            add(label, seconds, partial(solved, problem, grid=grid))
-    add_file("shrunk ROMs", "rom.npz")
-    add_file("emulator, outputs", "emulator.npz")
-
-    # The others give all reduced coordinates, so the emulator is timed with those too.
-    emulator = load(folder / "emulator.npz")
-    with threadpool_limits(1):
-        seconds = median_seconds(lambda: emulator.solve(unseen[:1]).built(), 101)
-    points["emulator, coordinates"] = [(seconds, *points["emulator, outputs"][0][1:])]
-
+    # Each further training replaces rom.npz.
     for error in ("[5e-3, 1.1e-3]", "[2e-2, 4.4e-3]"):
-        trained(f"error {error}", folder, "online.emulator=false", f"online.error={error}", name="beyond_paper.toml")
-        add_file("shrunk ROMs", "rom.npz")
-    trained("unshrunk", folder, name=str(without_online("beyond_paper.toml", folder)))
-    add_file("large ROM", "rom.npz")
+        train_and_show(f"error {error}", BEYOND_PAPER, folder, "online.emulator=false", f"online.error={error}")
+        comparison.add_file("shrunk ROMs", "rom.npz")
+    train_and_show("unshrunk", without_online("beyond_paper.toml", folder), folder)
+    comparison.add_file("large ROM", "rom.npz")
+    comparison.add_rivals()
 
-    large = load_stepping(folder)
-    training, test = (rivals.Projected.of(large, folder / f"{name}.zarr") for name in ("snapshots", "validation"))
-    with threadpool_limits(1):
-        for label, surrogate in rivals.surrogates(training, test).items():
-            print("{}, against the solver: u {:.2e}, Ψ {:.2e}".format(label, *test.errors(surrogate)))
-            seconds = median_seconds(partial(surrogate, test.points[0]), 101)
-            add(label, seconds, partial(rivals.solved_by, large, surrogate))
-    draw(points).savefig(ROOT / "docs" / "images" / "error_against_time.png", dpi=110)
-
-
-def draw(points: dict[str, list[Point]]) -> Figure:
-    figure = Figure(figsize=(9.6, 3.8), layout="constrained")
-    for column, (axes, name) in enumerate(zip(figure.subplots(1, 2), ("u", "Ψ")), 1):
-        for (label, each), marker in zip(points.items(), "DXo*Ps^v"):
-            axes.loglog(1e3 * np.array(each)[:, 0], np.array(each)[:, column], marker + "-", label=label, markersize=8)
-        axes.set(xlabel="time of one solve (ms)", ylabel=f"H¹ error in {name}, against a converged solve")
-        axes.grid(alpha=0.25)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    return figure
+    comparison.draw().savefig(IMAGES / "error_against_time.png", dpi=110)
 
 
 def hundredth(folder: Path) -> None:
-    print(f"  {trained('hundredth.toml', folder, name='hundredth.toml')['online']}")
+    """Train hundredth.toml, and time its ROM and its emulator."""
+    summary = train_and_show("hundredth.toml", WORKFLOWS / "hundredth.toml", folder)
+    print(f"  {summary['online']}")
     for name in ("rom.npz", "emulator.npz"):
-        speed(folder / name, solver_of(folder))
+        time_model(folder / name, full_order_model_of(folder))
 
 
 def seven(folder: Path) -> None:
-    """Three more parameters vary, on a coarse mesh."""
+    """Let three more parameters vary, on a coarse mesh. Time an emulator with too few samples, and one with enough."""
     settings = ["parameters.gamma=[0.05, 0.1]", "parameters.u_ext=[0, 0.5]", "parameters.u_init=[0.6, 1.2]"]
     settings += ["mesh.nodes=300", "mesh.degree=1", "time.scheme=euler", "time.grading=1"]
     settings += ["training.count=256", "online.error=[5e-3, 1e-3]"]
-    for most in (1024, 4096):
-        trained(f"at most {most} samples", folder, *settings, f"online.max_samples={most}", name="beyond_paper.toml")
-        speed(folder / "emulator.npz", solver_of(folder))
-    speed(folder / "rom.npz", solver_of(folder))
+    for max_samples in (1024, 4096):
+        label = f"at most {max_samples} samples"
+        train_and_show(label, BEYOND_PAPER, folder, *settings, f"online.max_samples={max_samples}")
+        time_model(folder / "emulator.npz", full_order_model_of(folder))
+    time_model(folder / "rom.npz", full_order_model_of(folder))
 
 
 def stability(folder: Path) -> None:
-    """Few trajectories, no corners, and an EI that is 10 to 100 times looser than the POD."""
+    """Count divergences of ROMs with few trajectories, no corners, and an EI 10 to 100 times looser than the POD."""
     warnings.simplefilter("ignore", osmoscale.OsmoscaleWarning)
+    bdf2 = ["time.scheme=bdf2", "time.grading=3"]
     count_divergences(folder / "euler", range(20))
-    for name, seeds in (("bdf2", range(20)), ("bdf2, further seeds", range(20, 40))):
-        count_divergences(folder / name, seeds, "time.scheme=bdf2", "time.grading=3")
+    count_divergences(folder / "bdf2", range(20), *bdf2)
+    count_divergences(folder / "bdf2, further seeds", range(20, 40), *bdf2)
 
 
 def count_divergences(folder: Path, seeds: range, *settings: str) -> None:
-    campaign, diverged = Campaign.from_config(read_config(None, ["mesh.nodes=1000", *settings])), 0
+    """Train a ROM for each seed, and print how many of its solves diverge, at the corners and at random parameters."""
+    campaign = Campaign.from_config(read_config(None, ["mesh.nodes=1000", *settings]))
     box = campaign.problem.space.box
+    total = 0
     with engine.Session(folder, engine.Cluster(workers=2)) as session:
         for seed in seeds:
-            count, pod, ratio = 6 + 6 * (seed % 4), (1e-5, 1e-4)[seed // 4 % 2], (100, 100, 30, 100, 10)[seed % 5]
+            # The seed also cycles through the sizes and the tolerances, each with a period of its own.
+            count = (6, 12, 18, 24)[seed % 4]
+            pod_tolerance = (1e-5, 1e-4)[seed // 4 % 2]
+            ei_tolerance = (100, 100, 30, 100, 10)[seed % 5] * pod_tolerance
+
             table = engine.sample(box, "sobol", count, seed=seed, corners=False)
             snapshots = engine.run_solver(session, OsmosisModel(campaign.problem), table)
-            rom = reduce(session, campaign, snapshots, pod, ratio * pod)
-            parts = np.split(engine.sample(box, "random", 120, seed=seed), 2)
-            failed = sum(session.map(lambda rom, part: rom.solve(part).diverged.sum(), rom, parts))
-            print(f"seed {seed}: {count} trajectories, POD {pod:g}, EI {ratio * pod:g}: {failed} diverged", flush=True)
-            diverged += failed
-    print(
-        f"{folder.name}: {diverged} of {len(seeds) * 120} solves diverged, at the 16 corners and at random parameters"
-    )
+            rom = reduce(session, campaign, snapshots, pod_tolerance, ei_tolerance)
+
+            halves = np.split(engine.sample(box, "random", STABILITY_SOLVES, seed=seed), 2)
+            diverged = sum(session.map(lambda rom, half: rom.solve(half).diverged.sum(), rom, halves))
+            label = f"seed {seed}: {count} trajectories, POD {pod_tolerance:g}, EI {ei_tolerance:g}"
+            print(f"{label}: {diverged} diverged", flush=True)
+            total += diverged
+
+    solves = len(seeds) * STABILITY_SOLVES
+    print(f"{folder.name}: {total} of {solves} solves diverged, at the 16 corners and at random parameters")
 
 
 if __name__ == "__main__":

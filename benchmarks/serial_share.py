@@ -1,4 +1,6 @@
-"""What more workers cannot shorten, and the efficiency that this projects for 10⁴ trajectories on 256 workers.
+"""Measure what more workers cannot shorten, and project the efficiency for 10⁴ trajectories on 256 workers.
+
+    python benchmarks/serial_share.py
 
 A campaign on the paper's mesh gives the time of every task. Then 10⁴ trajectories on a tiny mesh give the maps of a
 campaign of that size, cut for 256 workers as if its tasks took those times, and the processor time of the driver
@@ -9,8 +11,10 @@ as its workers or the driver need, whichever is longer, and the driver's work be
 import heapq
 import time
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -26,95 +30,186 @@ from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.probing.initial_meshes import check_initial_meshes
 from osmoscale.training.reduction.assembly import reduce
 
-WORKERS = 256
-Tasks = list[tuple[int, int, float]]  # the first item, the number of items, and the seconds
+REAL_WORKERS = 2
+WORKERS = 256  # of the projection
+TRAJECTORIES = 10**4  # likewise: a grid of ten points for each of four parameters
 
 
-def run(
-    folder: Path, settings: list[str], times: dict[str, list[Tasks]] | None = None
-) -> tuple[dict, np.ndarray, float]:
-    """The tasks of each map, by kind; each map's span and the driver's time in it; and the driver's time between maps.
+class Task(NamedTuple):
+    """Some items of a map that one worker ran together."""
 
-    With `times`, tasks claim to take those.
+    first_item: int
+    items: int
+    seconds: float
+
+
+MapsByKind = dict[str, list[list[Task]]]  # the tasks of each map
+
+
+class Timing(NamedTuple):
+    """What one campaign's snapshots and reduction would take on `WORKERS` workers."""
+
+    maps: MapsByKind
+    spans: np.ndarray  # (maps,): the seconds that the workers need
+    driver_in_maps: np.ndarray  # (maps,): the driver's processor seconds
+    driver_between_maps: float
+
+
+class Stopwatch:
+    """Counts this process's processor time, and the wall-clock time, from when it is made."""
+
+    def __init__(self) -> None:
+        self._processor_start = time.process_time()
+        self._wall_start = time.perf_counter()
+
+    def processor_seconds(self) -> float:
+        return time.process_time() - self._processor_start
+
+    def wall_seconds(self) -> float:
+        return time.perf_counter() - self._wall_start
+
+
+class Recorder:
+    """Notes the tasks of each map, and the driver's time in it.
+
+    Given the maps of an `earlier` campaign, tasks claim to take as long as those did, and are cut for `WORKERS`.
     """
-    campaign, maps = Campaign.from_config(read_config(None, settings)), defaultdict(list)
-    during: list[tuple[float, float, float]] = []
-    results, count = Map.results, Map._take_result  # noqa: SLF001
-    take = Backlog.take
 
-    def noting_kind(self: Any, function: Any, context: Any) -> Any:
-        self.kind = self._name
-        if self.kind == "measure":
-            is_full = any(len(trial.sizes) > 1 for trial in context.trials.values())
-            self.kind += " in full" if is_full else " on a sample"
-            self.kind += "" if "c4" in context.trials else " without c4"
-        if self.kind == "reduce_node":
-            self.kind += " above" if isinstance(self._items[0].children[0], str) else " at leaves"
-        self.tasks = []
-        maps[self.kind].append(self.tasks)
-        start = clocks()
-        yield from results(self, function, context)
-        during.append((*(clocks() - start), span(self.tasks)))
+    def __init__(self, earlier: MapsByKind | None) -> None:
+        self.earlier = earlier
+        self.maps: MapsByKind = defaultdict(list)
+        # These have an entry for each map, in the order in which the maps end.
+        self.processor_seconds: list[float] = []
+        self.wall_seconds: list[float] = []
+        self.spans: list[float] = []
 
-    def noting_time(self: Any, assignment: Any, outcome: Any) -> None:
-        part = assignment.part
-        if times:
-            # A kind that the smaller campaign did not need counts as the dearer one with c4.
-            earlier = times.get(self.kind) or times.get(self.kind.removesuffix(" without c4"))
-            each = [s / n for tasks in earlier for _, n, s in tasks for _ in range(n)]
-            is_narrow = len(self._items) < WORKERS
-            seconds = (part.stop - part.start) * (max if is_narrow else np.mean)(each)
-            outcome = outcome._replace(seconds=seconds, processor_seconds=seconds)
-        self.tasks.append((part.start, part.stop - part.start, outcome.seconds))
-        count(self, assignment, outcome)
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Wrap the engine's maps for the length of the block. Each `Map` is given a `kind` and a list of `tasks`."""
+        plain_results = Map.results
+        plain_take_result = Map._take_result  # noqa: SLF001
+        plain_take = Backlog.take
 
-    with engine.Session(folder, engine.Cluster(workers=2), check=check_worker) as session:
-        model = OsmosisModel(campaign.problem)
-        list(session.map(lambda model, _: model.solver() and time.sleep(1), model, [0, 1]))
-        check_initial_meshes(session, model, only_warn=False)
+        def results(map_: Any, function: Any, context: Any) -> Iterator[Any]:
+            map_.kind = kind_of(map_._name, map_._items, context)  # noqa: SLF001
+            map_.tasks = []
+            self.maps[map_.kind].append(map_.tasks)
+
+            stopwatch = Stopwatch()
+            yield from plain_results(map_, function, context)
+            self.processor_seconds.append(stopwatch.processor_seconds())
+            self.wall_seconds.append(stopwatch.wall_seconds())
+            self.spans.append(span(map_.tasks))
+
+        def take_result(map_: Any, assignment: Any, result: Any) -> None:
+            part = assignment.part
+            if self.earlier:
+                seconds = len(part) * self._earlier_item_seconds(map_.kind, len(map_._items))  # noqa: SLF001
+                result = result._replace(seconds=seconds, processor_seconds=seconds)
+            map_.tasks.append(Task(part.start, len(part), result.seconds))
+            plain_take_result(map_, assignment, result)
+
+        def take(backlog: Backlog, _workers: int) -> range:
+            return plain_take(backlog, WORKERS if self.earlier else REAL_WORKERS)
+
         with (
-            mock.patch.multiple(Map, results=noting_kind, _take_result=noting_time),
-            mock.patch.object(Backlog, "take", lambda backlog, _: take(backlog, WORKERS if times else 2)),
+            mock.patch.multiple(Map, results=results, _take_result=take_result),
+            mock.patch.object(Backlog, "take", take),
         ):
-            start = clocks()
+            yield
+
+    def _earlier_item_seconds(self, kind: str, items: int) -> float:
+        """Return an item's time in the earlier maps of that kind: the mean, or the most if workers will be idle."""
+        # A kind that the smaller campaign did not need counts as the dearer one with c4.
+        maps = self.earlier.get(kind) or self.earlier.get(kind.removesuffix(" without c4"))
+        seconds = [task.seconds / task.items for tasks in maps for task in tasks for _ in range(task.items)]
+        return max(seconds) if items < WORKERS else np.mean(seconds)
+
+
+def kind_of(name: str, items: Any, context: Any) -> str:
+    """Label a map by its function's name. The EI's checks and the POD's levels differ in cost, so they get more."""
+    if name == "measure":
+        is_full = any(len(trial.sizes) > 1 for trial in context.trials.values())
+        kind = "measure in full" if is_full else "measure on a sample"
+        return kind if "c4" in context.trials else f"{kind} without c4"
+    if name == "reduce_node":
+        is_above_leaves = isinstance(items[0].children[0], str)
+        return "reduce_node above" if is_above_leaves else "reduce_node at leaves"
+    return name
+
+
+def span(tasks: list[Task]) -> float:
+    """Return the seconds until the last of `WORKERS` is done, if each takes the next task when it is free."""
+    free_at = [0.0] * WORKERS  # a heap
+    for task in sorted(tasks):
+        heapq.heapreplace(free_at, free_at[0] + task.seconds)
+    return max(free_at)
+
+
+def build_solver(model: OsmosisModel, _item: int) -> None:
+    """Build this worker's solver, and then stay busy so that the next item goes to another worker."""
+    model.solver()
+    time.sleep(1)
+
+
+def idle_load(session: engine.Session) -> float:
+    """Return the share of a processor that the driver takes while it only waits for its workers."""
+    stopwatch = Stopwatch()
+    list(session.map(lambda *_: time.sleep(10), None, range(REAL_WORKERS)))
+    return stopwatch.processor_seconds() / stopwatch.wall_seconds()
+
+
+def time_campaign(folder: Path, settings: list[str], earlier: MapsByKind | None = None) -> Timing:
+    """Make the snapshots and the ROM of the paper's campaign with those settings, under a `Recorder`."""
+    campaign = Campaign.from_config(read_config(None, settings))
+    model = OsmosisModel(campaign.problem)
+    recorder = Recorder(earlier)
+
+    with engine.Session(folder, engine.Cluster(workers=REAL_WORKERS), check=check_worker) as session:
+        list(session.map(build_solver, model, range(REAL_WORKERS)))
+        check_initial_meshes(session, model, only_warn=False)
+        with recorder.recording():
+            stopwatch = Stopwatch()
             reduce(session, campaign, engine.run_solver(session, model, campaign.table), 1e-3, 1e-3)
-            driver, _ = clocks() - start
-            busy, walls, spans = np.transpose(during)
-        start = clocks()
-        list(session.map(lambda *_: time.sleep(10), None, [0, 1]))
-        upkeep = np.divide(*(clocks() - start))
+            driver_seconds = stopwatch.processor_seconds()
+        upkeep = idle_load(session)
+
     # Two workers take longer than 256 would, and the driver's upkeep while it waits goes with the time.
-    return maps, np.array([spans, busy - upkeep * (walls - spans)]), driver - busy.sum()
+    spans = np.array(recorder.spans)
+    in_maps = np.array(recorder.processor_seconds)
+    extra_waiting = np.array(recorder.wall_seconds) - spans
+    return Timing(recorder.maps, spans, in_maps - upkeep * extra_waiting, driver_seconds - in_maps.sum())
 
 
-def clocks() -> np.ndarray:
-    return np.array([time.process_time(), time.perf_counter()])
+def growing_work(maps: MapsByKind) -> float:
+    """Return the seconds of the tasks that grow with the trajectories: of kinds with an item for every worker."""
+    wide_kinds = [kind for kind in maps if sum(task.items for task in maps[kind][0]) >= WORKERS]
+    return sum(task.seconds for kind in wide_kinds for tasks in maps[kind] for task in tasks)
 
 
-def span(tasks: Tasks) -> float:
-    """Until the last worker is done, if each takes the next task when it is free."""
-    free = [0.0] * WORKERS
-    for _, _, seconds in sorted(tasks):
-        heapq.heapreplace(free, free[0] + seconds)
-    return max(free)
+def show_projection(timing: Timing) -> None:
+    """Print the time of each kind of map, and the campaign's projected time and efficiency with their bounds."""
+    for kind, maps in timing.maps.items():
+        task_count = sum(len(tasks) for tasks in maps)
+        seconds = sum(span(tasks) for tasks in maps)
+        print(f"  {kind}: {len(maps)} map(s), {task_count} tasks, {seconds:.1f} s")
+
+    work = growing_work(timing.maps)
+    driver = timing.driver_in_maps.sum() + timing.driver_between_maps
+    print(f"per trajectory: workers {1e3 * work / TRAJECTORIES:.0f} ms, driver {1e3 * driver / TRAJECTORIES:.2f} ms")
+    print(f"each of {WORKERS} workers has {work / WORKERS:.1f} s of the work that grows with the trajectories")
+
+    totals = {
+        "projected": np.maximum(timing.spans, timing.driver_in_maps).sum() + timing.driver_between_maps,
+        "  if the driver never worked while a worker does": timing.spans.sum() + driver,
+        "  if the driver cost nothing": timing.spans.sum(),
+    }
+    for name, total in totals.items():
+        print(f"{name}: {total:.0f} s, {work / WORKERS / total:.0%}")
 
 
 if __name__ == "__main__":
     with scratch() as folder:
-        times, _, _ = run(folder / "paper", ["training.sampling=sobol", "training.count=160"])
-        maps, by_map, between = run(folder / "tiny", ["mesh.nodes=37", "time.steps=32", "training.points=10"], times)
-    driver = by_map[1].sum() + between
-    spans = {kind: sum(map(span, each)) for kind, each in maps.items()}
-    for kind, each in maps.items():
-        print(f"  {kind}: {len(each)} map(s), {sum(map(len, each))} tasks, {spans[kind]:.1f} s")
-    is_wide = {kind: sum(n for _, n, _ in each[0]) >= WORKERS for kind, each in maps.items()}
-    wide = sum(seconds for kind in maps if is_wide[kind] for tasks in maps[kind] for _, _, seconds in tasks)
-    print(f"per trajectory: workers {wide / 10:.0f} ms, driver {driver / 10:.2f} ms")
-    print(f"each of {WORKERS} workers has {wide / WORKERS:.1f} s of the work that grows with the trajectories")
-    totals = {
-        "projected": by_map.max(axis=0).sum() + between,
-        "  if the driver never worked while a worker does": by_map[0].sum() + driver,
-        "  if the driver cost nothing": by_map[0].sum(),
-    }
-    for name, total in totals.items():
-        print(f"{name}: {total:.0f} s, {wide / WORKERS / total:.0%}")
+        paper = time_campaign(folder / "paper", ["training.sampling=sobol", "training.count=160"])
+        tiny = time_campaign(folder / "tiny", ["mesh.nodes=37", "time.steps=32", "training.points=10"], paper.maps)
+    show_projection(tiny)

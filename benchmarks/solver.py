@@ -1,10 +1,15 @@
-"""One trajectory on one core, against the same forms with a new LU each step; and the ball as its mesh grows."""
+"""Time the full-order solver on one core: the disk against a new LU each step, and the ball as its mesh grows.
+
+    python benchmarks/solver.py
+
+For the ball it also prints the time of the set-up and the peak of the memory.
+"""
 
 import multiprocessing
 import statistics
 
 import numpy as np
-from harness import ROOT, timed
+from harness import WORKFLOWS, seconds_of, timed
 from threadpoolctl import threadpool_limits
 
 from osmoscale.engine.execution.task import peak_memory
@@ -14,32 +19,48 @@ from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 
 
-def last_state(solver: Solver, parameters: np.ndarray) -> np.ndarray:
+def last_concentration(solver: Solver, parameters: np.ndarray) -> np.ndarray:
+    """Solve one trajectory, and keep only its last concentration, (nodes,)."""
     for state in solver(parameters):
         u = state["concentration"]
     return u
 
 
 def disk() -> None:
+    """Solve every eighth row of the paper's grid, by turns with our solver and with a new LU for u in each step."""
     campaign = Campaign.from_config(read_config(None))
-    ours, plain = Solver(campaign.problem), Solver(campaign.problem)
+    ours = Solver(campaign.problem)
+    plain = Solver(campaign.problem)
     plain.concentration.solver = FormSolver("concentration", plain.concentration.form, "preonly", "lu")
-    runs = [[timed(last_state, solver, row) for solver in (ours, plain)] for row in campaign.table[::8]]
-    seconds = [statistics.median(run[which][0] for run in runs) for which in (0, 1)]
-    difference = max(np.abs(a - b).max() for (_, a), (_, b) in runs)
-    print(f"disk: {seconds[0]:.3f} s; a new LU each step {seconds[1]:.3f} s, {seconds[1] / seconds[0]:.2f} times that")
-    print(f"  the two differ by {difference:.1e}")
+
+    our_times = []
+    plain_times = []
+    differences = []
+    for row in campaign.table[::8]:
+        our_seconds, our_u = timed(last_concentration, ours, row)
+        plain_seconds, plain_u = timed(last_concentration, plain, row)
+        our_times.append(our_seconds)
+        plain_times.append(plain_seconds)
+        differences.append(np.abs(our_u - plain_u).max())
+
+    our_median = statistics.median(our_times)
+    plain_median = statistics.median(plain_times)
+    ratio = plain_median / our_median
+    print(f"disk: {our_median:.3f} s; a new LU each step {plain_median:.3f} s, {ratio:.2f} times that")
+    print(f"  the two differ by {max(differences):.1e}")
 
 
 @threadpool_limits.wrap(1)
 def ball(nodes: int) -> None:
+    """Solve 100 even Euler steps in the middle of the ball's box, on about so many nodes."""
     settings = [f"mesh.nodes={nodes}", "mesh.degree=1", "time.steps=100", "time.scheme=euler", "time.grading=1"]
-    problem = Campaign.from_config(read_config(ROOT / "workflows" / "ball.toml", settings)).problem
-    setup, solver = timed(Solver, problem)
-    seconds, _ = timed(last_state, solver, problem.space.box.mean(axis=1))
+    problem = Campaign.from_config(read_config(WORKFLOWS / "ball.toml", settings)).problem
+    setup_seconds, solver = timed(Solver, problem)
+    seconds = seconds_of(last_concentration, solver, problem.space.box.mean(axis=1))
+
     count = len(problem.mesh.points)
     print(f"ball, {count} nodes: {seconds:.1f} s, {1e3 * seconds / count:.2f} ms a node")
-    print(f"  set-up {setup:.1f} s; peak {peak_memory() / 1e6:.0f} MB", flush=True)
+    print(f"  set-up {setup_seconds:.1f} s; peak {peak_memory() / 1e6:.0f} MB", flush=True)
 
 
 if __name__ == "__main__":
