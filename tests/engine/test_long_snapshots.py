@@ -24,6 +24,8 @@ STEPS = 6
 
 @dataclass(frozen=True)
 class Ripples:
+    """A smooth model whose one field has any shape."""
+
     shape: tuple[int, ...]
     parameter_names = ("wave",)
 
@@ -32,7 +34,9 @@ class Ripples:
         return {"u": {"time": STEPS, **dict(zip("abc", self.shape))}}
 
     def exact(self, wave):
-        x, t = np.linspace(0, 1, prod(self.shape)), np.linspace(0, 1, STEPS)[:, None]
+        """Return one trajectory, (STEPS, *shape)."""
+        x = np.linspace(0, 1, prod(self.shape))
+        t = np.linspace(0, 1, STEPS)[:, None]
         return (1 / (1.5 + np.sin(9 * wave * x + 3 * t))).reshape(STEPS, *self.shape)
 
     def solver(self):
@@ -40,23 +44,25 @@ class Ripples:
 
     @property
     def all(self):
+        """The trajectories of all rows of `TABLE`, (rows, STEPS, *shape)."""
         return np.array([self.exact(*row) for row in TABLE])
 
 
 @pytest.fixture(autouse=True)
 def little_memory(monkeypatch):
-    """Which cuts a snapshot into about ten blocks."""
+    """Give the workers so little memory that a snapshot is cut into about ten blocks."""
     monkeypatch.setattr(engine.Session, "memory", 10**8)
 
 
 def factor_of(kind, size):
-    """F, for the inner product FᵀF."""
+    """Return F, for the inner product FᵀF. It is "banded", "scattered", or the identity for None."""
     order = np.random.default_rng(0).permutation(size) if kind == "scattered" else np.arange(size)
     difference = sparse.csr_array((np.full(size - 1, -0.9), (order[1:], order[:-1])), shape=(size, size))
     return sparse.eye_array(size) if kind is None else sparse.diags_array(np.linspace(1, 2, size)) + difference
 
 
 def assert_is_pod(basis, data, factor, tolerance):
+    """Assert that the basis has the singular values and the modes of a direct SVD, in the product FᵀF."""
     _, values, vectors = np.linalg.svd(data.reshape(-1, factor.shape[0]) @ factor.T, full_matrices=False)
     count = np.count_nonzero(values >= tolerance * values[0])
     assert basis.modes.shape == (count, *data.shape[2:])
@@ -74,16 +80,19 @@ def test_the_pod_by_rows_agrees_with_a_direct_svd(session, shape, kind, monkeypa
     if kind == "banded":  # a tree of three levels, whose leaves cut trajectories
         monkeypatch.setattr(by_rows, "LEAF", 5)
         monkeypatch.setattr(by_rows, "MAX_VECTORS", 14)
-    model, factor = Ripples(shape), factor_of(kind, prod(shape))
+    model = Ripples(shape)
+    factor = factor_of(kind, prod(shape))
     snapshots = engine.run_solver(session, model, TABLE)
-    assert_is_pod(engine.pod(session, snapshots, "u", 2e-2, kind and factor.T @ factor), model.all, factor, 2e-2)
+    product = factor.T @ factor if kind else None
+    assert_is_pod(engine.pod(session, snapshots, "u", 2e-2, product), model.all, factor, 2e-2)
     np.testing.assert_array_equal(xarray.open_zarr(session.folder / "snapshots.zarr").u, model.all)
     assert sum(len(content) for _, content in fingerprint(session.folder / "checkpoints").values()) < 20_000
 
 
 @pytest.mark.parametrize("holder", ["memory", "zarr", "hdf5", "steady"])
-def test_opened_arrays_are_reduced_by_rows_too(session, holder, tmp_path):
-    data, factor = Ripples((2, LONG // 2)).all, factor_of("banded", LONG)
+def test_external_arrays_are_reduced_by_rows_too(session, holder, tmp_path):
+    data = Ripples((2, LONG // 2)).all
+    factor = factor_of("banded", LONG)
     with h5py.File(tmp_path / "u.h5", "w") as file:
         array = data.reshape(-1, 2, LONG // 2) if holder == "steady" else data
         if holder == "zarr":
@@ -108,8 +117,9 @@ def test_a_large_mean_that_the_product_ignores_leaves_the_modes_orthonormal(sess
 
 
 def two_shapes_on_a_mean(size):
-    """Snapshots, and the matrix of their slopes."""
-    x, weights = np.linspace(0, 1, size), np.random.default_rng(0).random((4, 10, 3))
+    """Return snapshots that vary in two shapes around a large mean, and the matrix that takes their slopes."""
+    x = np.linspace(0, 1, size)
+    weights = np.random.default_rng(0).random((4, 10, 3))
     data = 300 + weights @ [np.sin(3 * x), x**2, np.ones(size)]
     return engine.open_snapshots({"u": data}), sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
 
@@ -133,7 +143,8 @@ def test_modes_that_are_the_product_s_round_off_are_left_out_with_a_warning(sess
 
 def test_a_large_basis_is_mapped_from_a_file_without_a_name(session, monkeypatch):
     snapshots = engine.run_solver(session, Ripples((2, LONG // 4, 2)), TABLE)
-    held, checkpoints = engine.pod(session, snapshots, "u", 1e-2).modes, fingerprint(session.folder / "checkpoints")
+    held = engine.pod(session, snapshots, "u", 1e-2).modes
+    checkpoints = fingerprint(session.folder / "checkpoints")
     monkeypatch.setattr(by_rows, "HELD_BYTES", 0)
     names = set(session.folder.iterdir())
     mapped = engine.pod(session, snapshots, "u", 1e-2).modes
@@ -160,10 +171,12 @@ def test_a_long_trajectory_is_checked_in_parts_up_to_its_last_byte(session, monk
 
 def test_an_interpolant_holds_on_all_blocks_and_stores_nothing_long(session):
     model = Ripples((LONG,))
-    found = engine.ei_greedy(session, engine.run_solver(session, model, TABLE), {"f": lambda s: s["u"] ** 2}, 0.05)["f"]
-    data, basis = model.all.reshape(-1, LONG) ** 2, found.basis
-    for size, error in zip(found.sizes, found.errors):
-        weights = np.linalg.solve(found.matrix[:size, :size], data[:, found.points[:size]].T)
+    snapshots = engine.run_solver(session, model, TABLE)
+    interpolant = engine.ei_greedy(session, snapshots, {"f": lambda s: s["u"] ** 2}, 0.05)["f"]
+    data = model.all.reshape(-1, LONG) ** 2
+    basis = interpolant.basis
+    for size, error in zip(interpolant.sizes, interpolant.errors):
+        weights = np.linalg.solve(interpolant.matrix[:size, :size], data[:, interpolant.points[:size]].T)
         assert np.abs(data - weights.T @ basis[:size]).max() / data.max() == pytest.approx(error, abs=1e-12)
-    assert found.errors[-1] <= 0.05
+    assert interpolant.errors[-1] <= 0.05
     assert sum(len(content) for _, content in fingerprint(session.folder / "checkpoints").values()) < 8 * LONG / 10

@@ -19,11 +19,13 @@ from osmoscale.engine.execution.maps.assignments import Assignments
 
 
 def model_of(solve, **more):
+    """Return a model with one parameter and three nodes, whose solver is `solve`. `more` adds or replaces members."""
     members = {"parameter_names": ("a",), "fields": {"u": {"time": 1, "node": 3}}, "solver": lambda self: solve}
     return type("Model", (), members | more)()
 
 
 def stored(folder, client, model):
+    """Solve the model at 1, 2, 3 and 4, and return the first stored value of the last trajectory."""
     with engine.Session(folder, client) as session:
         return engine.run_solver(session, model, [[1], [2], [3], [4]]).read(3, "u")[0, 0]
 
@@ -63,7 +65,7 @@ def test_workers_that_hold_an_old_version_of_a_module_say_so(client, tmp_path, m
     ids=["one", "array", "deque", "series", "keys"],
 )
 def test_map_takes_any_sequence_and_any_callable(session, items):
-    assert list(session.map(partial(add), 10, items)) == [10 + each for each in range(len(items))]
+    assert list(session.map(partial(add), 10, items)) == [10 + item for item in range(len(items))]
 
 
 @pytest.mark.parametrize(
@@ -88,7 +90,8 @@ def test_a_program_that_fails_is_a_failed_trajectory(session):
         yield {"u": np.ones(3)}
 
     snapshots = engine.run_solver(session, model_of(solve), [[0], [3]], skip_failed=True)
-    assert len(snapshots) == 1 and snapshots.failures[0]["cause"].endswith("exit status 3. no mesh")
+    assert len(snapshots) == 1
+    assert snapshots.failures[0]["cause"].endswith("exit status 3. no mesh")
 
 
 def test_a_solver_may_start_processes(session):
@@ -100,23 +103,32 @@ def test_a_solver_may_start_processes(session):
 
 
 def test_steady_problems_have_no_time_axis_and_share_tasks(session, monkeypatch):
-    x, table, tasks = np.linspace(0, 1, 30), np.linspace(1, 2, 600)[:, None], []
-    add = Assignments.add
-    monkeypatch.setattr(Assignments, "add", lambda *given, **named: (tasks.append(1), add(*given, **named)))
-    fields, exact = {"u": {"node": 30}, "flux": {}}, 1 / (x + table)
+    x = np.linspace(0, 1, 30)
+    table = np.linspace(1, 2, 600)[:, None]
+    tasks = []
+    plain_add = Assignments.add
+
+    def counting_add(*arguments, **options):
+        tasks.append(1)
+        return plain_add(*arguments, **options)
+
+    monkeypatch.setattr(Assignments, "add", counting_add)
+    fields = {"u": {"node": 30}, "flux": {}}
+    exact = 1 / (x + table)
     model = model_of(lambda p: {"u": 1 / (x + p), "flux": p[0]}, fields=fields, steady=True)
     snapshots = engine.run_solver(session, model, table)
-    assert len(tasks) < 60 and snapshots.read(599, "flux") == 2
+    assert len(tasks) < 60
+    assert snapshots.read(599, "flux") == 2
     np.testing.assert_array_equal(snapshots.read(7, "u"), exact[7])
     data = xarray.open_zarr(session.folder / "snapshots.zarr").isel(trajectory=7)
-    assert data.u.values.tolist() == exact[7].tolist() and data.flux.values == table[7, 0]
+    assert data.u.values.tolist() == exact[7].tolist()
+    assert data.flux.values == table[7, 0]
 
     basis = engine.pod(session, engine.open_snapshots(session.folder), "u", 1e-4)
     np.testing.assert_allclose(basis.singular_values[:3], np.linalg.svd(exact)[1][:3], rtol=1e-6)
     square = engine.ei_greedy(session, snapshots, {"f": lambda states: states["u"] ** 2}, 1e-5)["f"]
-    assert (
-        np.abs(square.basis.T @ np.linalg.solve(square.matrix, exact.T[square.points] ** 2) - exact.T**2).max() < 1e-5
-    )
+    interpolated = square.basis.T @ np.linalg.solve(square.matrix, exact.T[square.points] ** 2)
+    assert np.abs(interpolated - exact.T**2).max() < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -10,11 +10,13 @@ from osmoscale.engine.storage.layout import LONG
 
 
 def pulses(size):
+    """Return pulses at random places, as snapshots (6, 8, size)."""
     centres = np.random.default_rng(0).random((6, 8, 1))
     return np.exp(-(((np.linspace(0, 1, size) - centres) / 0.2) ** 2))
 
 
 def differences(size):
+    """Return the matrix that takes the differences of neighbours, (size - 1, size)."""
     return sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
 
 

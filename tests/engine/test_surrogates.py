@@ -22,30 +22,33 @@ BOX = [[0.5, 2], [-1, 1]]
 
 
 def smooth(table):
-    """(n, 50)."""
+    """Return a field that is analytic in both parameters, (rows, 50)."""
     a, b = table.T[:2, :, None]
     return np.exp(-a * X) + 0.3 * np.sin(2 * b + 3 * X)
 
 
 def kinked(table):
+    """Return a field that has two kinks in the parameters, (rows, 50)."""
     return 1 + np.abs(table[:, :1] - 1.2) * X + np.abs(table[:, 1:2] + 0.4 * table[:, :1]) * X**2
 
 
 def emulated(session, function, table, names=None, **options):
+    """Return the surrogate of a steady field, which `function` gives at the rows of `table`."""
     parameters = dict(zip(names, table.T)) if names else table
     snapshots = engine.open_snapshots({"u": function(table)}, parameters, steady=True)
     return engine.emulate(session, snapshots, "u", 1e-7, **options)
 
 
 def relative_errors(predicted, true):
+    """Return the relative Euclidean error of each sample along the first axis."""
     count = len(true)
-    return np.linalg.norm((predicted - true).reshape(count, -1), axis=1) / np.linalg.norm(
-        true.reshape(count, -1), axis=1
-    )
+    errors = np.linalg.norm((predicted - true).reshape(count, -1), axis=1)
+    return errors / np.linalg.norm(true.reshape(count, -1), axis=1)
 
 
 @pytest.fixture(scope="module")
 def surrogate(client, tmp_path_factory):
+    """Return a surrogate of the smooth field over a and b, with a third parameter c that is always 7."""
     table = np.column_stack([engine.sample(BOX, "sobol", 64), np.full(64, 7.0)])
     with engine.Session(tmp_path_factory.mktemp("surrogate"), client) as session:
         return emulated(session, smooth, table, ("a", "b", "c"))
@@ -61,20 +64,21 @@ def test_a_smooth_field_is_learned_and_its_error_foreseen(surrogate):
 
 
 def test_a_kernel_is_taken_where_it_does_better(session, tmp_path):
-    found = emulated(session, kinked, engine.sample(BOX, "sobol", 100))
+    learned = emulated(session, kinked, engine.sample(BOX, "sobol", 100))
     unseen = engine.sample(BOX, "random", 300, corners=False)
-    found.save(tmp_path / "u.npz")
+    learned.save(tmp_path / "u.npz")
     errors = relative_errors(osmoscale.load_surrogate(tmp_path / "u.npz").predict(unseen), kinked(unseen))
-    assert found.info["regressor"].startswith("kernel")
+    assert learned.info["regressor"].startswith("kernel")
     assert errors.mean() < 3e-3
-    assert 1 / 3 < found.errors.mean() / errors.mean() < 3
+    assert 1 / 3 < learned.errors.mean() / errors.mean() < 3
 
 
 def test_a_solved_field_in_time_is_predicted_whole(session):
-    model, box = Waves(steps=6, nodes=40), [[0.1, 0.3], [0.2, 0.4]]
-    found = engine.emulate(session, engine.run_solver(session, model, engine.sample(box, "sobol", 32)), "u", 1e-6)
-    assert found.parameter_names == model.parameter_names
-    predicted = found.predict({"width": 0.33, "speed": [0.17, 0.25]})
+    model = Waves(steps=6, nodes=40)
+    box = [[0.1, 0.3], [0.2, 0.4]]
+    learned = engine.emulate(session, engine.run_solver(session, model, engine.sample(box, "sobol", 32)), "u", 1e-6)
+    assert learned.parameter_names == model.parameter_names
+    predicted = learned.predict({"width": 0.33, "speed": [0.17, 0.25]})
     np.testing.assert_allclose(predicted, [model.exact(0.17, 0.33), model.exact(0.25, 0.33)], atol=1e-4)
 
 
@@ -85,10 +89,11 @@ def test_the_errors_include_what_the_pod_leaves_out(session):
         {"u": (("run", "time", "node", "component"), fields), "parameters": (("run", "parameter"), table)},
         {"parameter": ["a", "b"]},
     )
-    found = engine.emulate(session, engine.open_snapshots(dataset), "u", 0.03)
-    modes = np.linalg.svd(smooth(table), full_matrices=False).Vh[: found.info["modes"]]
-    np.testing.assert_allclose(found.errors, relative_errors(smooth(table) @ modes.T @ modes, smooth(table)), atol=2e-4)
-    assert found.predict({"a": 1, "b": 0}).shape == (1, 1, 25, 2)
+    learned = engine.emulate(session, engine.open_snapshots(dataset), "u", 0.03)
+    modes = np.linalg.svd(smooth(table), full_matrices=False).Vh[: learned.info["modes"]]
+    projected = smooth(table) @ modes.T @ modes
+    np.testing.assert_allclose(learned.errors, relative_errors(projected, smooth(table)), atol=2e-4)
+    assert learned.predict({"a": 1, "b": 0}).shape == (1, 1, 25, 2)
 
 
 def test_parameters_are_taken_by_name_or_position(surrogate):
@@ -119,10 +124,10 @@ def test_bad_points_are_refused(given, words, surrogate):
 
 def test_a_declared_box_reaches_beyond_the_samples(session):
     table = engine.sample(BOX, "random", 40, corners=False)
-    found = emulated(session, smooth, table, box=BOX)
-    np.testing.assert_allclose(found.predict(np.transpose(BOX)), smooth(np.transpose(BOX)), atol=3e-3)
+    learned = emulated(session, smooth, table, box=BOX)
+    np.testing.assert_allclose(learned.predict(np.transpose(BOX)), smooth(np.transpose(BOX)), atol=3e-3)
     with pytest.raises(InputError, match="have no names"):
-        found.predict({"a": 1, "b": 0})
+        learned.predict({"a": 1, "b": 0})
     for box, words in (
         ([[0.5, 1], [-1, 1]], "hold all snapshots"),
         ([0, 1], "low, high"),
@@ -135,9 +140,9 @@ def test_a_declared_box_reaches_beyond_the_samples(session):
 
 def test_the_errors_of_a_coarse_grid_hold_between_its_lines(session):
     with pytest.warns(OsmoscaleWarning, match="only 6 values"):
-        found = emulated(session, smooth, engine.sample(BOX, "grid", 6))
+        learned = emulated(session, smooth, engine.sample(BOX, "grid", 6))
     unseen = engine.sample(BOX, "random", 200, corners=False)
-    assert relative_errors(found.predict(unseen), smooth(unseen)).mean() < found.errors.mean() < 3e-3
+    assert relative_errors(learned.predict(unseen), smooth(unseen)).mean() < learned.errors.mean() < 3e-3
 
 
 def test_a_box_far_beyond_the_samples_is_told_of(session):
@@ -188,22 +193,23 @@ def test_repeated_rows_do_not_flatter_the_errors(session):
 def test_samples_beyond_the_fitted_ones_test_the_fit(session, monkeypatch):
     monkeypatch.setattr("osmoscale.engine.emulation.MOST_FITTED", 25)
     table = engine.sample(BOX, "sobol", 60)
-    found = emulated(session, kinked, table)
-    is_measured = np.isclose(found.errors, relative_errors(found.predict(table), kinked(table)), rtol=1e-3)
+    learned = emulated(session, kinked, table)
+    is_measured = np.isclose(learned.errors, relative_errors(learned.predict(table), kinked(table)), rtol=1e-3)
     assert is_measured.sum() == 35
 
 
 @pytest.mark.parametrize("value", [0, 3])
 def test_a_field_that_does_not_vary_is_given_back(value, session):
-    found = emulated(session, lambda table: np.full((len(table), 4), float(value)), engine.sample(BOX, "sobol", 20))
-    np.testing.assert_allclose(found.predict([1, 0]), np.full((1, 4), value), atol=1e-12)
-    assert found.errors.max() < 1e-12
+    learned = emulated(session, lambda table: np.full((len(table), 4), float(value)), engine.sample(BOX, "sobol", 20))
+    np.testing.assert_allclose(learned.predict([1, 0]), np.full((1, 4), value), atol=1e-12)
+    assert learned.errors.max() < 1e-12
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_kernel_s_error_is_that_of_leaving_each_out_and_has_its_gradient(kind):
     points = np.random.default_rng(0).random((12, 2))
-    values, logarithms = kinked(points), np.log([0.4, 0.7, 1e-4])
+    values = kinked(points)
+    logarithms = np.log([0.4, 0.7, 1e-4])
     prior = kriging.KernelPrior(kind, np.array([0.4, 0.7]), 1e-4)
     misses = []
     for index in range(12):

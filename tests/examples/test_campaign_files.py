@@ -24,12 +24,14 @@ BDF2 = ["time.scheme=bdf2", "time.grading=3"]
 
 
 def test_the_shipped_cell_comes_to_rest_is_fitted_and_resumes_without_the_mesher(client, tmp_path, monkeypatch):
-    path, settings = ROOT / "workflows" / "real_cell.toml", ["mesh.nodes=40", "training.count=24", "validation.count=0"]
+    path = ROOT / "workflows" / "real_cell.toml"
+    settings = ["mesh.nodes=40", "training.count=24", "validation.count=0"]
     settings += ["reduction.pod_tolerance=1e-4", "online.error=1e-2"]
     rom = osmoscale.train(path, tmp_path / "run", client, overrides=settings)
     space = storage.load(tmp_path / "run").problem.space
     table = engine.sample(space.box, "sobol", 32, seed=1, scale=[*space.scales.values()])
-    many, (_, beta, gamma, u_ext, u_init) = rom.solve_many(table), space.complete(table).T
+    many = rom.solve_many(table)
+    _, beta, gamma, u_ext, u_init = space.complete(table).T
     # At rest, u_ext + β / (γ R) = mass / (π R²).
     half = beta / gamma / u_ext / 2
     radius = np.sqrt(half**2 + u_init * many.volume[:, 0] / np.pi / u_ext) - half
@@ -41,7 +43,9 @@ def test_the_shipped_cell_comes_to_rest_is_fitted_and_resumes_without_the_mesher
     for name, true in (("gamma", 5e-4), ("u_ext", 400)):  # what the data were made with
         low, high = map(float, re.search(rf"{name}: .* within (\S+) to (\S+)", printed).groups())
         assert 0.8 * true < low < true < high < 1.2 * true
-    assert "alpha: not determined" in printed and "Warning" not in printed and (tmp_path / "fit.png").exists()
+    assert "alpha: not determined" in printed
+    assert "Warning" not in printed
+    assert (tmp_path / "fit.png").exists()
 
     monkeypatch.setattr("osmoscale.training.outline.mesh_outline", None)
     osmoscale.train(path, tmp_path / "run", client, overrides=settings)
@@ -49,12 +53,14 @@ def test_the_shipped_cell_comes_to_rest_is_fitted_and_resumes_without_the_mesher
 
 
 def advised(error):
+    """Return the settings that a caught error advises adding, without their `--set`."""
     return shlex.split(str(error.value).partition("add: ")[2])[1::2]
 
 
 @pytest.mark.parametrize("name", ["beyond_paper", "hundredth", "ball", "real_cell"])
 def test_a_folder_of_a_shipped_file_s_earlier_settings_is_told_how_to_resume(name, client, tmp_path):
-    path, out = ROOT / "workflows" / f"{name}.toml", tmp_path / "run"
+    path = ROOT / "workflows" / f"{name}.toml"
+    out = tmp_path / "run"
     (tmp_path / "one.csv").write_text(
         "alpha,beta,gamma,u_ext\n300,0.01,3e-4,350" if name == "real_cell" else "alpha,beta,delta_1,delta_2\n1,0.1,0,0"
     )
@@ -75,6 +81,7 @@ def test_a_folder_of_a_shipped_file_s_earlier_settings_is_told_how_to_resume(nam
 
 
 def interrupt(*_):
+    """Stand in for any function, as if the user pressed Ctrl-C in it."""
     raise KeyboardInterrupt
 
 

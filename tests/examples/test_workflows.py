@@ -1,3 +1,5 @@
+"""The example scripts in workflows/, run as a user would."""
+
 import json
 import os
 import subprocess
@@ -9,6 +11,7 @@ from support import ROOT, listening
 
 
 def run(script, *arguments, **options):
+    """Run a script of workflows/, assert that it succeeds, and return the finished process."""
     result = subprocess.run(
         [sys.executable, ROOT / "workflows" / script, *arguments], capture_output=True, text=True, **options
     )
@@ -19,10 +22,14 @@ def run(script, *arguments, **options):
 def test_the_engine_reduces_another_model_without_the_osmosis_packages(tmp_path):
     environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}  # the driver and the workers list their imports
     result = run("reaction_diffusion.py", "--out", tmp_path, "--workers", "2", env=environment)
-    found = json.loads(result.stdout)
-    assert found["solved"] == 24 and found["modes"] < 40 and found["largest_relative_l2_error"] < 2e-3
+    printed = json.loads(result.stdout)
+    assert printed["solved"] == 24
+    assert printed["modes"] < 40
+    assert printed["largest_relative_l2_error"] < 2e-3
     imports = result.stderr + (tmp_path / "logs" / "workers.log").read_text()
-    assert "osmoscale.engine.ei.check" in result.stderr and "dolfinx" in imports and "dolfinx" not in result.stderr
+    assert "osmoscale.engine.ei.check" in result.stderr
+    assert "dolfinx" in imports
+    assert "dolfinx" not in result.stderr
     assert not any(f"osmoscale.{package}" in imports for package in ("model", "fom", "training", "online", "report"))
 
 
@@ -40,8 +47,9 @@ def test_the_reproduction_of_the_paper_runs_and_resumes(client, tmp_path):
 
 
 def test_pymor_builds_its_reduced_model_from_the_engine_s_results(client, tmp_path):
-    found = json.loads(run("pymor_burgers.py", "--out", tmp_path, "--scheduler", client.scheduler.address).stdout)
-    assert found["points"] < found["unknowns"] / 3 and found["largest_relative_l2_error"] < 2e-3
+    printed = json.loads(run("pymor_burgers.py", "--out", tmp_path, "--scheduler", client.scheduler.address).stdout)
+    assert printed["points"] < printed["unknowns"] / 3
+    assert printed["largest_relative_l2_error"] < 2e-3
 
 
 @pytest.mark.parametrize("script", ["workflows/pymor_burgers", "benchmarks/against_pymor", "benchmarks/rivals"])

@@ -17,7 +17,8 @@ import osmoscale
 from osmoscale import InputError, OsmoscaleWarning
 
 pytestmark = pytest.mark.filterwarnings("error::osmoscale.OsmoscaleWarning")
-GAMMA, U_EXT = 5e-4, 400
+GAMMA = 5e-4
+U_EXT = 400
 TIMES = np.arange(0, 121.0, 4)
 CAMPAIGN = {
     "mesh": {"radius": 10, "nodes": 90},  # whose area is 0.7 % less than the disk's
@@ -40,6 +41,7 @@ LONG_STEPS = CAMPAIGN | {"time": {"end": 120, "steps": 26}}
 
 @pytest.fixture(scope="module")
 def folder(client, tmp_path_factory):
+    """Return the folder of `CAMPAIGN`, trained once for this module."""
     folder = tmp_path_factory.mktemp("fit")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("osmoscale.api._report", lambda session: None)
@@ -49,47 +51,50 @@ def folder(client, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def emulator(folder):
+    """Return that campaign's emulator."""
     return osmoscale.load_rom(folder / "emulator.npz")
 
 
 def measured(times=TIMES, gamma=GAMMA, u_ext=U_EXT, radius=10, noise=0.005, seed=0):
+    """Return the well-mixed disk's areas at those times, with seeded relative noise."""
     exact = np.pi * well_mixed_radius(times, 2, 0.01, gamma, u_ext, 300, radius) ** 2
     return exact * np.random.default_rng(seed).normal(1, noise, len(times))
 
 
-def holds(found, name="gamma", value=GAMMA):
-    low, high = found.intervals[name]
+def holds(fit, name="gamma", value=GAMMA):
+    """Tell whether the interval for that parameter holds the value."""
+    low, high = fit.intervals[name]
     return low < value < high
 
 
 def saved(tmp_path, header, *columns):
+    """Write the columns under that header as a CSV file, and return its path."""
     rows = [",".join(map(str, row)) for row in zip(*columns)]
     (tmp_path / "data.csv").write_text("\n".join([header, *rows]) + "\n")
     return tmp_path / "data.csv"
 
 
 def test_a_fit_finds_the_parameters_and_the_size_and_is_confirmed(emulator):
-    found = osmoscale.fit(emulator, {"time": TIMES, "volume": measured(noise=0.003)})
-    assert holds(found)
-    assert holds(found, "u_ext", U_EXT)
-    assert found.intervals["gamma"][1] / found.intervals["gamma"][0] < 1.1
-    assert found.size * emulator.solve(**found.parameters).volume[0] == pytest.approx(100 * np.pi, rel=0.004)
-    assert found.noise == pytest.approx(0.003, rel=0.3)
+    fit = osmoscale.fit(emulator, {"time": TIMES, "volume": measured(noise=0.003)})
+    assert holds(fit)
+    assert holds(fit, "u_ext", U_EXT)
+    assert fit.intervals["gamma"][1] / fit.intervals["gamma"][0] < 1.1
+    assert fit.size * emulator.solve(**fit.parameters).volume[0] == pytest.approx(100 * np.pi, rel=0.004)
+    assert fit.noise == pytest.approx(0.003, rel=0.3)
 
-    confirmation = found.confirm()
+    confirmation = fit.confirm()
     assert confirmation.confirmed
     assert str(confirmation).endswith("confirmed.")
     assert 0 < abs(confirmation.shifts["gamma"]) < 0.01 * GAMMA
 
 
 def test_a_rom_gives_the_emulator_s_fit(folder, emulator):
-    data, fix = {"time": TIMES, "volume": measured()}, {"u_ext": U_EXT}
-    found = osmoscale.fit(osmoscale.load_rom(folder), data, fix=fix)
-    assert found.parameters["u_ext"] == U_EXT
-    assert list(found.intervals) == ["gamma"]
-    assert found.intervals["gamma"] == pytest.approx(
-        osmoscale.fit(emulator, data, fix=fix).intervals["gamma"], rel=3e-3
-    )
+    data = {"time": TIMES, "volume": measured()}
+    fix = {"u_ext": U_EXT}
+    fit = osmoscale.fit(osmoscale.load_rom(folder), data, fix=fix)
+    assert fit.parameters["u_ext"] == U_EXT
+    assert list(fit.intervals) == ["gamma"]
+    assert fit.intervals["gamma"] == pytest.approx(osmoscale.fit(emulator, data, fix=fix).intervals["gamma"], rel=3e-3)
 
 
 @pytest.mark.long
@@ -99,9 +104,9 @@ def test_the_intervals_hold_as_often_as_they_claim_and_no_more(emulator):
         for seed in range(100):
             fits.append(osmoscale.fit(emulator, {"time": TIMES, "volume": measured(seed=seed)}))
     assert sum(map(holds, fits)) >= 90
-    assert sum(bool(found.doubts) for found in fits) <= 3
-    half_width = np.mean([np.ptp(found.intervals["gamma"]) for found in fits]) / 2
-    assert half_width == pytest.approx(2 * np.std([found.parameters["gamma"] for found in fits]), rel=0.25)
+    assert sum(bool(fit.doubts) for fit in fits) <= 3
+    half_width = np.mean([np.ptp(fit.intervals["gamma"]) for fit in fits]) / 2
+    assert half_width == pytest.approx(2 * np.std([fit.parameters["gamma"] for fit in fits]), rel=0.25)
 
 
 @pytest.mark.long
@@ -109,9 +114,9 @@ def test_long_time_steps_are_not_confirmed_and_the_advice_cures_them(client, tmp
     osmoscale.train(LONG_STEPS, tmp_path / "long", client)
     data = saved(tmp_path, "time,volume", TIMES, measured())
     with pytest.warns(OsmoscaleWarning, match="time step may be too long"):
-        found = osmoscale.fit(osmoscale.load_rom(tmp_path / "long" / "emulator.npz"), data)
-    confirmation = found.confirm()
-    assert not holds(found)
+        fit = osmoscale.fit(osmoscale.load_rom(tmp_path / "long" / "emulator.npz"), data)
+    confirmation = fit.confirm()
+    assert not holds(fit)
     assert not confirmation.confirmed
     assert holds(confirmation)
     assert -0.1 * GAMMA < confirmation.shifts["gamma"] < -0.05 * GAMMA
@@ -128,9 +133,9 @@ def test_long_time_steps_are_not_confirmed_and_the_advice_cures_them(client, tmp
 def test_a_mesh_that_is_too_coarse_is_not_confirmed(client, tmp_path, no_report):
     osmoscale.train(CAMPAIGN | {"mesh": {"radius": 10, "nodes": 19}}, tmp_path, client)
     with pytest.warns(OsmoscaleWarning):
-        found = osmoscale.fit(osmoscale.load_rom(tmp_path / "emulator.npz"), {"t": TIMES, "V": measured(noise=5e-4)})
-    confirmation = found.confirm()
-    assert not holds(found)
+        fit = osmoscale.fit(osmoscale.load_rom(tmp_path / "emulator.npz"), {"t": TIMES, "V": measured(noise=5e-4)})
+    confirmation = fit.confirm()
+    assert not holds(fit)
     assert holds(confirmation)
     assert "mesh is too coarse" in str(confirmation)
 
@@ -138,22 +143,22 @@ def test_a_mesh_that_is_too_coarse_is_not_confirmed(client, tmp_path, no_report)
 @pytest.mark.parametrize("radius", [9.8, 10.4])
 def test_a_cell_of_another_size_is_allowed_for_and_told_of(radius, emulator):
     with pytest.warns(OsmoscaleWarning, match="size is .* train on a mesh of this cell"):
-        found = osmoscale.fit(emulator, {"time": TIMES, "volume": measured(radius=radius, noise=0.002)})
-    assert holds(found)
-    assert len(found.doubts) == 1
+        fit = osmoscale.fit(emulator, {"time": TIMES, "volume": measured(radius=radius, noise=0.002)})
+    assert holds(fit)
+    assert len(fit.doubts) == 1
 
 
 def test_relative_volumes_are_taken_on_request_only(emulator, tmp_path):
     ratios = measured() / measured()[0]
     with pytest.raises(InputError, match=r"size.*--relative"):
         osmoscale.fit(emulator, {"time": TIMES[::4], "volume": ratios[::4]})
-    found = osmoscale.fit(emulator, {"time": TIMES, "volume": ratios}, relative=True)
-    assert holds(found)
-    assert found.size is None
+    fit = osmoscale.fit(emulator, {"time": TIMES, "volume": ratios}, relative=True)
+    assert holds(fit)
+    assert fit.size is None
 
     deviations = np.where(TIMES > 0, 0.005 * ratios, 0)
     by_title = osmoscale.fit(emulator, saved(tmp_path, "t [s],V/V₀,SD", TIMES, ratios, deviations))
-    assert by_title.intervals["gamma"] == pytest.approx(found.intervals["gamma"], rel=0.01)
+    assert by_title.intervals["gamma"] == pytest.approx(fit.intervals["gamma"], rel=0.01)
 
 
 @pytest.mark.parametrize("count", [9, 31])
@@ -162,10 +167,10 @@ def test_a_misfit_is_told_of_with_few_points_too(fault, count, emulator):
     times = np.linspace(0, 120, count)
     volumes = measured(times) * (1 + 0.15 * (times / 120) ** 2) if fault == "recovers" else measured(times, u_ext=490)
     with pytest.warns(OsmoscaleWarning) as caught:
-        found = osmoscale.fit(emulator, {"time": times, "volume": volumes})
+        fit = osmoscale.fit(emulator, {"time": times, "volume": volumes})
     assert "misses these data" in str(caught[0].message)
     if count == 9:
-        assert not found.confirm().confirmed
+        assert not fit.confirm().confirmed
 
 
 def test_a_spoilt_frame_is_named(emulator, tmp_path):
@@ -179,18 +184,18 @@ def test_deviations_weigh_the_rows(emulator):
     is_blurred = np.arange(len(TIMES)) % 2 == 1
     volumes = np.where(is_blurred, measured(noise=0.05), measured(noise=0.002))
     deviations = np.where(is_blurred, 0.05, 0.002) * volumes
-    found = osmoscale.fit(emulator, {"time": TIMES, "volume": volumes, "volume_sd": deviations})
+    fit = osmoscale.fit(emulator, {"time": TIMES, "volume": volumes, "volume_sd": deviations})
     sharp = osmoscale.fit(emulator, {"time": TIMES[::2], "volume": volumes[::2]})
-    assert found.parameters["gamma"] == pytest.approx(sharp.parameters["gamma"], rel=0.003)
+    assert fit.parameters["gamma"] == pytest.approx(sharp.parameters["gamma"], rel=0.003)
     with pytest.warns(OsmoscaleWarning, match="times their deviations"):
         osmoscale.fit(emulator, {"time": TIMES, "volume": measured(), "sd": 0.3})
 
 
 def test_one_tiny_deviation_does_not_rule_the_fit(emulator):
     deviations = np.where(TIMES > 0, 1.5, 1e-12)
-    found = osmoscale.fit(emulator, {"time": TIMES, "volume": measured(), "sd": deviations})
-    assert holds(found)
-    assert found.noise == pytest.approx(0.005, rel=0.3)
+    fit = osmoscale.fit(emulator, {"time": TIMES, "volume": measured(), "sd": deviations})
+    assert holds(fit)
+    assert fit.noise == pytest.approx(0.005, rel=0.3)
     with pytest.warns(OsmoscaleWarning, match="misses these data"):
         osmoscale.fit(
             emulator, {"time": TIMES, "volume": measured() * (1 + 0.03 * np.sin(TIMES / 15)), "sd": deviations}
@@ -199,9 +204,9 @@ def test_one_tiny_deviation_does_not_rule_the_fit(emulator):
 
 @pytest.mark.parametrize(("title", "value"), [("error (%)", 0.5), ("sd of V/V0", 0.004)])
 def test_deviations_may_be_shares(title, value, emulator):
-    found = osmoscale.fit(emulator, {"time": TIMES, "volume": measured(), title: value})
-    assert f"{title!r} for the deviation" in str(found)
-    assert not found.doubts
+    fit = osmoscale.fit(emulator, {"time": TIMES, "volume": measured(), title: value})
+    assert f"{title!r} for the deviation" in str(fit)
+    assert not fit.doubts
 
 
 @pytest.mark.long
@@ -213,7 +218,7 @@ def test_the_intervals_hold_with_the_deviations_of_three_replicates(emulator):
             table = {"time": TIMES, "volume": replicates.mean(axis=0), "sd": replicates.std(axis=0, ddof=1)}
             fits.append(osmoscale.fit(emulator, table))
     assert sum(map(holds, fits)) >= 90
-    assert sum(bool(found.doubts) for found in fits) <= 3
+    assert sum(bool(fit.doubts) for fit in fits) <= 3
 
 
 def test_a_column_that_may_be_something_else_is_taken_with_a_warning_unless_it_is_picked(emulator):
@@ -224,7 +229,8 @@ def test_a_column_that_may_be_something_else_is_taken_with_a_warning_unless_it_i
 
 
 def test_lost_frames_are_skipped_in_any_spelling(emulator, tmp_path):
-    volumes, is_lost = measured(), np.isin(TIMES, (40, 44, 80))
+    volumes = measured()
+    is_lost = np.isin(TIMES, (40, 44, 80))
     expected = osmoscale.fit(emulator, {"time": TIMES[~is_lost], "volume": volumes[~is_lost]})
     cells = volumes.astype(object)
     cells[is_lost] = "", "NaN", "#N/A"
@@ -236,9 +242,9 @@ def test_lost_frames_are_skipped_in_any_spelling(emulator, tmp_path):
         polars.DataFrame(with_nan).fill_nan(None),
     ]
     for table in tables:
-        found = osmoscale.fit(emulator, table)
-        assert found.intervals == expected.intervals
-        assert "Skipped 3 lost" in str(found)
+        fit = osmoscale.fit(emulator, table)
+        assert fit.intervals == expected.intervals
+        assert "Skipped 3 lost" in str(fit)
 
 
 @pytest.mark.parametrize(
@@ -253,10 +259,10 @@ def test_lost_frames_are_skipped_in_any_spelling(emulator, tmp_path):
 )
 def test_the_columns_are_found_among_others(header, order, emulator, tmp_path):
     columns = {"f": range(len(TIMES)), "t": TIMES, "v": measured(), "x": np.linspace(1, 50, len(TIMES))}
-    found = osmoscale.fit(emulator, saved(tmp_path, header, *(columns[key] for key in order)))
-    np.testing.assert_array_equal(found.times, TIMES)
-    np.testing.assert_array_equal(found.volumes, columns["v"])
-    assert "deviation" not in str(found)
+    fit = osmoscale.fit(emulator, saved(tmp_path, header, *(columns[key] for key in order)))
+    np.testing.assert_array_equal(fit.times, TIMES)
+    np.testing.assert_array_equal(fit.volumes, columns["v"])
+    assert "deviation" not in str(fit)
 
 
 @pytest.mark.parametrize(
@@ -357,5 +363,5 @@ def test_a_model_of_an_earlier_release_warns_that_its_steps_are_unmeasured():
     times = np.linspace(0, model.times[-1], 20)
     volumes = model.solve(**point).at(times).volume * np.random.default_rng(0).normal(1, 1e-3, 20)
     with pytest.warns(OsmoscaleWarning, match="not on record"):
-        found = osmoscale.fit(model, {"time": times, "volume": volumes})
-    assert found.confirm().errors.keys() == {"reduction", "time steps", "mesh"}
+        fit = osmoscale.fit(model, {"time": times, "volume": volumes})
+    assert fit.confirm().errors.keys() == {"reduction", "time steps", "mesh"}

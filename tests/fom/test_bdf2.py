@@ -12,12 +12,14 @@ SHOCK = {"alpha": 1000.0, "beta": 0.01, "gamma": 1e-3, "u_ext": 480.0, "u_init":
 
 
 def solve(mesh, parameters, shapes=None, **time):
+    """Return the full-order model of a campaign with BDF2 and fixed parameters, and its one solution."""
     campaign = {"mesh": mesh, "time": {"scheme": "bdf2", **time}, "parameters": parameters, "shapes": shapes or {}}
     model = osmoscale.full_order_model(campaign)
     return model, model.solve()
 
 
 def orders(errors):
+    """Return the orders of convergence between successive errors, each from half the step of the one before."""
     return np.log2(np.divide(errors[:-1], errors[1:]))
 
 

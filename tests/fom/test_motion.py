@@ -32,7 +32,10 @@ def test_the_harmonic_extension_leaves_no_residual_in_the_weighted_laplacian(dim
 
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_round_cell_that_slides_follows_the_well_mixed_equation(dimension):
-    mesh, (beta, gamma, u_ext) = round_mesh(dimension, 500), (0.1, 0.5, 0.5)
+    mesh = round_mesh(dimension, 500)
+    beta = 0.1
+    gamma = 0.5
+    u_ext = 0.5
     case = replace(problem(mesh, steps=30, scheme="bdf2", grading=2), sliding=True)
     _, displacement = trajectory(Solver(case), [1e4, beta, gamma, u_ext, 1])
     first = mesh.equivalent_radius
@@ -47,16 +50,17 @@ def test_a_round_cell_that_slides_follows_the_well_mixed_equation(dimension):
 
 def test_sliding_keeps_the_nodes_spacing_and_leaves_the_shape():
     disk = round_mesh(2, 1500)
-    mesh, ends = Mesh(disk.points * [1.5, 0.67], disk.cells), []
+    mesh = Mesh(disk.points * [1.5, 0.67], disk.cells)
+    ends = []
     ring = mesh.boundary_nodes[np.argsort(np.arctan2(*mesh.boundary.points.T))]
     for sliding in (False, True):
         case = replace(problem(mesh, steps=40, scheme="bdf2", grading=2), sliding=sliding)
-        ends.append((mesh.points + trajectory(Solver(case), [1, 0.1, 0.3, 1.2, 1])[1][-1])[ring])
+        _, displacement = trajectory(Solver(case), [1, 0.1, 0.3, 1.2, 1])
+        ends.append((mesh.points + displacement[-1])[ring])
 
     def unevenness(points):
-        stretch = np.linalg.norm(np.diff(points, axis=0), axis=1) / np.linalg.norm(
-            np.diff(mesh.points[ring], axis=0), axis=1
-        )
+        first_lengths = np.linalg.norm(np.diff(mesh.points[ring], axis=0), axis=1)
+        stretch = np.linalg.norm(np.diff(points, axis=0), axis=1) / first_lengths
         return stretch.max() / stretch.min()
 
     assert unevenness(ends[1]) < unevenness(ends[0]) / 1.4
@@ -65,13 +69,12 @@ def test_sliding_keeps_the_nodes_spacing_and_leaves_the_shape():
 
 def test_a_solve_ends_when_the_membrane_touches_itself(tmp_path):
     path = traced(tmp_path, horseshoe())
-    mesh, states = mesh_outline(read_outline(path), 250, path), []
+    mesh = mesh_outline(read_outline(path), 250, path)
+    states = []
     with pytest.raises(SolveError, match=r"touches itself near \((9|10)\.\d+, -?0"):
         states.extend(Solver(problem(mesh, steps=60, end=30))(np.array([300, 0.01, 5e-4, 150, 300])))
 
     # The gap is 1.16 wide, and each side starts at 0.075 a second, of which dilution and tension take some.
     assert 1.16 / 0.15 < len(states) / 2 < 2 * 1.16 / 0.15
-    last = (mesh.points + states[-1]["displacement"])[mesh.cells]
-    assert shapely.union_all(shapely.polygons(last)).area == pytest.approx(
-        shapely.area(shapely.polygons(last)).sum(), rel=1e-3
-    )
+    triangles = shapely.polygons((mesh.points + states[-1]["displacement"])[mesh.cells])
+    assert shapely.union_all(triangles).area == pytest.approx(shapely.area(triangles).sum(), rel=1e-3)

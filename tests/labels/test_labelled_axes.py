@@ -15,6 +15,7 @@ SPACE_FIRST = U.swapaxes(1, 2)
 
 
 def first_trajectory(source, **options):
+    """Open the source as snapshots, and read the first trajectory of u."""
     return engine.open_snapshots(source, **options).read(0, "u")
 
 
@@ -111,6 +112,8 @@ def test_fields_whose_trajectories_are_in_different_orders_are_refused():
 
 
 class Labelled:
+    """A steady model that declares its field as (y, x), and returns it with other names or in another order."""
+
     parameter_names = ("a",)
     steady = True
 

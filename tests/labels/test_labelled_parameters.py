@@ -53,7 +53,7 @@ ROWS = {
 
 
 class Echo:
-    """Its field is its parameters."""
+    """A steady model whose field is its parameters, and so shows in which order it got them."""
 
     parameter_names = ("speed", "width")
     steady = True
@@ -68,6 +68,7 @@ class Echo:
 
 @pytest.fixture(scope="module")
 def surrogate(client, tmp_path_factory):
+    """Return a surrogate that, like `Echo`, gives back its parameters."""
     table = engine.sample([[0.4, 0.7], [0.1, 0.4]], "sobol", 24)
     snapshots = engine.open_snapshots({"u": table}, dict(zip(Echo.parameter_names, table.T)), steady=True)
     with engine.Session(tmp_path_factory.mktemp("echo"), client) as session:
@@ -87,13 +88,13 @@ def test_a_table_is_read_by_its_names(kind, rom, surrogate, session):
 
 
 @pytest.mark.parametrize("kind", [kind for kind in TABLES if "transposed" not in kind])
-def test_opened_snapshots_keep_the_names_of_their_parameters(kind):
+def test_external_snapshots_keep_the_names_of_their_parameters(kind):
     snapshots = engine.open_snapshots({"u": np.ones((2, 3))}, TABLES[kind](FRAME), steady=True)
     assert snapshots._selection.store.parameter_names == ["width", "speed"]
     np.testing.assert_array_equal(snapshots.parameters, FRAME)
 
 
-def test_opened_snapshots_ask_which_way_a_square_table_lies():
+def test_external_snapshots_ask_which_way_a_square_table_lies():
     with pytest.raises(InputError, match="Only the rows"):
         engine.open_snapshots({"u": np.ones((2, 3))}, FRAME.T, steady=True)
 
@@ -102,7 +103,11 @@ def test_opened_snapshots_ask_which_way_a_square_table_lies():
 def test_a_row_is_read_by_its_names(kind, surrogate):
     class Spy(Echo):
         def solver(self):
-            return lambda parameters: seen.append(parameters.tolist()) or {"u": parameters}
+            def solve(parameters):
+                seen.append(parameters.tolist())
+                return {"u": parameters}
+
+            return solve
 
     seen = []
     engine.check_model(Spy(), ROWS[kind])
@@ -175,8 +180,8 @@ def test_a_box_is_read_by_its_names(kind, session):
 
     table = engine.sample([[0.35, 0.75], [0.05, 0.45]], "sobol", 24)
     snapshots = engine.open_snapshots({"u": table}, dict(zip(Echo.parameter_names, table.T)), steady=True)
-    found = engine.emulate(session, snapshots, "u", 1e-6, box=BOXES[kind])
-    np.testing.assert_array_equal(found.box, [RANGES["speed"], RANGES["width"]])
+    learned = engine.emulate(session, snapshots, "u", 1e-6, box=BOXES[kind])
+    np.testing.assert_array_equal(learned.box, [RANGES["speed"], RANGES["width"]])
 
 
 def test_a_box_with_its_ends_down_the_rows_is_not_scrambled():
@@ -189,8 +194,8 @@ def test_a_box_with_its_ends_down_the_rows_is_not_scrambled():
 def test_tolerances_and_campaigns_may_be_series(session):
     snapshots = engine.run_solver(session, Waves(), [[0.5, 0.2]])
     functions = {"loose": lambda states: states["u"], "tight": lambda states: states["u"]}
-    found = engine.ei_greedy(session, snapshots, functions, pd.Series({"tight": 1e-6, "loose": 0.3}))
-    assert found["tight"].errors[-1] <= 1e-6 < found["loose"].errors[-1]
+    interpolants = engine.ei_greedy(session, snapshots, functions, pd.Series({"tight": 1e-6, "loose": 0.3}))
+    assert interpolants["tight"].errors[-1] <= 1e-6 < interpolants["loose"].errors[-1]
     assert read_config({"parameters": pd.Series({"beta": 0.02, "alpha": 0.7})}).space.fixed["alpha"] == 0.7
 
 

@@ -44,6 +44,7 @@ WITH_UNITS = {
 
 @pytest.fixture(scope="module")
 def solution(rom):
+    """Return one solution of the shared ROM, which has 20 steps up to the time 1."""
     return rom.solve(**POINT)
 
 

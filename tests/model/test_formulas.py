@@ -1,3 +1,5 @@
+"""The formulas of shapes: their values, and how bad ones are refused."""
+
 import math
 import operator
 
@@ -9,7 +11,9 @@ from hypothesis import strategies as st
 from osmoscale import InputError
 from osmoscale.model.formulas import Formula
 
-X, Y, Z = 0.3, -0.4, 1.2
+X = 0.3
+Y = -0.4
+Z = 1.2
 AT = np.array([[X, Y, Z]])
 NAMES = {"x": X, "y": Y, "z": Z, "pi": math.pi, "theta": math.atan2(Y, X), "phi": math.acos(Z / 1.3)}
 BINARY = {"+": operator.add, "-": operator.sub, "*": operator.mul}
@@ -62,7 +66,8 @@ def test_any_text_gives_finite_values_or_an_input_error(text):
     except InputError as error:
         assert str(error).startswith("the formula")
     else:
-        assert values.shape == (1,) and np.isfinite(values).all()
+        assert values.shape == (1,)
+        assert np.isfinite(values).all()
 
 
 @pytest.mark.parametrize(("text", "value"), [("1 + 2^3 * 2", 17), ("-2^2", -4), ("2^3^2", 512), ("2^-1", 0.5)])

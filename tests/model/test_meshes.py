@@ -1,3 +1,5 @@
+"""The built-in meshes, and reading users' mesh files."""
+
 import re
 
 import meshio
@@ -19,10 +21,12 @@ FORMATS = {
     "mesh.xdmf": {},
     "mesh.vtu": {},
 }
-DISK, BALL = round_mesh(2, 60), round_mesh(3, 55)
+DISK = round_mesh(2, 60)
+BALL = round_mesh(3, 55)
 
 
 def write(path, points, blocks, **options):
+    """Write a mesh file from points and meshio's blocks of cells, with the tags that Gmsh needs. Return its path."""
     points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
     mesh = meshio.Mesh(points, blocks)
     if path.suffix == ".msh":
@@ -47,7 +51,8 @@ def test_built_in_meshes_are_round_well_shaped_and_of_about_the_asked_size(dimen
     normals = np.concatenate([normals, -normals.sum(axis=1, keepdims=True)], axis=1)
     normals /= np.linalg.norm(normals, axis=2, keepdims=True)
     angles = np.degrees(np.arccos(-(normals @ normals.swapaxes(1, 2))[:, *np.triu_indices(dimension + 1, 1)]))
-    assert angles.min() > 35 and angles.max() < 135  # between facets
+    assert angles.min() > 35  # between facets
+    assert angles.max() < 135
     assert mesh.facets()[1].max() == 2
 
 
@@ -65,11 +70,13 @@ def test_quadratic_nodes_are_vertices_then_midpoints_of_sorted_edges(mesh):
 @pytest.mark.parametrize("name", FORMATS)
 @pytest.mark.parametrize("clean", [DISK, BALL], ids=["disk", "ball"])
 def test_untidy_files_give_the_result_of_the_clean_mesh(clean, name, tmp_path):
-    rng, count = np.random.default_rng(1), len(clean.points)
+    rng = np.random.default_rng(1)
+    count = len(clean.points)
     place = rng.permutation(count + 5)[:count]  # any order, among unused nodes
     points = rng.normal(size=(count + 5, clean.dimension))
     points[place] = clean.points
-    cells, kind = rng.permuted(place[clean.cells], axis=1), {2: "triangle", 3: "tetra"}[clean.dimension]
+    cells = rng.permuted(place[clean.cells], axis=1)
+    kind = {2: "triangle", 3: "tetra"}[clean.dimension]
     blocks = [("line", cells[:7, :2]), (kind, cells[:30]), (kind, cells[30:])]
     if name.endswith((".msh", ".vtu")):
         blocks.insert(0, ("vertex", cells[:1, :1]))
@@ -119,10 +126,15 @@ BAD = {
 
 
 def halved(mesh):
-    """An inner cell, cut through the middle of an edge that its neighbours keep whole."""
+    """Cut an inner cell through the middle of an edge that its neighbours keep whole.
+
+    Returns the points, the cells, and the place of that hanging node.
+    """
     index = np.linalg.norm(mesh.points[mesh.cells].mean(axis=1), axis=1).argmin()
     halves = np.array([mesh.cells[index]] * 2)
-    halves[0, 0] = halves[1, 1] = len(mesh.points)
+    new_node = len(mesh.points)
+    halves[0, 0] = new_node
+    halves[1, 1] = new_node
     middle = mesh.points[mesh.cells[index, :2]].mean(axis=0)
     return np.vstack([mesh.points, middle]), np.vstack([np.delete(mesh.cells, index, axis=0), halves]), middle
 

@@ -1,3 +1,5 @@
+"""Reading outlines and surfaces, and filling them with a mesh."""
+
 import meshio
 import numpy as np
 import pytest
@@ -13,19 +15,21 @@ OVAL = np.round(np.c_[35 + 12 * np.cos(ANGLES), 22 + 8 * np.sin(ANGLES)], 4)
 
 
 def saved(folder, points, row="{},{}", top=""):
+    """Write an outline with the format `row` for each point, below the text `top`. Return its path."""
     path = folder / "cell.csv"
     path.write_text(top + "".join(row.format(*point, n=n) + "\n" for n, point in enumerate(points, 1)))
     return path
 
 
 def meshed(path, nodes):
+    """Mesh the outline in that file, and return the mesh and how far its membrane departs from the outline."""
     outline = read_outline(path)
     mesh = mesh_outline(outline, nodes, path)
     return mesh, departure(mesh, outline)
 
 
 def staircase(radius):
-    """Along the pixels' edges, around those whose centres lie in a disk."""
+    """Return the outline along the pixels' edges, around those whose centres lie in a disk."""
     rows = np.arange(-radius, radius)
     widths = np.floor(np.sqrt(radius**2 - (rows + 0.5) ** 2) + 0.5)
     side = np.c_[np.repeat(widths, 2), np.c_[rows, rows + 1].ravel()]
@@ -68,14 +72,16 @@ def test_a_bad_outline_is_refused_with_the_place(points, words, tmp_path):
 
 def test_the_mesh_has_the_outline_s_area_and_about_the_nodes_in_any_units(tmp_path):
     (mesh, distance), (tiny, _) = (meshed(saved(tmp_path, unit * OVAL), 500) for unit in (1, 1e-6))
-    assert abs(len(mesh.points) / 500 - 1) <= 0.1 and 1e-3 < distance < 0.03
+    assert abs(len(mesh.points) / 500 - 1) <= 0.1
+    assert 1e-3 < distance < 0.03
     assert volumes(mesh.points, mesh.cells).sum() == pytest.approx(30 * np.sin(np.pi / 30) * 12 * 8, rel=1e-5)
     np.testing.assert_allclose(1e6 * tiny.points, mesh.points, rtol=1e-9)
 
 
 def test_a_polygon_keeps_its_corners(tmp_path):
     mesh, distance = meshed(saved(tmp_path, [[0, 0], [4, 0], [4, 1], [2, 1], [2, 3], [0, 3]]), 150)
-    assert distance < 1e-7 and mesh.boundary.volumes().sum() == pytest.approx(14)
+    assert distance < 1e-7
+    assert mesh.boundary.volumes().sum() == pytest.approx(14)
 
 
 def test_a_staircase_of_pixels_becomes_a_smooth_membrane(tmp_path):
@@ -89,6 +95,7 @@ EGG = SPHERE.points * [12, 9, 7] + 30
 
 
 def surface(path, points, cells):
+    """Write a surface of triangles, and return its path."""
     meshio.write_points_cells(path, points, [("triangle", cells.astype(np.int32))])
     return path
 
@@ -97,12 +104,14 @@ def surface(path, points, cells):
 def test_a_surface_is_read_whichever_way_its_faces_turn(name, tmp_path):
     cells = np.random.default_rng(0).permuted(SPHERE.cells, axis=1)
     outline = read_outline(surface(tmp_path / name, EGG, cells))
-    assert len(outline.points) == len(EGG) and (np.linalg.det(outline.points[outline.cells] - 30) > 0).all()
+    assert len(outline.points) == len(EGG)
+    assert (np.linalg.det(outline.points[outline.cells] - 30) > 0).all()
 
 
 def test_a_surface_is_filled(tmp_path):
     mesh, distance = meshed(surface(tmp_path / "cell.stl", 1e-6 * EGG, SPHERE.cells), 600)
-    assert abs(len(mesh.points) / 600 - 1) < 0.2 and distance < 0.3e-6
+    assert abs(len(mesh.points) / 600 - 1) < 0.2
+    assert distance < 0.3e-6
     expected = np.linalg.det(1e-6 * (EGG - 30)[SPHERE.cells]).sum() / 6
     assert volumes(mesh.points, mesh.cells).sum() == pytest.approx(expected, rel=1e-6, abs=0)
 

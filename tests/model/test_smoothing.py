@@ -18,20 +18,20 @@ from osmoscale.model.round_meshes import round_mesh
 
 
 def smoothed(path, nodes, length):
+    """Return the mesh of the outline in that file, rounded off at that length."""
     return mesh_outline(read_outline(path, is_smoothed=True), nodes, path, length)
 
 
 def has_inner_nodes(mesh):
+    """Tell whether every cell of the mesh has a node that is not on the membrane."""
     return not np.isin(mesh.cells, mesh.boundary_nodes).all(axis=1).any()
 
 
 def least_radius(points):
-    """Of curvature, for the parts that bend outwards and for those that bend inwards."""
+    """Return a closed curve's least radius of curvature: where it bends outwards, and where it bends inwards."""
     ring = shapely.LinearRing(points)
-    even = shapely.get_coordinates(shapely.line_interpolate_point(ring, np.arange(100) / 100, normalized=True)) @ [
-        1,
-        1j,
-    ]
+    samples = shapely.line_interpolate_point(ring, np.arange(100) / 100, normalized=True)
+    even = shapely.get_coordinates(samples) @ [1, 1j]  # as complex numbers
     moves = np.roll(even, -1) - even
     curvature = np.angle(moves / np.roll(moves, 1)) / (ring.length / 100)
     return 1 / curvature.max(), -1 / curvature.min()
@@ -63,7 +63,9 @@ def test_the_changed_share_of_two_balls_is_that_outside_their_lens():
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.floats(-6, 3), st.tuples(*[st.floats(-1000, 1000)] * 2), st.floats(0.4, 2))
 def test_smoothing_gives_the_same_cell_in_any_unit_and_position(tmp_path_factory, seed, decades, shift, length):
-    folder, points, unit = tmp_path_factory.mktemp("cell"), random_cell(seed), 10**decades
+    folder = tmp_path_factory.mktemp("cell")
+    points = random_cell(seed)
+    unit = 10**decades
     mesh = smoothed(traced(folder, points), 200, length)
     other = smoothed(traced(folder, unit * (points + shift)), 200, unit * length)
     np.testing.assert_array_equal(other.cells, mesh.cells)
@@ -76,7 +78,10 @@ def test_smoothing_gives_the_same_cell_in_any_unit_and_position(tmp_path_factory
 @pytest.mark.parametrize("seed", range(2))
 def test_so_it_does_in_3d(seed, tmp_path):
     rng = np.random.default_rng(seed)
-    neck, spike, unit, shift = rng.uniform(1.5, 3), rng.uniform(0.8, 2), 10 ** rng.uniform(-6, 3), rng.normal(0, 500, 3)
+    neck = rng.uniform(1.5, 3)
+    spike = rng.uniform(0.8, 2)
+    unit = 10 ** rng.uniform(-6, 3)
+    shift = rng.normal(0, 500, 3)
 
     def is_inside(x, y, z):
         lobes = ((x + 6) ** 2 + y**2 + z**2 < 81) | ((x - 12) ** 2 + y**2 + z**2 < 25)

@@ -1,3 +1,5 @@
+"""Reading tables of parameters from CSV files."""
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,8 @@ from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 
 SPACE = ParameterSpace({"alpha": [0.1, 2.0], "beta": [0.0, 0.1], "gamma": 0.1})
-CLEAN, VALUES = "alpha,beta\n0.5,0.001\n1.25,0.1\n", [[0.5, 0.001], [1.25, 0.1]]
+CLEAN = "alpha,beta\n0.5,0.001\n1.25,0.1\n"
+VALUES = [[0.5, 0.001], [1.25, 0.1]]
 SAVED = {
     "clean": CLEAN.encode(),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -31,6 +34,7 @@ SAVED = {
 
 
 def read(tmp_path, content, space=SPACE):
+    """Save the bytes as a file, and return the rows that are read from it."""
     (tmp_path / "t.csv").write_bytes(content)
     return read_table(tmp_path / "t.csv", space, inside=True).tolist()
 

@@ -1,3 +1,5 @@
+"""The time grid: its steps, the weights of BDF2, and interpolation between the steps."""
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,8 @@ from osmoscale.training.config import read_config
 
 @pytest.mark.parametrize("grading", [1, 2.5, 3])
 def test_bdf2_differentiates_parabolas_and_extrapolates_over_the_steps_numbers(grading):
-    grid, steps = TimeGrid(7.0, 9, "bdf2", grading), np.arange(2, 10)
+    grid = TimeGrid(7.0, 9, "bdf2", grading)
+    steps = np.arange(2, 10)
     np.testing.assert_allclose(grid.times, 7 * (np.arange(10) / 9) ** grading)
     new, last, before = (grid.times[steps - back] for back in range(3))
     np.testing.assert_allclose(grid.weights(steps).derivative(new**2, last**2, before**2), 2 * new)
@@ -20,14 +23,15 @@ def test_bdf2_differentiates_parabolas_and_extrapolates_over_the_steps_numbers(g
 @pytest.mark.parametrize("steps", [1, 2, 12])
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
 def test_interpolation_keeps_constants_and_the_steps_themselves(scheme, steps):
-    grid, rng = TimeGrid(2.0, steps, scheme, 3), np.random.default_rng(0)
+    grid = TimeGrid(2.0, steps, scheme, 3)
+    rng = np.random.default_rng(0)
     values = np.column_stack([np.full(steps + 1, 5.0), rng.random(steps + 1)])
     times = np.append(grid.times, 2 * rng.random(20))
-    found = grid.interpolate(values.__getitem__, times)
-    np.testing.assert_allclose(found[:, 0], 5, rtol=1e-14)
-    np.testing.assert_array_equal(found[: steps + 1], values)
+    interpolated = grid.interpolate(values.__getitem__, times)
+    np.testing.assert_allclose(interpolated[:, 0], 5, rtol=1e-14)
+    np.testing.assert_array_equal(interpolated[: steps + 1], values)
     if scheme == "euler":
-        np.testing.assert_allclose(found[:, 1], np.interp(times, grid.times, values[:, 1]))
+        np.testing.assert_allclose(interpolated[:, 1], np.interp(times, grid.times, values[:, 1]))
 
     values[-1] = np.nan  # as after a divergence
     assert np.isfinite(grid.interpolate(values.__getitem__, times)[:steps]).all()

@@ -19,14 +19,17 @@ SQUARE = [[0, 0], [10, 0], [20, 0], [20, 10], [20, 20], [10, 20], [0, 20], [0, 1
 
 
 def rows(points, row):
+    """Return a line of text for each point, by the format `row` with x, y and the point's number n."""
     return "".join(row.format(x=x, y=y, n=n) + "\n" for n, (x, y) in enumerate(points))
 
 
 def cellpose(points):
+    """Return an outline as Cellpose writes it: all coordinates on one line."""
     return ",".join(str(int(number)) for number in points.ravel()) + "\n"
 
 
 def is_same(outline, points):
+    """Tell whether the outline encloses the same polygon as the points."""
     return shapely.Polygon(outline.points).equals(shapely.Polygon(points))
 
 
@@ -145,6 +148,7 @@ def test_a_contour_just_inside_another_is_a_cell_of_its_own(tmp_path):
 
 
 def ball(x, y, z, radius, centre=0):
+    """Tell which points lie in a ball whose centre is on the x axis."""
     return (x - centre) ** 2 + y**2 + z**2 < radius**2
 
 

@@ -20,14 +20,17 @@ BALL = ["mesh.shape=ball", "shapes.delta_1=0.3*x^2", "shapes.delta_2=0.1*y^2"]
 
 @pytest.fixture(scope="module")
 def compiled(campaign):
+    """Return the shared campaign's ROM, compiled."""
     return osmoscale.load_rom(campaign, compiled=True)
 
 
 def inside(model):
+    """Return a point inside the model's box, off its middle."""
     return {name: 0.6 * low + 0.4 * high for name, (low, high) in model.parameter_ranges.items()}
 
 
 def assert_same(solution, expected):
+    """Assert that two solutions have the same outputs and fields, to about 1e-10."""
     for name in OUTPUTS:
         values = getattr(expected, name)
         np.testing.assert_allclose(getattr(solution, name), values, rtol=0, atol=1e-10 * np.abs(values).max())
@@ -36,8 +39,10 @@ def assert_same(solution, expected):
 
 
 def assert_derivatives_are_right(model, plain):
+    """Assert that the derivatives of `model` are the central differences of the solves of `plain`."""
     point = inside(model)
-    derivatives, solution = model.derivatives(**point), plain.solve(**point)
+    derivatives = model.derivatives(**point)
+    solution = plain.solve(**point)
     assert tuple(derivatives) == OUTPUTS
     for name, value in point.items():
         step = 1e-4 * value
@@ -103,9 +108,8 @@ for call in (lambda: osmoscale.load_rom(sys.argv[1], compiled=True), lambda: rom
     except osmoscale.OsmoscaleError as error:
         print(error)
 """
-    count, *messages = subprocess.check_output(
-        [sys.executable, "-c", script, DATA / "format-3"], text=True
-    ).splitlines()
+    printed = subprocess.check_output([sys.executable, "-c", script, DATA / "format-3"], text=True)
+    count, *messages = printed.splitlines()
     assert count == "5"
     assert ["osmoscale[jax]" in message for message in messages] == [True, True]
 

@@ -1,3 +1,5 @@
+"""Using a trained ROM: its outputs, its mass, truncation, its file, and bad input."""
+
 import json
 import subprocess
 import sys
@@ -15,14 +17,17 @@ WILD = {**POINT, "delta_1": -3.0}
 
 
 def drift(rom, solution):
+    """Return the largest relative change of the mass, integrated from the reconstructed fields."""
     mass = integral(rom.points + solution.displacement(), rom.cells, solution.concentration())
     return np.abs(mass / mass[0] - 1).max()
 
 
 def test_outputs_are_those_of_the_reconstructed_fields(rom):
     solution = rom.solve(**POINT)
-    positions, u = rom.points + solution.displacement(), solution.concentration()
-    assert u.shape == (21, len(rom.points)) and solution.times[-1] == 1
+    positions = rom.points + solution.displacement()
+    u = solution.concentration()
+    assert u.shape == (21, len(rom.points))
+    assert solution.times[-1] == 1
     np.testing.assert_allclose(solution.mass, integral(positions, rom.cells, u), rtol=1e-13)
     np.testing.assert_allclose(solution.volume, volumes(positions, rom.cells).sum(axis=1), rtol=1e-13)
     np.testing.assert_allclose(solution.mean * solution.volume, solution.mass)
@@ -75,7 +80,8 @@ def test_outside_the_box_warns_and_divergence_raises(rom):
         rom.solve(**WILD)
     with pytest.warns(OsmoscaleWarning):
         many = rom.solve_many([list(WILD.values()), list(POINT.values())], allow_diverged=True)
-    assert many.diverged.tolist() == [True, False] and np.isnan(many.mass[0, -1])
+    assert many.diverged.tolist() == [True, False]
+    assert np.isnan(many.mass[0, -1])
     np.testing.assert_allclose(many.mean[1], rom.solve(**POINT).mean)
 
 
@@ -92,7 +98,8 @@ def test_a_truncated_rom_is_smaller_conservative_and_can_be_saved(rom, tmp_path)
 
 
 def test_bad_files_give_a_named_error(campaign, tmp_path):
-    whole, path = (campaign / "rom.npz").read_bytes(), tmp_path / "rom.npz"
+    whole = (campaign / "rom.npz").read_bytes()
+    path = tmp_path / "rom.npz"
     middle = len(whole) // 2
     for content in (b"", b"text", whole[:middle], whole[:middle] + b"x" * 4000 + whole[middle + 4000 :]):
         path.write_bytes(content)

@@ -25,7 +25,8 @@ def test_the_full_order_model_gives_the_stored_trajectories(campaign, rom, tmp_p
         many = full.solve_many(stored.parameters)
         np.testing.assert_allclose(many.concentration(), stored.concentration, atol=1e-13)
         np.testing.assert_allclose(many[1].displacement(-1), stored.displacement[1, -1], atol=1e-13)
-    positions, u = full.points + many.displacement(), many.concentration()
+    positions = full.points + many.displacement()
+    u = many.concentration()
     np.testing.assert_allclose(many.mass, integral(positions, full.cells, u))
     np.testing.assert_allclose(many.volume, volumes(positions, full.cells).sum(axis=-1))
     np.testing.assert_allclose(many.variance, variance(positions, full.cells, u), atol=1e-15)
@@ -36,13 +37,16 @@ def test_the_full_order_model_gives_the_stored_trajectories(campaign, rom, tmp_p
 
 
 def test_solve_and_export_at_full_order(tmp_path, cli):
-    path, values = toml(tmp_path, SMALL), [f"{name}={value}" for name, value in POINT.items()]
+    path = toml(tmp_path, SMALL)
+    values = [f"{name}={value}" for name, value in POINT.items()]
     printed = json.loads(cli("solve", path, "--full-order", *values, "--json")[1])
     assert printed["volume"] == osmoscale.full_order_model(path).solve(**POINT).volume.tolist()
     assert cli("export", path, "--full-order", *values, "--out", tmp_path / "cell.pvd")[0] == 0
-    assert len(list(tmp_path.glob("cell_steps/*.vtu"))) == 21 and not list(tmp_path.rglob("*.zarr"))
+    assert len(list(tmp_path.glob("cell_steps/*.vtu"))) == 21
+    assert not list(tmp_path.rglob("*.zarr"))
     status, _, err = cli("solve", path, *values)
-    assert status == 2 and "--full-order" in err
+    assert status == 2
+    assert "--full-order" in err
 
 
 @pytest.mark.parametrize(
@@ -56,15 +60,21 @@ def test_the_membrane_of_a_round_cell_converges(shape, degree, nodes, order):
         campaign = {"mesh": mesh, "time": {"steps": 1}, "shapes": {}}
         area = osmoscale.full_order_model(campaign).solve(alpha=1, beta=0.01).membrane_area[0]
         errors.append(abs(area / {"disk": 2 * np.pi * 3, "ball": 4 * np.pi * 9}[shape] - 1))
-    assert errors[1] < 1e-2 and np.log2(errors[0] / errors[1]) > order - 0.15
+    assert errors[1] < 1e-2
+    assert np.log2(errors[0] / errors[1]) > order - 0.15
 
 
 def test_solutions_explain_themselves(rom, campaign, cli):
-    many, one = rom.solve_many(ARRAY), rom.solve(**POINT)
-    assert len(many) == 2 and one and one.parameters == many[0].parameters == POINT
-    assert "2 solves over alpha" in repr(many) and "alpha=0.3" in repr(one)
+    many = rom.solve_many(ARRAY)
+    one = rom.solve(**POINT)
+    assert len(many) == 2
+    assert one
+    assert one.parameters == many[0].parameters == POINT
+    assert "2 solves over alpha" in repr(many)
+    assert "alpha=0.3" in repr(one)
     data = many.to_xarray(fields=True)
-    assert data.volume.dims == ("solve", "time") and data.beta.values.tolist() == COLUMNS["beta"]
+    assert data.volume.dims == ("solve", "time")
+    assert data.beta.values.tolist() == COLUMNS["beta"]
     np.testing.assert_allclose(data.concentration[0].sel(time=1.0), one.concentration(-1))
     np.testing.assert_allclose(one.to_xarray().membrane_area, data.membrane_area[0])
 
@@ -73,7 +83,8 @@ def test_solutions_explain_themselves(rom, campaign, cli):
     assert one.membrane_area[-1] == pytest.approx(np.linalg.norm(rim - np.roll(rim, 1, axis=0), axis=1).sum())
     values = [f"{name}={value}" for name, value in POINT.items()]
     plain, longer = (cli("sweep", campaign, *values, *more)[1].split() for more in ([], ["--membrane-area"]))
-    assert [line.rpartition(",")[0] for line in longer] == plain and longer[0].endswith(",membrane_area")
+    assert [line.rpartition(",")[0] for line in longer] == plain
+    assert longer[0].endswith(",membrane_area")
     assert float(longer[1].rpartition(",")[2]) == pytest.approx(one.membrane_area[-1])
 
 
@@ -83,7 +94,8 @@ def test_times_are_never_taken_for_steps(rom):
     np.testing.assert_allclose(between.volume, [np.interp([1, 0.06], rom.times, row) for row in many.volume])
     np.testing.assert_allclose(between.concentration(1), 0.8 * many.concentration(1) + 0.2 * many.concentration(2))
     np.testing.assert_allclose(many[1].at(1).displacement(), many.displacement(-1)[1])
-    assert between.at(1)[0].mean == many.mean[0, -1] and between[1].times.tolist() == [1, 0.06]
+    assert between.at(1)[0].mean == many.mean[0, -1]
+    assert between[1].times.tolist() == [1, 0.06]
     assert many[0].at(0.5).membrane_area == pytest.approx(many.membrane_area[0, 10])
     with pytest.raises(InputError, match=r"solution\.at"):
         many.concentration(0.5)
@@ -152,8 +164,10 @@ rom = osmoscale.train(campaign, {str(tmp_path)!r}, Cluster(scheduler={client.sch
         "rom.solve().plot()",
         "figure = rom.solve().plot()",
     ]
-    notebook = nbformat.v4.new_notebook(cells=[*map(nbformat.v4.new_code_cell, cells)])
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code) for code in cells])
     training, *plots = NotebookClient(notebook, timeout=120).execute().cells
     printed = "".join(output.text for output in training.outputs if output.get("name") == "stdout")
-    assert "1 solved" in printed and "all parameters are fixed" in printed and "osmoscale validate" not in printed
+    assert "1 solved" in printed
+    assert "all parameters are fixed" in printed
+    assert "osmoscale validate" not in printed
     assert [sum("image/png" in output.get("data", {}) for output in cell.outputs) for cell in plots] == [1, 1]

@@ -13,12 +13,14 @@ from osmoscale import engine
 
 
 def without_a_mesher(*_):
+    """Stand in for meshing an outline on a machine that has no mesher."""
     raise osmoscale.OsmoscaleError("There is no mesher.")
 
 
 @pytest.mark.parametrize("stored", sorted(DATA.glob("format-*")), ids=lambda path: path.name)
 def test_a_stored_campaign_is_read_and_continued(stored, client, tmp_path, cli, monkeypatch):
-    folder, expected = shutil.copytree(stored, tmp_path / "run"), json.loads((stored / "expected.json").read_text())
+    folder = shutil.copytree(stored, tmp_path / "run")
+    expected = json.loads((stored / "expected.json").read_text())
     rom = osmoscale.load_rom(folder / "rom.npz")
     solution = rom.solve(alpha=0.4)
     np.testing.assert_allclose(solution.variance, expected["variance"], atol=1e-13)
@@ -47,8 +49,8 @@ def test_a_stored_shrunk_rom_gives_what_it_gave_and_is_saved_with_packed_windows
     osmoscale.load_rom(DATA / f"shrunk-{version}.npz").save(tmp_path / "new.npz")
     assert np.load(tmp_path / "new.npz")["from_0.c5.tensor"].ndim == 2
     for path in (DATA / f"shrunk-{version}.npz", tmp_path / "new.npz"):
-        found = osmoscale.load_rom(path).solve(alpha=0.4).concentration(-1)[:2]
-        np.testing.assert_allclose(found, [0.9507760324610133, 0.9354598606735856], rtol=1e-10)
+        u = osmoscale.load_rom(path).solve(alpha=0.4).concentration(-1)[:2]
+        np.testing.assert_allclose(u, [0.9507760324610133, 0.9354598606735856], rtol=1e-10)
 
 
 def test_a_stored_steady_store_is_read():

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.install
 
 
 def run(*command, cwd):
+    """Run a command, assert that it succeeds, and return its stdout."""
     result = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
@@ -26,6 +27,7 @@ def run(*command, cwd):
 
 @pytest.fixture
 def source(tmp_path):
+    """Return a copy of just those files that an install needs."""
     copy = tmp_path / "source"
     shutil.copytree(ROOT / "osmoscale", copy / "osmoscale", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
@@ -34,14 +36,14 @@ def source(tmp_path):
 
 
 def test_the_plain_install_solves_and_sweeps_on_python_3_11(source, campaign, rom, tmp_path):
-    found = subprocess.run(
+    search = subprocess.run(
         ["env", "-u", "PYTHON", "sh", ROOT / "tools" / "find-python.sh", "v == (3, 11)"],
         capture_output=True,
         text=True,
     )
-    if found.returncode:
+    if search.returncode:
         pytest.skip("Python 3.11 is not installed")
-    run(found.stdout.strip(), "-m", "venv", "env", cwd=tmp_path)
+    run(search.stdout.strip(), "-m", "venv", "env", cwd=tmp_path)
     run("env/bin/pip", "install", source, cwd=tmp_path)
     shutil.copy(campaign / "rom.npz", tmp_path)
     values = [f"{name}={value}" for name, value in POINT.items()]
@@ -51,13 +53,16 @@ def test_the_plain_install_solves_and_sweeps_on_python_3_11(source, campaign, ro
     refused = subprocess.run(
         ["env/bin/osmoscale", "train", "--out", "run"], cwd=tmp_path, capture_output=True, text=True
     )
-    assert refused.returncode == 1 and '"osmoscale[train]"' in refused.stderr and "Traceback" not in refused.stderr
+    assert refused.returncode == 1
+    assert '"osmoscale[train]"' in refused.stderr
+    assert "Traceback" not in refused.stderr
 
 
 def test_the_engine_extra_does_not_resolve_with_numpy_1(source, tmp_path):
     command = [sys.executable, "-m", "pip", "install", "--dry-run", f"{source}[engine]", "numpy==1.26.4"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert result.returncode and "depends on numpy>=2" in result.stdout + result.stderr
+    assert result.returncode
+    assert "depends on numpy>=2" in result.stdout + result.stderr
 
 
 def test_a_wheel_and_a_git_url_train(source, tmp_path):
@@ -67,14 +72,8 @@ def test_a_wheel_and_a_git_url_train(source, tmp_path):
     run("git", "-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-m", "test", cwd=source)
     run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
     for index, url in enumerate([next(tmp_path.glob("*.whl")).as_uri(), f"git+file://localhost{source}"]):
-        run(
-            "env/bin/pip",
-            "install",
-            "--constraint",
-            ROOT / "constraints.txt",
-            f"osmoscale[train] @ {url}",
-            cwd=tmp_path,
-        )
+        requirement = f"osmoscale[train] @ {url}"
+        run("env/bin/pip", "install", "--constraint", ROOT / "constraints.txt", requirement, cwd=tmp_path)
         run("env/bin/osmoscale", "train", toml(tmp_path, TINY), "--out", f"run{index}", cwd=tmp_path)
         assert (tmp_path / f"run{index}" / "report.html").exists()
         run("env/bin/pip", "uninstall", "--yes", "osmoscale", cwd=tmp_path)
@@ -82,12 +81,10 @@ def test_a_wheel_and_a_git_url_train(source, tmp_path):
 
 
 def floors():
-    """The lowest version that any extra but `dev` leaves of each requirement, when all are installed together."""
+    """Pin each requirement to the lowest version that all extras but `dev` allow together."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    groups = [
-        project["dependencies"],
-        *(own for name, own in project["optional-dependencies"].items() if name != "dev"),
-    ]
+    extras = [group for name, group in project["optional-dependencies"].items() if name != "dev"]
+    groups = [project["dependencies"], *extras]
     lowest = {}
     for requirement in (Requirement(text) for group in groups for text in group):
         if requirement.name != "osmoscale":
@@ -106,12 +103,12 @@ assert compiled.derivatives(**point)["volume"]["beta"][-1] < 0
 found = osmoscale.fit(compiled, {"time": plain.times, "volume": volume}, fix={"alpha": point["alpha"]})
 np.testing.assert_allclose(found.parameters["beta"], point["beta"], rtol=1e-2)
 """
-OPENED = """
+EXTERNAL = """
 import numpy as np, xarray
 from osmoscale import engine
 values = np.random.default_rng(0).random((3, 4, 5))
 xarray.Dataset({"u": (("trajectory", "time", "x"), values)}).to_zarr("others.zarr")
-with engine.Session("opened", engine.Cluster(workers=1, dashboard=True)) as session:
+with engine.Session("external", engine.Cluster(workers=1, dashboard=True)) as session:
     basis = engine.pod(session, engine.open_snapshots(xarray.open_zarr("others.zarr")), "u", 1e-6)
 np.testing.assert_allclose(basis.singular_values, np.linalg.svd(values.reshape(12, 5))[1])
 """
@@ -133,5 +130,5 @@ def test_the_lowest_versions_that_are_allowed_mesh_an_outline_and_train_in_a_buc
     assert len(rom.points) == pytest.approx(300, rel=0.15)
     assert rom.info["validation"]["mass_drift"] < 1e-12
     run("env/bin/python", "-c", COMPILED, cwd=tmp_path)
-    run("env/bin/python", "-c", OPENED, cwd=tmp_path)
+    run("env/bin/python", "-c", EXTERNAL, cwd=tmp_path)
     shutil.rmtree(tmp_path / "env")

@@ -6,4 +6,5 @@ from support import nodes, require
 
 @pytest.fixture(scope="session")
 def can_make_nodes():
+    """Skip the test where separate nodes cannot be made."""
     require(nodes.obstacle())

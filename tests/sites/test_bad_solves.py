@@ -71,11 +71,18 @@ def test_a_crash_costs_two_workers_that_have_no_nanny(spawn, tmp_path):
 
 
 class Leaky(Ailing):
-    """Each process crashes at its eleventh solve."""
+    """A model with which each process crashes at its eleventh solve."""
 
     def solver(self):
-        solve, calls = super().solver(), count(1)
-        return lambda parameters: misbehave("crashes" if next(calls) > 10 else None) and solve(parameters)
+        solve = super().solver()
+        calls = count(1)
+
+        def solve_or_crash(parameters):
+            if next(calls) > 10:
+                misbehave("crashes")
+            return solve(parameters)
+
+        return solve_or_crash
 
 
 def test_processes_that_wear_out_together_cost_no_row(tmp_path):
@@ -84,11 +91,17 @@ def test_processes_that_wear_out_together_cost_no_row(tmp_path):
 
 
 class Served(Ailing):
-    """Its solves need a program that is started once."""
+    """A model whose solves need a program that is started once."""
 
     def solver(self):
-        solve, server = super().solver(), subprocess.Popen(["cat"], stdin=subprocess.PIPE, bufsize=0)
-        return lambda parameters: server.stdin.write(b" ") and solve(parameters)
+        solve = super().solver()
+        server = subprocess.Popen(["cat"], stdin=subprocess.PIPE, bufsize=0)
+
+        def solve_with_server(parameters):
+            server.stdin.write(b" ")
+            return solve(parameters)
+
+        return solve_with_server
 
 
 def test_a_limit_that_kills_a_solver_s_programs_leaves_its_worker_sound(tmp_path):
@@ -152,7 +165,8 @@ def test_the_summary_and_the_report_count_a_lost_worker(tmp_path):
     driver = start(toml(tmp_path, SLOW), "--out", out, "--workers", 2)
     wait_for(lambda: records(out))
     family = psutil.Process(driver.pid).children(recursive=True)
-    next(process for process in family if "--multiprocessing-fork" in process.cmdline()).send_signal(signal.SIGABRT)
+    worker = next(process for process in family if "--multiprocessing-fork" in process.cmdline())
+    worker.send_signal(signal.SIGABRT)
     assert "1 lost, 0 retired" in finish(driver)
     (incident,) = summary(out)["incidents"]
     assert incident["stage"] == "snapshots"
@@ -180,7 +194,8 @@ def test_a_frozen_scheduler_is_told_of_and_costs_no_worker(spawn, tmp_path, monk
         seen.append(status(tmp_path / "run"))
         scheduler.send_signal(signal.SIGCONT)
 
-    seen, file = [], tmp_path / "scheduler.json"
+    seen = []
+    file = tmp_path / "scheduler.json"
     monkeypatch.setattr(progress, "FIRST_NOTICE", 2.0)
     scheduler = spawn("scheduler", "--scheduler-file", file)
     wait_for(lambda: file.exists() and file.read_text().endswith("}"))

@@ -38,7 +38,8 @@ from osmoscale.training.checks import check_worker
 
 
 def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_signals(tmp_path, cli, request):
-    arguments, out = [toml(tmp_path, SLOW), "--out", tmp_path / "run", "--workers", 2], tmp_path / "run"
+    arguments = [toml(tmp_path, SLOW), "--out", tmp_path / "run", "--workers", 2]
+    out = tmp_path / "run"
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
         done = len(records(out))
         driver = start(*arguments, start_new_session=True)
@@ -51,7 +52,8 @@ def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_sign
             assert {address.ip for address in listening(family)} == {LOOPBACK}
             assert "snapshots: " in cli("status", out)[1]
             status, _, err = cli("train", *arguments)
-            assert status == 1 and f"Another driver (process {driver.pid}" in err
+            assert status == 1
+            assert f"Another driver (process {driver.pid}" in err
             for process in family:
                 process.resume()
         os.killpg(driver.pid, number)
@@ -60,9 +62,8 @@ def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_sign
         else:
             assert "run the same command again" in finish(driver, 1, timeout=20)
         wait_for(lambda: not alive(family), timeout=10)  # noqa: B023
-        assert json.loads(cli("status", out, "--json")[1])["state"] == (
-            "killed" if number == signal.SIGKILL else "interrupted"
-        )
+        expected_state = "killed" if number == signal.SIGKILL else "interrupted"
+        assert json.loads(cli("status", out, "--json")[1])["state"] == expected_state
     done = len(records(out))
     finish(start(*arguments))
     assert summary(out)["trajectories"] == {"total": 16, "solved": 16 - done, "reused": done, "failed": 0}
@@ -72,7 +73,9 @@ def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_sign
 def test_a_scheduler_file_with_tls_and_a_many_threaded_worker(tmp_path, spawn, client, no_report):
     with private_keys(tmp_path) as made:
         keys = made.folder
-        certificate, key, file = keys / "certificate.pem", keys / "key.pem", tmp_path / "scheduler.json"
+        certificate = keys / "certificate.pem"
+        key = keys / "key.pem"
+        file = tmp_path / "scheduler.json"
         tls = ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
         spawn("scheduler", "--scheduler-file", file, *tls)
         wait_for(lambda: file.exists() and file.read_text().endswith("}"))
@@ -90,7 +93,8 @@ def test_a_scheduler_file_with_tls_and_a_many_threaded_worker(tmp_path, spawn, c
 
 def test_a_client_without_the_key_is_refused(tmp_path):
     with private_keys(tmp_path) as made, own_scheduler(LOOPBACK, made.security) as client:
-        security, keys = made.security, made.folder
+        security = made.security
+        keys = made.folder
         assert {path.stat().st_mode & 0o077 for path in (keys, *keys.iterdir())} == {0}
         address = client.scheduler.address
         for target, credentials in [(address, Security.temporary()), (address.replace("tls", "tcp"), None)]:
@@ -103,7 +107,9 @@ def test_a_client_without_the_key_is_refused(tmp_path):
 
 def test_doctor(client, cli, tmp_path):
     status, out, _ = cli("doctor", "--scheduler", client.scheduler.address, "--out", tmp_path)
-    assert status == 0 and out.count("ok:") == 2 and not list(tmp_path.iterdir())
+    assert status == 0
+    assert out.count("ok:") == 2
+    assert not list(tmp_path.iterdir())
     assert "compiled the forms" in out
 
 
@@ -118,7 +124,9 @@ def test_doctor_names_a_worker_that_cannot_compile(variables, words, cli, tmp_pa
     with own_scheduler(LOOPBACK) as other:
         spawn("worker", other.scheduler.address, "--name", "bare", **variables)
         status, _, err = cli("doctor", "--scheduler", other.scheduler.address, "--out", tmp_path)
-    assert status == 1 and "Worker bare" in err and words in err
+    assert status == 1
+    assert "Worker bare" in err
+    assert words in err
 
 
 @pytest.mark.parametrize("cause", ["its osmoscale is", "cannot see"])
@@ -147,6 +155,7 @@ with engine.Session(sys.argv[1], engine.Cluster(mpi=True, interface="lo")) as se
 
 
 def mpiexec(*arguments):
+    """Start Python with those arguments on four MPI ranks, as if on a node of 3,000 MB."""
     launcher = Path(sys.executable).with_name("mpiexec.gforker")  # unlike mpiexec, it opens no port
     if not launcher.exists():
         pytest.skip("this MPI has no mpiexec.gforker")
@@ -156,13 +165,16 @@ def mpiexec(*arguments):
 
 
 def test_mpi(tmp_path):
-    script, out = ROOT / "workflows" / "train_campaign.py", tmp_path / "run"
+    script = ROOT / "workflows" / "train_campaign.py"
+    out = tmp_path / "run"
     process = mpiexec(script, toml(tmp_path, TINY), "--out", out, "--mpi", "--interface", "lo", "--dashboard")
     wait_for(lambda: records(out) or process.poll() is not None)
     family = psutil.Process(process.pid).children(recursive=True)
-    addresses, output = listening(family), finish(process)
+    addresses = listening(family)
+    output = finish(process)
     assert output.count("Trajectories") == 1
-    assert summary(out)["workers"] == 2 and {address.ip for address in addresses} == {LOOPBACK}
+    assert summary(out)["workers"] == 2
+    assert {address.ip for address in addresses} == {LOOPBACK}
     assert any(f"Dashboard: http://{LOOPBACK}:{address.port}/" in output for address in addresses)
     wait_for(lambda: not alive(family), timeout=10)
 

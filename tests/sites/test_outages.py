@@ -16,7 +16,7 @@ STORE = f"s3://{BUCKET}/outage"
 
 @pytest.fixture
 def restart(monkeypatch):
-    """Takes the server away for longer than a hasty request waits."""
+    """Yield a function that takes the server away for longer than a hasty request waits."""
     with running_s3() as server:
         for name, value in server.environment.items():
             monkeypatch.setenv(name, value)

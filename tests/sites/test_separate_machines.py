@@ -28,18 +28,21 @@ GROWN = ["training.sampling=sobol", "training.count=24", "validation.count=3"]
 
 @pytest.fixture(scope="module")
 def clients(can_make_nodes, tmp_path_factory):
+    """Yield a site whose nodes each have their own client of a shared folder."""
     with sites.separate_clients(tmp_path_factory.mktemp("clients")) as site:
         yield site
 
 
 @pytest.fixture(scope="module")
 def bucket(can_make_nodes, tmp_path_factory):
+    """Yield a site whose workers share nothing but a bucket."""
     with sites.bucket(tmp_path_factory.mktemp("bucket")) as site:
         yield site
 
 
 @pytest.fixture(scope="module")
 def one_machine(client, tmp_path_factory):
+    """Return the ROM of the grown campaign, trained on this machine without any disturbance."""
     folder = tmp_path_factory.mktemp("one")
     return osmoscale.train(toml(folder, TINY), folder / "run", client, overrides=GROWN)
 
@@ -48,28 +51,35 @@ class Killer(SchedulerPlugin):
     """Kills the worker that is given the first task of each stage."""
 
     def __init__(self, scheduler, status):
-        self.scheduler, self.status, self.stages = scheduler, status, set()
+        self.scheduler = scheduler
+        self.status = status
+        self.stages = set()
 
     def transition(self, key, start, finish, *_, **__):
-        if (
-            finish == "processing"
-            and isinstance(key, tuple)
-            and (stage := read_json(self.status).get("stage")) in STAGES - self.stages
-        ):
+        """Kill a task's worker if the task is its stage's first. Dask calls this at each change of a task's state."""
+        if finish != "processing" or not isinstance(key, tuple):
+            return
+        stage = read_json(self.status).get("stage")
+        if stage in STAGES - self.stages:
             self.stages.add(stage)
             os.kill(self.scheduler.tasks[key].processing_on.pid, signal.SIGKILL)
 
 
 @pytest.mark.parametrize("kind", ["clients", "bucket"])
 def test_training_growing_and_validating_with_a_worker_killed_in_each_stage(kind, request, one_machine, tmp_path):
-    site, campaign = request.getfixturevalue(kind), toml(tmp_path, TINY)
-    out, seen, scheduler = site.folder / "run", site.backing / "run", site.client.cluster.scheduler
-    scheduler.add_plugin(killer := Killer(scheduler, seen / "status.json"), name="killer")
+    site = request.getfixturevalue(kind)
+    campaign = toml(tmp_path, TINY)
+    out = site.folder / "run"
+    seen = site.backing / "run"
+    scheduler = site.client.cluster.scheduler
+    killer = Killer(scheduler, seen / "status.json")
+    scheduler.add_plugin(killer, name="killer")
     outputs = [finish(site.start("train", campaign, "--out", out, *FIRST, *site.flags, *site.store("run")))]
     scheduler.remove_plugin("killer")
     assert killer.stages == STAGES
 
-    before, settings = site.records("run"), [word for setting in GROWN for word in ("--set", setting)]
+    before = site.records("run")
+    settings = [word for setting in GROWN for word in ("--set", setting)]
     plan = finish(site.start("plan", campaign, "--out", out, *settings, "--json", login=-1))
     assert '"to_solve": 8,' in plan
     outputs.append(finish(site.start("train", campaign, "--out", out, *settings, *site.flags, login=-1)))
@@ -78,7 +88,8 @@ def test_training_growing_and_validating_with_a_worker_killed_in_each_stage(kind
     assert summary(seen)["validation"]["concentration"] == pytest.approx(
         one_machine.info["validation"]["concentration"], rel=1e-10
     )
-    ours, theirs = osmoscale.load_rom(seen).solve(**POINT), one_machine.solve(**POINT)
+    ours = osmoscale.load_rom(seen).solve(**POINT)
+    theirs = one_machine.solve(**POINT)
     np.testing.assert_array_equal(ours.concentration(), theirs.concentration())
     np.testing.assert_array_equal(ours.displacement(), theirs.displacement())
 
@@ -90,12 +101,14 @@ def test_training_growing_and_validating_with_a_worker_killed_in_each_stage(kind
     assert len(list(tmp_path.glob("a_steps/*.vtu"))) == 9
 
     if site.server:
-        assert not list(seen.glob("*.zarr")) and not (seen / "checkpoints").exists()
+        assert not list(seen.glob("*.zarr"))
+        assert not (seen / "checkpoints").exists()
         data = xarray.open_zarr(zarr.storage.ObjectStore(site.server.client("run/snapshots.zarr"), read_only=True))
         row = dict(zip(one_machine.parameter_names, data.parameters[20].values))
         np.testing.assert_allclose(data.concentration[20], one_machine.solve(**row).concentration(), atol=0.01)
         written = b"".join([*(content for _, content in fingerprint(seen).values()), "".join(outputs).encode()])
-        assert KEY.encode() not in written and SECRET.encode() not in written
+        assert KEY.encode() not in written
+        assert SECRET.encode() not in written
 
 
 def test_a_restart_of_the_server_loses_nothing(bucket, tmp_path):
@@ -103,7 +116,8 @@ def test_a_restart_of_the_server_loses_nothing(bucket, tmp_path):
     driver = bucket.start(*arguments, *bucket.flags)
     before = wait_for(lambda: bucket.records("restart"))
     bucket.server.kill()
-    assert len(before) < 16 and driver.poll() is None
+    assert len(before) < 16
+    assert driver.poll() is None
     bucket.server.start()
     finish(driver)
     assert before.items() < bucket.records("restart").items()
@@ -112,10 +126,10 @@ def test_a_restart_of_the_server_loses_nothing(bucket, tmp_path):
 
 def test_a_worker_without_access_is_named(bucket, tmp_path):
     output = finish(bucket.start("train", toml(tmp_path, TINY), "--out", bucket.folder / "blind", *bucket.flags), 1)
-    assert "cannot see or write the driver's folder" in output and "--store" in output
-    assert (
-        finish(bucket.start("doctor", "--out", bucket.folder, *bucket.flags, *bucket.store("doctor"))).count("ok:") == 3
-    )
+    assert "cannot see or write the driver's folder" in output
+    assert "--store" in output
+    doctor = bucket.start("doctor", "--out", bucket.folder, *bucket.flags, *bucket.store("doctor"))
+    assert finish(doctor).count("ok:") == 3
     assert not bucket.server.client("doctor").list().collect()
 
 
@@ -130,7 +144,8 @@ sys.exit(main(sys.argv[1:]))
 
 
 def test_one_driver_across_nodes(clients, tmp_path):
-    out, seen = clients.folder / "lease", clients.backing / "lease"
+    out = clients.folder / "lease"
+    seen = clients.backing / "lease"
 
     def run(login, *arguments):
         command = [*clients.logins[login], sys.executable, "-c", WAITING, *map(str, arguments)]
@@ -155,16 +170,20 @@ def test_one_driver_across_nodes(clients, tmp_path):
         time.sleep(9)  # longer than the expiry, with no worker and no progress
         now = status(1)
         assert (now["state"], now["host"], now["silent_seconds"]) == ("running", "login-1", 0)
-        assert now["waiting"] and time.time() - now["updated"] < 8
+        assert now["waiting"]
+        assert time.time() - now["updated"] < 8
         assert f"Another driver (process {first.pid} on login-1) is working" in finish(run(1, *train), 1)
-        assert all(path.exists() for path in precious) and holds(first) and first.poll() is None
+        assert all(path.exists() for path in precious)
+        assert holds(first)
+        assert first.poll() is None
 
         first.send_signal(signal.SIGSTOP)
         second = run(1, *train)
         wait_for(lambda: holds(second))
         first.send_signal(signal.SIGCONT)
         assert "has taken over" in finish(first, 1)
-        assert holds(second) and status(0)["state"] == "running"
+        assert holds(second)
+        assert status(0)["state"] == "running"
 
         second.kill()
         assert "is silent" in second.communicate()[0]
@@ -197,7 +216,8 @@ except objects.MissingError:
 def test_a_remembered_miss_is_waited_out_and_a_true_one_is_not_waited_for_ever(can_make_nodes, tmp_path):
     with node("reader", tmp_path / "mount", tmp_path / "backing", remember=3, cache=60) as prefix:
         command = [*prefix, sys.executable, "-c", MISS, tmp_path / "mount"]
-        reader = subprocess.Popen(command, stdin=-1, stdout=-1, stderr=subprocess.STDOUT, text=True)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        reader = subprocess.Popen(command, text=True, **pipes)
         reader.stdout.readline()
         (tmp_path / "backing" / "below").mkdir()
         (tmp_path / "backing" / "below" / "x").write_text("1")

@@ -29,13 +29,14 @@ from osmoscale.node.settings import LOOPBACK
 
 
 @pytest.fixture
-def impatient(monkeypatch):
-    """Our own workers beat every 20 s; these times suit Dask's."""
+def short_silence(monkeypatch):
+    """Shorten the silence that counts as a freeze. Our own workers beat every 20 s; these times suit Dask's."""
     monkeypatch.setattr(pulse, "SILENCE", 4.0)
     monkeypatch.setattr(pulse, "INTERVAL", 0.5)
 
 
 def events(folder, event):
+    """Return the incidents of that kind from a campaign's status."""
     return [incident for incident in status(folder)["incidents"] if incident["event"] == event]
 
 
@@ -75,7 +76,7 @@ def test_a_sick_worker_does_not_hide_a_bad_row(tmp_path):
 
 
 class Poisoned(Ailing):
-    """Once row 5 has failed in a process, all later solves there do."""
+    """A model with which, once row 5 has failed in a process, all later solves there do."""
 
     def factor(self, row):
         if row == 5:
@@ -91,7 +92,7 @@ def test_a_row_that_poisons_its_process_costs_that_row_alone(workers, tmp_path):
 
 @dataclass(frozen=True)
 class Outage(Ailing):
-    """All workers fail once `flag` is there, which row 10 sees to."""
+    """A model with which all workers fail once the file `flag` is there, which row 10 sees to."""
 
     flag: Path = Path()
 
@@ -122,10 +123,12 @@ def test_a_crash_that_all_workers_share_stops_the_run_early(tmp_path):
 
 
 def square(faults, item):
+    """Return the item's square, unless this worker's fault in `faults` spoils it."""
     return item**2 * misbehave(faults.get(number_of_this_worker()))
 
 
 def squares(faults, items):
+    """Return `square` for each item of a part."""
     return np.array([square(faults, item) for item in items])
 
 
@@ -133,9 +136,8 @@ def squares(faults, items):
 def test_other_stages_outlast_a_sick_worker_too(fault, tmp_path):
     with local(tmp_path) as session:
         assert list(session.map(square, {0: fault}, range(50), batch=5)) == [n**2 for n in range(50)]
-        assert np.concatenate(list(session.map_parts(squares, {0: fault}, range(50)))).tolist() == [
-            n**2 for n in range(50)
-        ]
+        parts = list(session.map_parts(squares, {0: fault}, range(50)))
+        assert np.concatenate(parts).tolist() == [n**2 for n in range(50)]
     assert "-0 on " in log(tmp_path)
 
 
@@ -168,7 +170,7 @@ def test_a_worker_that_is_30_times_slower_is_overtaken(tmp_path):
 
 
 class Noisy(Ailing):
-    """No two solves of a row agree, and each step is a chunk that worker 0 is slow to write."""
+    """A model of which no two solves of a row agree. Each step is a chunk that worker 0 is slow to write."""
 
     @property
     def fields(self):
@@ -199,7 +201,7 @@ def test_a_frozen_worker_costs_no_parameter(tmp_path):
 
 
 @pytest.mark.parametrize(("workers", "nanny", "words"), [(1, True, "froze"), (2, False, "silent")])
-def test_a_frozen_worker_is_found_without_others_to_compare(workers, nanny, words, impatient, spawn, tmp_path):
+def test_a_frozen_worker_is_found_without_others_to_compare(workers, nanny, words, short_silence, spawn, tmp_path):
     with own_scheduler(LOOPBACK) as client:
         for _ in range(workers):
             spawn("worker", client.scheduler.address, "--nthreads", 1, nanny=nanny)
@@ -210,7 +212,7 @@ def test_a_frozen_worker_is_found_without_others_to_compare(workers, nanny, word
     assert words in lost["cause"]
 
 
-def test_a_long_call_into_c_is_not_taken_for_a_freeze(impatient, spawn, tmp_path):
+def test_a_long_call_into_c_is_not_taken_for_a_freeze(short_silence, spawn, tmp_path):
     with own_scheduler(LOOPBACK) as client:
         spawn("worker", client.scheduler.address, "--nthreads", 1, nanny=True)
         with engine.Session(tmp_path / "run", client) as session:
@@ -237,6 +239,10 @@ def test_a_host_whose_workers_all_fail_is_retired_with_those_that_join_later(spa
     def join(number, host):
         spawn("worker", client.scheduler.address, "--nthreads", 1, "--name", f"w-{number}", SLURMD_NODENAME=host)
 
+    def name_of_this_worker(*_):
+        time.sleep(0.05)
+        return get_worker().name
+
     with own_scheduler(LOOPBACK) as client:
         for number, host in enumerate(["good", "bad", "bad"]):
             join(number, host)
@@ -246,5 +252,5 @@ def test_a_host_whose_workers_all_fail_is_retired_with_those_that_join_later(spa
             join(3, "bad")
             client.wait_for_workers(4)
             for _ in range(20):
-                assert set(session.map(lambda *_: time.sleep(0.05) or get_worker().name, None, range(4))) == {"w-0"}
+                assert set(session.map(name_of_this_worker, None, range(4))) == {"w-0"}
     assert [incident["host"] for incident in events(tmp_path / "run", "host retired")] == ["bad"]

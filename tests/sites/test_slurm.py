@@ -1,3 +1,5 @@
+"""Campaigns on a real SLURM: with a job for each node's workers, and inside one allocation."""
+
 import os
 import shlex
 import shutil
@@ -20,6 +22,7 @@ from osmoscale import engine
 
 @pytest.fixture(scope="module")
 def slurm():
+    """Yield the environment of a SLURM cluster, which the tests of this module share."""
     require(obstacle())
     with running_slurm() as environment:
         yield environment
@@ -27,36 +30,33 @@ def slurm():
 
 @pytest.fixture
 def folder(tmp_path):
+    """Return a new folder with a space in its name."""
     (tmp_path / "my runs").mkdir()
     return tmp_path / "my runs"
 
 
 def submit(folder, slurm, campaign, settings, *flags):
+    """Start a driver that trains into "a run", on jobs with the cluster file's `settings`. Return its process."""
     (folder / "slurm.toml").write_text(f'interface = "lo"\n{settings}')
-    return start(
-        toml(folder, campaign),
-        "--out",
-        folder / "a run",
-        "--cluster",
-        folder / "slurm.toml",
-        *flags,
-        env=slurm,
-        start_new_session=True,
-    )
+    arguments = [toml(folder, campaign), "--out", folder / "a run", "--cluster", folder / "slurm.toml", *flags]
+    return start(*arguments, env=slurm, start_new_session=True)
 
 
 def test_dry_run_prints_the_job_script_and_writes_nothing(folder, cli):
     status, script, _ = cli(
         "train", "--out", folder / "a run", "--cluster", ROOT / "cluster" / "slurm.toml", "--dry-run"
     )
-    assert status == 0 and "#SBATCH -t " in script and not list(folder.iterdir())
+    assert status == 0
+    assert "#SBATCH -t " in script
+    assert not list(folder.iterdir())
     command = shlex.split(script.strip().splitlines()[-1])
     assert command[command.index("--keys") + 1].startswith(str(folder / "a run"))
     assert command[command.index("--workers") + 1] == "8"
 
 
 def test_a_cancelled_job_is_replaced(folder, slurm):
-    driver, out = submit(folder, slurm, SLOW, 'jobs = 1\ncores = 2\nmemory_flag = "mem-per-cpu"'), folder / "a run"
+    driver = submit(folder, slurm, SLOW, 'jobs = 1\ncores = 2\nmemory_flag = "mem-per-cpu"')
+    out = folder / "a run"
     wait_for(lambda: records(out) or driver.poll() is not None)
     assert [key.stat().st_mode & 0o777 for key in out.glob(".keys-*/key.pem")] == [0o600]
     (job,) = queue(slurm)
@@ -64,12 +64,13 @@ def test_a_cancelled_job_is_replaced(folder, slurm):
     assert f"job {job} has ended" in finish(driver)
     assert summary(out)["trajectories"]["total"] == 16
     assert "tls://127.0.0.1" in (out / "logs" / f"job-{int(job) + 1}.log").read_text()
-    assert not queue(slurm) and not list(out.glob(".keys-*"))
+    assert not queue(slurm)
+    assert not list(out.glob(".keys-*"))
 
 
 @pytest.fixture
 def as_a_user(slurm):
-    """An environment whose squeue runs without privileges, since root sees hidden partitions anyway."""
+    """Yield an environment whose squeue runs without privileges, since root sees hidden partitions anyway."""
     with tempfile.TemporaryDirectory() as folder:
         wrapper = Path(folder, "squeue")
         wrapper.write_text(
@@ -90,7 +91,8 @@ def test_hidden_jobs_are_not_submitted_twice_and_ctrl_c_cancels_them(folder, slu
         os.killpg(driver.pid, signal.SIGINT)
         time.sleep(0.1)
     assert "Stopped." in finish(driver, 1)
-    assert not queue(slurm) and not list(folder.glob("*/.keys-*"))
+    assert not queue(slurm)
+    assert not list(folder.glob("*/.keys-*"))
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP, signal.SIGKILL], ids=lambda number: number.name)
@@ -106,7 +108,8 @@ def test_every_way_out_cancels_pending_jobs(number, folder, slurm, request):
         wait_for(lambda: not queue(slurm), timeout=20)
     else:
         finish(driver, 1)
-        assert not queue(slurm) and not list(folder.glob("*/.keys-*"))
+        assert not queue(slurm)
+        assert not list(folder.glob("*/.keys-*"))
 
 
 def test_jobs_that_inherit_no_environment_reach_a_bucket(folder, slurm):
@@ -115,7 +118,8 @@ def test_jobs_that_inherit_no_environment_reach_a_bucket(folder, slurm):
         arguments = "--out", folder / "run", "--store", f"s3://{BUCKET}/a", "--cluster", folder / "slurm.toml"
         finish(start(toml(folder, TINY), *arguments, env=slurm | server.environment))
     (log,) = folder.glob("run/logs/job-*.log")
-    assert "tls://127.0.0.1" in log.read_text() and summary(folder / "run")["trajectories"]["solved"] == 16
+    assert "tls://127.0.0.1" in log.read_text()
+    assert summary(folder / "run")["trajectories"]["solved"] == 16
 
 
 IN_A_JOB = """
@@ -143,7 +147,8 @@ def test_workers_in_a_job_with_mem_and_no_exports_take_their_share_and_compile(f
 
 @pytest.mark.parametrize("kind", ["cluster", "allocation"])
 def test_workers_in_jobs_lead_two_ranks_and_give_one_rank_s_trajectories(kind, folder, slurm):
-    out, flags = folder / "a run", ["--ranks-per-solve", "2"]
+    out = folder / "a run"
+    flags = ["--ranks-per-solve", "2"]
     if kind == "cluster":
         finish(submit(folder, slurm, TINY, "cores = 2", *flags))
     else:
@@ -209,16 +214,9 @@ def test_jobs_that_die_or_are_rejected_stop_the_run_with_the_reason(folder, slur
 
 
 def test_sbatch_over_two_nodes_requeues_itself(folder, slurm):
-    out, size = folder / "a run", ["--nodes=2", "--ntasks-per-node=1"]
-    command = [
-        "sbatch",
-        "--parsable",
-        *size,
-        ROOT / "cluster" / "train.sbatch",
-        toml(folder, SLOW),
-        "--out",
-        out,
-    ]
+    out = folder / "a run"
+    size = ["--nodes=2", "--ntasks-per-node=1"]
+    command = ["sbatch", "--parsable", *size, ROOT / "cluster" / "train.sbatch", toml(folder, SLOW), "--out", out]
     job = subprocess.check_output(command, env=slurm | {"PYTHON": sys.executable}, cwd=folder, text=True).strip()
     wait_for(lambda: records(out) or not queue(slurm))
     subprocess.run(["scancel", "--batch", "--signal=USR1", job], env=slurm, check=True)  # as before the walltime
@@ -227,5 +225,7 @@ def test_sbatch_over_two_nodes_requeues_itself(folder, slurm):
     subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], env=slurm, check=True)
     wait_for(lambda: (out / "report.html").exists() and not queue(slurm), timeout=240)
     assert (folder / f"slurm-{job}.out").read_text().count("requeueing") == 1
-    assert summary(out)["workers"] == 2 and summary(out)["trajectories"]["reused"] > 0
-    assert "tls://127.0.0.1" in (out / "logs" / "workers.log").read_text() and not list(out.glob(".keys-*"))
+    assert summary(out)["workers"] == 2
+    assert summary(out)["trajectories"]["reused"] > 0
+    assert "tls://127.0.0.1" in (out / "logs" / "workers.log").read_text()
+    assert not list(out.glob(".keys-*"))

@@ -48,26 +48,32 @@ SLOW = TINY.replace("steps = 8", "steps = 500")
 
 def require(obstacle):
     """Skip what this machine cannot run, with the reason. In CI that is an error."""
-    if obstacle:
-        (pytest.fail if os.environ.get("OSMOSCALE_REQUIRE_SITES") else pytest.skip)(obstacle)
+    if not obstacle:
+        return
+    if os.environ.get("OSMOSCALE_REQUIRE_SITES"):
+        pytest.fail(obstacle)
+    pytest.skip(obstacle)
 
 
 def toml(folder, text):
+    """Write the text as the folder's campaign.toml, and return its path."""
     path = folder / "campaign.toml"
     path.write_text(text)
     return path
 
 
 def summary(folder):
+    """Return a campaign's summary.json."""
     return json.loads((folder / "summary.json").read_text())
 
 
 def fingerprint(folder):
+    """Return the time of change and the bytes of each file under the folder, by path. Any write changes it."""
     return {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in folder.rglob("*") if path.is_file()}
 
 
 def problem(mesh, shapes=None, steps=100, end=1.0, is_round=False, **grid):
-    """All parameters vary: alpha, beta, gamma, u_ext, u_init, then the shapes."""
+    """Return a problem in which all parameters vary: alpha, beta, gamma, u_ext, u_init, then the shapes."""
     shapes = shapes or {}
     names = ["alpha", "beta", "gamma", "u_ext", "u_init", *shapes]
     space = ParameterSpace({name: [0.0, 1.0] for name in names})
@@ -75,24 +81,31 @@ def problem(mesh, shapes=None, steps=100, end=1.0, is_round=False, **grid):
 
 
 def trajectory(solver, parameters):
+    """Solve, and return the concentration, (times, nodes), and the displacement, (times, nodes, d)."""
     states = list(solver(np.array(parameters, dtype=float)))
-    return tuple(np.array([state[field] for state in states]) for field in ("concentration", "displacement"))
+    u = np.array([state["concentration"] for state in states])
+    displacement = np.array([state["displacement"] for state in states])
+    return u, displacement
 
 
 def volumes(positions, cells):
-    """Of straight simplices, for positions (..., nodes, d)."""
+    """Return the signed volumes of straight simplices, (..., cells), for positions (..., nodes, d)."""
     corners = positions[..., cells, :]
     return np.linalg.det(corners[..., 1:, :] - corners[..., :1, :]) / factorial(positions.shape[-1])
 
 
 def integral(positions, cells, values):
-    """Of a function of degree 1."""
+    """Return the integral over the mesh of a function of degree 1, which has the nodal values (..., nodes)."""
     return (volumes(positions, cells) * values[..., cells].mean(axis=-1)).sum(axis=-1)
 
 
 def variance(positions, cells, values):
-    sizes, n = volumes(positions, cells), cells.shape[1]
-    centred = (values - (integral(positions, cells, values) / sizes.sum(axis=-1))[..., None])[..., cells]
+    """Return the variance over the mesh of a function of degree 1, which has the nodal values (..., nodes)."""
+    sizes = volumes(positions, cells)
+    n = cells.shape[1]
+    mean = integral(positions, cells, values) / sizes.sum(axis=-1)
+    centred = (values - mean[..., None])[..., cells]
+    # The mean square of a linear function over a simplex, from its values at the n corners.
     squares = ((centred**2).sum(axis=-1) + centred.sum(axis=-1) ** 2) / (n * (n + 1))
     return (sizes * squares).sum(axis=-1) / sizes.sum(axis=-1)
 
@@ -110,7 +123,9 @@ class Waves:
         return {"u": {"time": self.steps, "node": self.nodes}}
 
     def exact(self, speed, width):
-        x, t = np.linspace(0, 1, self.nodes) ** 1.1, np.linspace(0, 1, self.steps)[:, None]
+        """Return one trajectory, (steps, nodes)."""
+        x = np.linspace(0, 1, self.nodes) ** 1.1
+        t = np.linspace(0, 1, self.steps)[:, None]
         return width * np.exp(-(((x - 0.13 - speed * t) / (0.1 + width)) ** 2)) * (1 + 0.3 * x + t)
 
     def solver(self):
@@ -124,11 +139,13 @@ class Waves:
 
 
 def start(*arguments, **options):
+    """Start workflows/train_campaign.py with those arguments, and return its process."""
     command = [sys.executable, str(ROOT / "workflows" / "train_campaign.py"), *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
 
 
 def finish(process, status=0, timeout=240):
+    """Wait for the process, assert that it ends with that status and no traceback, and return its output."""
     try:
         output, _ = process.communicate(timeout=timeout)
     finally:
@@ -139,6 +156,7 @@ def finish(process, status=0, timeout=240):
 
 
 def wait_for(condition, timeout=120):
+    """Call `condition` until its result is true, and return that. It fails after `timeout` seconds."""
     deadline = time.monotonic() + timeout
     while not (result := condition()):
         assert time.monotonic() < deadline, "timed out"
@@ -147,20 +165,23 @@ def wait_for(condition, timeout=120):
 
 
 def records(folder):
+    """Return the paths of a campaign's records, one for each finished trajectory."""
     return list(folder.glob("snapshots.zarr/records/*.json"))
 
 
 def alive(processes):
+    """Return those of the processes that still run, and are no zombies."""
+
     def lives(process):
         try:
             return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
         except psutil.NoSuchProcess:
             return False
 
-    return list(filter(lives, processes))
+    return [process for process in processes if lives(process)]
 
 
 def listening(processes):
-    """The addresses of the sockets on which `processes` accept anything."""
-    sockets = [each for process in alive(processes) for each in process.net_connections("inet")]
-    return [each.laddr for each in sockets if not each.raddr]
+    """Return the addresses of the sockets on which the processes accept anything."""
+    sockets = [socket for process in alive(processes) for socket in process.net_connections("inet")]
+    return [socket.laddr for socket in sockets if not socket.raddr]

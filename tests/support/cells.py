@@ -10,30 +10,33 @@ GRADED = {"end": 900, "steps": 40, "scheme": "bdf2", "grading": 3}
 
 
 def disk(x, y, radius):
+    """Return the disk around (x, y), as a polygon."""
     return shapely.Point(x, y).buffer(radius, quad_segs=32)
 
 
 def arm(angle, length, half_width):
+    """Return a thick line from the origin, with round ends."""
     return shapely.LineString([(0, 0), (length * np.cos(angle), length * np.sin(angle))]).buffer(half_width)
 
 
 def ring_of(shape):
+    """Return the points of a polygon's outline, (points, 2), at most 0.3 apart and without a repeat of the first."""
     return shapely.get_coordinates(shape.exterior.segmentize(0.3))[:-1]
 
 
 def spiky():
-    """Its thin arm cannot follow a shrinking membrane."""
+    """Return the outline of a disk with a thin arm, which cannot follow a shrinking membrane."""
     return ring_of(disk(0, 0, 10) | arm(0, 15, 0.6))
 
 
 def horseshoe():
-    """Its ends meet when it swells."""
+    """Return the outline of a horseshoe, whose ends meet when it swells."""
     arc = np.linspace(0.42, 2 * np.pi - 0.42, 200)
     return ring_of(shapely.LineString(10 * np.c_[np.cos(arc), np.sin(arc)]).buffer(3.5))
 
 
 def random_cell(seed):
-    """With arms, a lobe on a neck, and spurs: points that go out and come back."""
+    """Return an outline with arms, a lobe on a neck, and spurs: points that go out and come back."""
     rng = np.random.default_rng(seed)
     shape = disk(0, 0, rng.uniform(7, 10))
     angles = rng.uniform(0, 2 * np.pi) + np.linspace(0, 2 * np.pi, 4, endpoint=False) + rng.uniform(-0.2, 0.2, 4)
@@ -49,24 +52,26 @@ def random_cell(seed):
 
 
 def traced(folder, points, name="cell.csv"):
+    """Write an outline as a CSV file, and return its path."""
     np.savetxt(folder / name, points, delimiter=",", header="x,y", comments="")
     return folder / name
 
 
 def voxel_surface(is_inside, size=40):
-    """(points, triangles) around the voxels of [-20, 20]³ whose x, y, z are inside."""
+    """Return the points and triangles around those voxels of [-20, 20]³ whose x, y, z are inside."""
     axis = np.linspace(-20, 20, size)
     points, cells, _, _ = marching_cubes(is_inside(*np.meshgrid(axis, axis, axis, indexing="ij")).astype(float), 0.4)
     return points.astype(float) * (axis[1] - axis[0]) - 20, cells
 
 
 def saved_surface(folder, points, cells, name="cell.obj"):
+    """Write a surface of triangles, and return its path."""
     meshio.write_points_cells(folder / name, points, [("triangle", cells)])
     return folder / name
 
 
 def shock(path, u_ext, nodes=250, **mesh):
-    """A small campaign."""
+    """Return a small campaign in which the cell in that file meets an osmotic shock. `mesh` adds keys to [mesh]."""
     return {
         "mesh": {"outline": path, "nodes": nodes, **mesh},
         "time": GRADED,

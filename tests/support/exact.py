@@ -5,6 +5,8 @@ from scipy.integrate import solve_ivp
 
 
 def well_mixed_radius(times, dimension, beta, gamma, u_ext, u_init, radius=1.0):
+    """Return the radius at those times of a round cell in which diffusion is infinitely fast."""
+
     def speed(_, r):
         return -(dimension - 1) * beta / r + gamma * (u_init * (radius / r) ** dimension - u_ext)
 
@@ -12,18 +14,24 @@ def well_mixed_radius(times, dimension, beta, gamma, u_ext, u_init, radius=1.0):
 
 
 def radial_solution(times, dimension, alpha, beta, gamma, u_ext, u_init, shells=400):
-    """Finite volumes on shells that stretch with the unit cell. Returns the volume over its first, and the variance."""
+    """Solve by finite volumes on shells that stretch with the unit cell.
+
+    Returns the volume over its first value, and the variance, at those times.
+    """
     faces = np.sin(np.linspace(0, np.pi / 2, shells + 1))  # thin next to the membrane
-    centres, shares = (faces[1:] + faces[:-1]) / 2, np.diff(faces**dimension)
+    centres = (faces[1:] + faces[:-1]) / 2
+    shares = np.diff(faces**dimension)
 
     def rates(_, state):
-        amounts, radius = state[:-1], state[-1]
+        amounts = state[:-1]
+        radius = state[-1]
         u = amounts / shares / radius**dimension
         speed = -(dimension - 1) * beta / radius + gamma * (u[-1] - u_ext)
         flux = -alpha * np.diff(u) / np.diff(centres) / radius - speed * faces[1:-1] * (u[1:] + u[:-1]) / 2
         through = np.pad(dimension * (radius * faces[1:-1]) ** (dimension - 1) * flux, 1)
         return np.append(-np.diff(through), speed)
 
+    # A shell depends on its neighbours, and on the outermost shell and the radius.
     pattern = sum(np.eye(shells + 1, k=offset) for offset in (-1, 0, 1))
     pattern[:, -2:] = 1
     start = np.append(u_init * shares, 1)

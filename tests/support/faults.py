@@ -19,7 +19,7 @@ SECONDS = 0.2  # of a healthy solve
 
 
 def misbehave(fault):
-    """Returns the factor for the results, if it returns."""
+    """Act out that fault, or nothing for None. If this returns at all, it gives a factor for the results."""
     match fault:
         case "nan":
             return np.nan
@@ -54,12 +54,13 @@ def misbehave(fault):
 
 
 def number_of_this_worker():
+    """Return the number at the end of this worker's name."""
     return int(str(get_worker().name).rpartition("-")[2])
 
 
 @dataclass(frozen=True)
 class Ailing:
-    """Its one parameter is the row. The faults are given by the worker's number, and by row."""
+    """A model whose one parameter is the row. Its faults are given by the worker's number, and by row."""
 
     workers: dict = field(default_factory=dict)
     rows: dict = field(default_factory=dict)
@@ -71,11 +72,14 @@ class Ailing:
         return {"u": {"time": 2, "node": 3}}
 
     def exact(self, row):
+        """Return that row's trajectory, (2, 3)."""
         return row + np.arange(6.0).reshape(2, 3) / 7
 
     def factor(self, row):
-        time.sleep(0 if self.workers.get(number_of_this_worker()) == "nan" else self.seconds)
-        return misbehave(self.workers.get(number_of_this_worker())) * misbehave(self.rows.get(row))
+        """Take the time of a solve, act out this worker's and this row's faults, and return the results' factor."""
+        worker_fault = self.workers.get(number_of_this_worker())
+        time.sleep(0 if worker_fault == "nan" else self.seconds)
+        return misbehave(worker_fault) * misbehave(self.rows.get(row))
 
     def solver(self):
         def solve(parameters):
@@ -87,6 +91,7 @@ class Ailing:
 
 
 def freeze_once(flag, item):
+    """Return the item. The first call of all, which makes the file `flag`, freezes its process."""
     if not flag.exists():
         flag.touch()
         misbehave("freezes")
@@ -94,17 +99,20 @@ def freeze_once(flag, item):
 
 
 def compute_in_c(_, seconds):
+    """Work for about so many seconds in one call that keeps the interpreter lock, and return True."""
     start = time.perf_counter()
     sum(range(10**7))
-    return sum(range(int(10**7 * seconds / (time.perf_counter() - start)))) > 0
+    terms = int(10**7 * seconds / (time.perf_counter() - start))
+    return sum(range(terms)) > 0
 
 
 def table(count):
+    """Return the parameters of so many rows of `Ailing`, (count, 1)."""
     return np.arange(count, dtype=float)[:, None]
 
 
 def assert_all_but(snapshots, count, *bad_rows):
-    """The failures are those rows, and all others hold their exact solutions."""
+    """Assert that the failures are those rows, and that all others hold their exact solutions."""
     assert [failure["trajectory"] for failure in snapshots.failures] == list(bad_rows)
     assert snapshots.rows == [row for row in range(count) if row not in bad_rows]
     for index, row in enumerate(snapshots.rows):
@@ -113,13 +121,16 @@ def assert_all_but(snapshots, count, *bad_rows):
 
 @contextmanager
 def local(folder, workers=3, **options):
+    """Yield a session with local workers of its own, which a test may harm."""
     with engine.Session(folder, engine.Cluster(workers=workers, **options)) as session:
         yield session
 
 
 def status(folder):
+    """Return a campaign's status.json."""
     return json.loads((folder / "status.json").read_text())
 
 
 def log(folder):
+    """Return the text of a campaign's log."""
     return (folder / "log.txt").read_text()

@@ -18,7 +18,7 @@ SFTP_SERVER = "/usr/lib/openssh/sftp-server"
 
 
 def obstacle():
-    """Why nodes cannot be made here, if they cannot."""
+    """Return why nodes cannot be made here, or None if they can."""
     if not all(map(shutil.which, ("sshfs", SFTP_SERVER, "unshare", "nsenter"))):
         return "sshfs is not installed (Debian: sshfs openssh-sftp-server fuse3)"
     if os.geteuid() or not os.path.exists("/dev/fuse"):
@@ -28,7 +28,7 @@ def obstacle():
 
 @contextmanager
 def node(name, folder, backing=None, remember=30, cache=5):
-    """Yields the words to put before a command that is to run on the node.
+    """Yield the words to put before a command that is to run on the node.
 
     There, `folder` shows the shared folder `backing`; without one, it is empty and cannot be written.
     """
@@ -41,14 +41,18 @@ def node(name, folder, backing=None, remember=30, cache=5):
             stack.callback(process.kill)
             return process
 
-        keeper = daemon("unshare", "--mount", "--uts", "sh", "-c", "echo; exec cat", stdin=-1, stdout=-1)
+        # This process holds the node's namespaces, and prints a line once they exist.
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        keeper = daemon("unshare", "--mount", "--uts", "sh", "-c", "echo; exec cat", **pipes)
         stack.enter_context(keeper.stdin)
         stack.enter_context(keeper.stdout).readline()
         prefix = ["nsenter", f"--target={keeper.pid}", "--mount", "--uts"]
+
         hosts = stack.enter_context(tempfile.NamedTemporaryFile("w"))
         print(f"127.0.0.1 localhost {name}", file=hosts, flush=True)  # so that no name server is asked
         subprocess.run([*prefix, "mount", "--bind", hosts.name, "/etc/hosts"], check=True)
         subprocess.run([*prefix, "hostname", name], check=True)
+
         if backing is None:
             subprocess.run([*prefix, "mount", "-t", "tmpfs", "-o", "ro", "none", folder], check=True)
         else:

@@ -16,13 +16,18 @@ from obstore.store import S3Store
 
 from support import listening, require, wait_for
 
-BUCKET, KEY, SECRET = "campaigns", "AKIAOSMOSCALETEST", "s3cr3t-of-the-tests"
+BUCKET = "campaigns"
+KEY = "AKIAOSMOSCALETEST"
+SECRET = "s3cr3t-of-the-tests"
 SERVICES = ("master", "volume", "filer", "s3")
 WEED = Path(sys.prefix) / "seaweedfs" / "bin" / "weed"
 
 
 def _free_ports():
-    """One for each service. Each also takes that port plus 10,000; all lie below those that the system hands out."""
+    """Return a port for each service, which also takes that plus 10,000.
+
+    All lie below those that the system hands out.
+    """
     while True:
         ports = random.SystemRandom().sample(range(12_000, 22_000), len(SERVICES))
         with suppress(OSError), ExitStack() as stack:
@@ -32,10 +37,12 @@ def _free_ports():
 
 
 class Server:
-    """`environment` holds what a client needs."""
+    """A server that keeps its data in `folder`, also when it is killed. `environment` holds what a client needs."""
 
     def __init__(self, folder):
-        self._folder, self._ports = folder, _free_ports()
+        self._folder = folder
+        self._ports = _free_ports()
+        self._process = None
         self.environment = {
             "AWS_ENDPOINT_URL": f"http://127.0.0.1:{self._ports['s3']}",
             "AWS_ACCESS_KEY_ID": KEY,
@@ -50,6 +57,7 @@ class Server:
         (folder / "s3.json").write_text(json.dumps({"identities": [identity, reader | {"actions": ["Read", "List"]}]}))
 
     def client(self, prefix=None):
+        """Return a client of the bucket, or of a prefix in it, that never retries."""
         return S3Store(
             BUCKET,
             prefix=prefix,
@@ -61,6 +69,7 @@ class Server:
         )
 
     def start(self):
+        """Start the server, wait until it takes objects, and assert that it listens on loopback alone."""
         command = [
             WEED,
             *("server", f"-dir={self._folder}", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false"),
@@ -77,12 +86,16 @@ class Server:
         assert {address.ip for address in listening([psutil.Process(self._process.pid)])} == {"127.0.0.1"}
 
     def _takes_objects(self):
+        """Tell whether uploads succeed. It fails with the server's log if that has ended."""
         assert self._process.poll() is None, (self._folder / "log").read_text()
         with suppress(BaseError, OSError):
             self.client().put("ready", bytes(4096))  # the first upload makes the bucket
-            return self.client().put("ready", bytes(4096))  # and the second waits out the master's warm-up
+            self.client().put("ready", bytes(4096))  # and the second waits out the master's warm-up
+            return True
+        return False
 
     def kill(self):
+        """End the server as a crash would. It can be started again."""
         self._process.kill()
         self._process.wait()
         for service, port in self._ports.items():  # it leaves these, whatever TMPDIR says
@@ -91,7 +104,9 @@ class Server:
 
 @contextmanager
 def running_s3():
-    require(not WEED.exists() and "No S3 server. `make test` installs one if it finds micromamba, mamba or conda.")
+    """Yield a running server with a scratch folder, or skip the test if none is installed."""
+    if not WEED.exists():
+        require("No S3 server. `make test` installs one if it finds micromamba, mamba or conda.")
     with tempfile.TemporaryDirectory(prefix="s3-") as folder:
         server = Server(Path(folder))
         try:

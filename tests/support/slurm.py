@@ -40,7 +40,7 @@ PartitionName=secret Nodes=a,b Hidden=YES State=UP
 
 
 def obstacle():
-    """Why SLURM cannot be started here, if it cannot."""
+    """Return why SLURM cannot be started here, or None if it can."""
     if not all(map(shutil.which, ("slurmctld", "slurmd", "sbatch", "munged", "mungekey"))):
         return "SLURM is not installed (Debian: slurmctld slurmd slurm-client munge)"
     if os.geteuid():
@@ -51,19 +51,20 @@ def obstacle():
 
 
 def queue(environment, fields="%i"):
-    return subprocess.check_output(
-        ["squeue", "--all", "--noheader", f"--format={fields}"], env=environment, text=True
-    ).split()
+    """Return the words that squeue prints for all jobs in that format, which by default are their ids."""
+    command = ["squeue", "--all", "--noheader", f"--format={fields}"]
+    return subprocess.check_output(command, env=environment, text=True).split()
 
 
 def _free_ports(count):
+    """Return so many ports that are free on loopback."""
     with ExitStack() as stack:
         return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
 
 
 @contextmanager
 def running_slurm():
-    """Yields the environment in which SLURM's commands reach this cluster."""
+    """Yield the environment in which SLURM's commands reach this cluster."""
     with tempfile.TemporaryDirectory(prefix="slurm-") as name, ExitStack() as stack:
         folder = Path(name)
         folder.chmod(0o755)
@@ -88,6 +89,7 @@ def running_slurm():
         files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed")]
         daemon("munged", "--foreground", f"--socket={folder}/munge.socket", *files)
         until((folder / "munge.socket").exists)
+
         daemon("slurmctld", "-D", "-c")
         daemon("slurmd", "-D", "-N", "a")
         daemon("slurmd", "-D", "-N", "b")

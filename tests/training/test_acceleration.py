@@ -43,6 +43,7 @@ count = 12
 
 @pytest.fixture(scope="module")
 def trained(client, tmp_path_factory):
+    """Return the folder of the campaign `ONLINE`, which must train without a warning."""
     base = tmp_path_factory.mktemp("online")
     with warnings.catch_warnings(action="error", category=OsmoscaleWarning):
         osmoscale.train(toml(base, ONLINE), base / "run", client)
@@ -51,17 +52,22 @@ def trained(client, tmp_path_factory):
 
 @pytest.fixture
 def emulator(trained):
+    """Return that campaign's emulator."""
     return osmoscale.load_rom(trained / "emulator.npz")
 
 
 def errors_of(path, store):
-    """From the fields, with none of the validation's code."""
-    model, data = osmoscale.load_rom(path), xarray.open_zarr(store)
-    many, products = model.solve_many(data.parameters), inner_products(storage.load(path).problem)
-    u, positions = data.concentration.values, model.points + data.displacement.values
+    """Return a model's largest errors on a store's trajectories, with none of the validation's code."""
+    model = osmoscale.load_rom(path)
+    data = xarray.open_zarr(store)
+    many = model.solve_many(data.parameters)
+    products = inner_products(storage.load(path).problem)
+    u = data.concentration.values
+    positions = model.points + data.displacement.values
 
     def relative(exact, reduced, product):
-        exact, error = (each.reshape(-1, product.shape[0]) for each in (exact, exact - reduced))
+        error = (exact - reduced).reshape(-1, product.shape[0])
+        exact = exact.reshape(-1, product.shape[0])
         return np.sqrt(np.sum(error * (error @ product), axis=1) / np.sum(exact * (exact @ product), axis=1)).max()
 
     variances = variance(positions, model.cells, u)
@@ -75,11 +81,14 @@ def errors_of(path, store):
 
 @pytest.mark.parametrize("name", ["rom.npz", "emulator.npz"])
 def test_both_models_have_the_error_asked_for_and_exact_mass(trained, name):
-    inside, surface = (errors_of(trained / name, trained / f"{store}.zarr") for store in ("validation", "surface"))
-    told = (summary(trained) if name == "rom.npz" else summary(trained)["emulator"])["validation"]
+    inside = errors_of(trained / name, trained / "validation.zarr")
+    on_faces = errors_of(trained / name, trained / "surface.zarr")
+    of_model = summary(trained) if name == "rom.npz" else summary(trained)["emulator"]
+    told = of_model["validation"]
     assert {key: told[key] for key in inside} == pytest.approx(inside, rel=1e-5)
     for key, allowed in zip(inside, ERROR):
-        assert inside[key] <= allowed and surface[key] <= told["surface"][key] * (1 + 1e-6) <= 3 * allowed
+        assert inside[key] <= allowed
+        assert on_faces[key] <= told["surface"][key] * (1 + 1e-6) <= 3 * allowed
     assert told["surface"]["count"] == 16 + 3  # the trained corners, and a face, a plane and an edge
 
     model = osmoscale.load_rom(trained / name)
@@ -89,8 +98,10 @@ def test_both_models_have_the_error_asked_for_and_exact_mass(trained, name):
 
 
 def test_the_shrunk_rom_is_smaller_and_still_estimates_and_truncates(trained, tmp_path):
-    rom, account = osmoscale.load_rom(trained), summary(trained)["online"]
-    assert account["reached"] and np.mean(account["windows"]) < 0.6 * account["large"]["dimensions"]["concentration"]
+    rom = osmoscale.load_rom(trained)
+    account = summary(trained)["online"]
+    assert account["reached"]
+    assert np.mean(account["windows"]) < 0.6 * account["large"]["dimensions"]["concentration"]
     assert sum(rom.interpolation_points.values()) < 0.8 * sum(account["large"]["interpolation_points"].values())
     assert rom.interpolation_points["c6"] == account["large"]["interpolation_points"]["c6"]
 
@@ -102,17 +113,20 @@ def test_the_shrunk_rom_is_smaller_and_still_estimates_and_truncates(trained, tm
     rom.truncate(pod_tolerance=3e-3, ei_tolerance=3e-3).save(tmp_path / "less.npz")
     less = osmoscale.load_rom(tmp_path / "less.npz")
     solution = less.solve(**POINT)
-    assert less.dimensions["concentration"] < rom.dimensions["concentration"] and np.ptp(solution.mass) < 1e-13
+    assert less.dimensions["concentration"] < rom.dimensions["concentration"]
+    assert np.ptp(solution.mass) < 1e-13
     np.testing.assert_allclose(solution.concentration(), rom.solve(**POINT).concentration(), atol=0.02)
 
 
 def test_an_emulator_is_used_like_a_rom(trained, emulator, tmp_path, cli):
     table = engine.sample(list(emulator.parameter_ranges.values()), "random", 140)
-    many, one = emulator.solve_many(table), emulator.solve(**dict(zip(emulator.parameter_names, table[139])))
+    many = emulator.solve_many(table)
+    one = emulator.solve(**dict(zip(emulator.parameter_names, table[139])))
     np.testing.assert_allclose(many[139].concentration([0, -1]), one.concentration()[[0, -1]], rtol=1e-12)
     np.testing.assert_allclose(many.displacement(3)[139], one.displacement()[3], atol=1e-13)
     np.testing.assert_allclose(many.variance[139], one.variance, atol=1e-15)
-    assert emulator.solve_many(table[:0]).volume.shape == (0, 21) and not many.diverged.any()
+    assert emulator.solve_many(table[:0]).volume.shape == (0, 21)
+    assert not many.diverged.any()
 
     emulator.save(tmp_path / "copy.npz")
     values = [f"{name}={value}" for name, value in POINT.items()]
@@ -126,7 +140,8 @@ def test_the_examples_of_the_readme_run(trained):
     names = {}
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
         exec(re.sub(r"runs/\w+", str(trained), code), names)
-    assert names["many"].at(0.5).volume.shape == (3,) and np.ptp(names["solution"].mass) < 1e-13
+    assert names["many"].at(0.5).volume.shape == (3,)
+    assert np.ptp(names["solution"].mass) < 1e-13
 
 
 def test_an_emulator_is_smooth(emulator):
@@ -173,7 +188,8 @@ def test_windows_that_fit_only_their_own_samples_learn_from_more(trained, client
 
 @pytest.mark.long
 def test_changing_online_repeats_nothing_before_it(trained, client, tmp_path):
-    path, out = toml(tmp_path, ONLINE), shutil.copytree(trained, tmp_path / "run")
+    path = toml(tmp_path, ONLINE)
+    out = shutil.copytree(trained, tmp_path / "run")
     kept = fingerprint(out / "checkpoints") | fingerprint(out / "snapshots.zarr")
     damaged = next(file for file in kept if file.parent.name == "online" and "-" in file.name)
     damaged.write_bytes(kept.pop(damaged)[1][:-9])
@@ -197,11 +213,12 @@ def test_an_emulator_that_runs_out_of_samples_says_what_it_reached(client, tmp_p
         osmoscale.train(toml(tmp_path, TINY), tmp_path / "run", client, overrides=overrides)
     emulator = osmoscale.load_rom(tmp_path / "run" / "emulator.npz")
     solution = emulator.solve(alpha=0.3, beta=0.05, u_init=2.5, delta_2=0.5)
-    assert not emulator.info["emulator"]["reached"] and solution.mean[0] == pytest.approx(2.5)
+    assert not emulator.info["emulator"]["reached"]
+    assert solution.mean[0] == pytest.approx(2.5)
 
 
 @pytest.mark.parametrize(("name", "fix"), [("rom.npz", "arcsine"), ("emulator.npz", "Use rom.npz there")])
-def test_a_miss_on_the_surface_names_the_fix_for_that_model(trained, name, fix):
+def test_a_miss_on_the_faces_names_the_fix_for_that_model(trained, name, fix):
     model = storage.load(trained / name)
     model.info["validation"]["surface"]["concentration"] = 3.1 * ERROR[0]
     with pytest.warns(OsmoscaleWarning, match=f"corners of the box {name} has errors of 1.24e-02 .*{fix}"):
@@ -242,7 +259,8 @@ def test_a_squeeze_that_training_never_saw_does_not_diverge(client, tmp_path):
     ]
     osmoscale.train(None, tmp_path, client, overrides=overrides)
     rom = storage.load(tmp_path)
-    corners, forms = engine.sample(rom.problem.space.box, "grid", 2), rom.operators.forms
+    corners = engine.sample(rom.problem.space.box, "grid", 2)
+    forms = rom.operators.forms
     assert rom.solve(corners).variance.max() < 0.02
     bare = replace(rom.operators, forms=forms | {"c5": replace(forms["c5"], floor=forms["c5"].floor - np.inf)})
     assert not replace(rom, operators=bare).solve(corners).variance.max() < 0.02

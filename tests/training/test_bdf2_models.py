@@ -34,6 +34,7 @@ CAMPAIGN = {
 
 @pytest.fixture(scope="module")
 def trained(client, tmp_path_factory):
+    """Return the folder of `CAMPAIGN`, which must train without a warning."""
     folder = tmp_path_factory.mktemp("bdf2") / "run"
     with warnings.catch_warnings(action="error", category=OsmoscaleWarning):
         osmoscale.train(CAMPAIGN, folder, client)
@@ -41,6 +42,7 @@ def trained(client, tmp_path_factory):
 
 
 def drift(model, solution):
+    """Return the largest relative change of the mass, integrated from the reconstructed fields."""
     mass = integral(model.points + solution.displacement(), model.cells, solution.concentration())
     return np.abs(mass / mass[0] - 1).max()
 
@@ -80,7 +82,8 @@ def test_a_rom_follows_a_hard_shock_in_sixty_steps(client, tmp_path):
 @pytest.mark.parametrize("name", ["rom.npz", "emulator.npz"])
 def test_the_shrunk_rom_and_the_emulator_keep_their_error_and_the_mass(trained, name):
     model = osmoscale.load_rom(trained / name)
-    solution, full = model.solve(**POINT), osmoscale.full_order_model(model).solve(**POINT)
+    solution = model.solve(**POINT)
+    full = osmoscale.full_order_model(model).solve(**POINT)
     assert len(summary(trained)["online"]["windows"]) == 8
     assert model.info["validation"]["concentration"] <= ERROR[0]
     np.testing.assert_allclose(solution.concentration(), full.concentration(), atol=ERROR[0])
@@ -90,7 +93,8 @@ def test_the_shrunk_rom_and_the_emulator_keep_their_error_and_the_mass(trained, 
 
 
 def test_the_indicator_and_truncation_follow_the_scheme(trained, tmp_path):
-    rom, measured = osmoscale.load_rom(trained), np.load(trained / "validation.npz")
+    rom = osmoscale.load_rom(trained)
+    measured = np.load(trained / "validation.npz")
     rows = [dict(zip(rom.parameter_names, row)) for row in measured["surface_parameters"]]
     ratios = [list(rom.estimate_error(**row).values()) for row in rows] / measured["surface_errors"].max(axis=2)
     assert np.mean((ratios > 1 / 5) & (ratios < 5)) >= 0.8
@@ -161,18 +165,19 @@ def test_commands_give_any_time_of_a_graded_grid(trained, cli):
     printed = cli("solve", trained, *VALUES)[1].splitlines()[1:]
     assert [line.split()[0] for line in printed] == ["0", "0.25", "0.5", "0.75", "1"]
     status, _, err = cli("solve", trained, *VALUES, "--times", "1.5")
-    assert status == 2 and "from 0 to 1" in err
+    assert status == 2
+    assert "from 0 to 1" in err
 
 
 def test_pictures_run_evenly_in_time_and_paraview_gets_the_true_times(trained, cli, tmp_path, monkeypatch):
-    rom, drawn = osmoscale.load_rom(trained), []
+    rom = osmoscale.load_rom(trained)
+    drawn = []
     solution = rom.solve(**POINT)
     assert [axes.get_title() for axes in solution.plot().axes[:5]] == [f"t = {t:g}" for t in np.linspace(0, 1, 5)]
 
     assert cli("export", trained, *VALUES, "--out", tmp_path / "all.pvd")[0] == 0
-    assert [float(each.get("timestep")) for each in ElementTree.parse(tmp_path / "all.pvd").iter("DataSet")] == [
-        *rom.times
-    ]
+    entries = ElementTree.parse(tmp_path / "all.pvd").iter("DataSet")
+    assert [float(entry.get("timestep")) for entry in entries] == list(rom.times)
     assert cli("export", trained, *VALUES, "--times", "0.5,0.501", "--out", tmp_path / "two.pvd")[0] == 0
     for entry, time in zip(ElementTree.parse(tmp_path / "two.pvd").iter("DataSet"), (0.5, 0.501), strict=True):
         written = meshio.read(tmp_path / entry.get("file")).point_data["concentration"]

@@ -1,3 +1,5 @@
+"""Campaign files, their overrides and flags, and the sampling of the box."""
+
 import numpy as np
 import pytest
 from scipy.stats import qmc
@@ -18,7 +20,8 @@ def test_the_paper_file_holds_the_defaults():
 @pytest.mark.parametrize("path", sorted((ROOT / "workflows").glob("*.toml")), ids=lambda path: path.name)
 def test_shipped_campaigns_lie_in_their_boxes(path):
     campaign = Campaign.from_config(read_config(path))
-    assert len(campaign.table) and not campaign.problem.space.outside(campaign.table).any()
+    assert len(campaign.table)
+    assert not campaign.problem.space.outside(campaign.table).any()
 
 
 @pytest.mark.parametrize(
@@ -91,7 +94,8 @@ def test_bad_input_stops_before_any_work(text, words, tmp_path, cli):
 )
 def test_bad_arguments_stop_before_any_work(arguments, word, tmp_path, cli):
     status, _, err = cli("train", "--out", tmp_path / "run", *arguments)
-    assert status == 2 and word in err
+    assert status == 2
+    assert word in err
     assert not (tmp_path / "run").exists()
 
 
@@ -99,7 +103,8 @@ def test_overrides_displace_the_keys_that_they_replace():
     overrides = ["reduction.target_error=2e-3", "training.sampling=lhs", "training.count=20", "shapes.d=x*y"]
     used = read_config(ROOT / "workflows" / "paper.toml", overrides).as_used()
     assert used["reduction"] == {"target_error": 2e-3}
-    assert used["training"]["count"] == 20 and list(used["shapes"]) == ["delta_1", "delta_2", "d"]
+    assert used["training"]["count"] == 20
+    assert list(used["shapes"]) == ["delta_1", "delta_2", "d"]
 
 
 def test_a_much_looser_interpolation_warns():

@@ -30,17 +30,25 @@ CASES = {
 }
 
 
+def campaign_file(name):
+    """Return the path of a shipped campaign file, or None for the defaults."""
+    return ROOT / "workflows" / name if name else None
+
+
 def estimate(session, name, settings):
-    config = read_config(name and ROOT / "workflows" / name, settings)
+    """Return the estimate of the solver's own error, for that shipped campaign with those settings."""
+    config = read_config(campaign_file(name), settings)
     return estimate_solver_error(session, problem_of(config, None)[0], config.mesh)
 
 
 def at_corners(name, settings):
-    model = osmoscale.full_order_model(name and ROOT / "workflows" / name, overrides=settings)
+    """Return that campaign's full-order solutions at all corners of its box."""
+    model = osmoscale.full_order_model(campaign_file(name), overrides=settings)
     return model.solve_many(np.array(list(product(*model.parameter_ranges.values()))))
 
 
 def errors(solution, volume, variance):
+    """Return the solution's largest relative errors against a true volume and variance."""
     return {
         "volume": np.abs(solution.volume / volume - 1).max(),
         "variance": np.abs(solution.variance - variance).max() / variance.max(),
@@ -48,6 +56,7 @@ def errors(solution, volume, variance):
 
 
 def assert_within(factor, estimated, true):
+    """Assert that each estimate is within that factor of its true error, either way."""
     for name, error in true.items():
         assert 1 / factor < estimated[name] / error < factor, name
 
@@ -57,12 +66,13 @@ def assert_within(factor, estimated, true):
 def test_both_estimates_are_within_a_factor_of_two(session, cell, scheme):
     name, settings = CASES[cell]
     settings = [*settings, "mesh.degree=1", "time.steps=16", *SCHEMES[scheme]]
-    found, ours = estimate(session, name, settings), at_corners(name, settings)
+    estimated = estimate(session, name, settings)
+    ours = at_corners(name, settings)
 
     in_time = at_corners(name, [*settings, "time.steps=100", *SCHEMES["bdf2"]]).at(ours.times)
-    assert_within(2, found["time"], errors(ours, in_time.volume, in_time.variance))
+    assert_within(2, estimated["time"], errors(ours, in_time.volume, in_time.variance))
     in_space = at_corners(name, [*settings, "mesh.nodes=2500" if cell == "outline" else "mesh.degree=2"])
-    assert_within(2, found["mesh"], errors(ours, in_space.volume, in_space.variance))
+    assert_within(2, estimated["mesh"], errors(ours, in_space.volume, in_space.variance))
 
 
 @pytest.mark.parametrize(("shape", "dimension", "degree"), [("disk", 2, 1), ("disk", 2, 2), ("ball", 3, 2)])
@@ -78,13 +88,13 @@ def test_the_mesh_s_estimate_is_near_the_error_against_the_radial_solution(sessi
 
 
 def test_the_probes_find_the_paper_s_worst_corner(campaign):
-    found = summary(campaign)["discretization"]
-    assert found["probes"][0] == {"alpha": 0.1, "beta": 0.1, "delta_1": 0, "delta_2": 1}
+    estimated = summary(campaign)["discretization"]
+    assert estimated["probes"][0] == {"alpha": 0.1, "beta": 0.1, "delta_1": 0, "delta_2": 1}
     settings = ["mesh.nodes=220", "time.steps=20"]
     ours = at_corners(None, settings)
     converged = at_corners(None, [*settings, "time.steps=60", *SCHEMES["bdf2"]]).at(ours.times)
-    assert_within(2, found["time"], errors(ours, converged.volume, converged.variance))
-    assert found["time"]["concentration"] > found["time"]["volume"]
+    assert_within(2, estimated["time"], errors(ours, converged.volume, converged.variance))
+    assert estimated["time"]["concentration"] > estimated["time"]["volume"]
     assert "The steps dominate" in (campaign / "report.html").read_text()
 
 
@@ -99,23 +109,22 @@ def test_the_probes_find_the_fastest_corner_also_where_it_has_little_solute(sess
     settings += ["parameters.u_ext=[0, 2]", "parameters.alpha=0.5", "parameters.delta_2=0", "parameters.delta_1=0"]
     ours = at_corners(None, settings)
     converged = at_corners(None, [*settings, "time.steps=60", *SCHEMES["bdf2"]]).at(ours.times)
-    assert_within(
-        2, estimate(session, None, settings)["time"], {"volume": np.abs(ours.volume / converged.volume - 1).max()}
-    )
+    true = {"volume": np.abs(ours.volume / converged.volume - 1).max()}
+    assert_within(2, estimate(session, None, settings)["time"], true)
 
 
 def test_the_plan_gives_what_training_finds(campaign, tmp_path, cli):
     status, out, _ = cli("plan", toml(tmp_path, SMALL), "--set", "online.error=1e-4")
-    found = summary(campaign)["discretization"]
+    estimated = summary(campaign)["discretization"]
     assert status == 0
-    assert re.search(rf"variance +{found['time']['variance']:.1e} +{found['mesh']['variance']:.1e}", out)
+    assert re.search(rf"variance +{estimated['time']['variance']:.1e} +{estimated['mesh']['variance']:.1e}", out)
     assert "far finer than the solver" in " ".join(out.split())
 
 
 def test_probes_are_kept_until_the_box_changes_or_they_are_damaged(session):
     def probed(*more):
-        found = estimate(session, None, ["mesh.nodes=19", "time.steps=3", *more])
-        return found, fingerprint(session.folder / "checkpoints")
+        estimated = estimate(session, None, ["mesh.nodes=19", "time.steps=3", *more])
+        return estimated, fingerprint(session.folder / "checkpoints")
 
     first, saved = probed()
     assert probed("training.points=5") == (first, saved)
@@ -130,9 +139,9 @@ def test_what_cannot_be_estimated_is_null_with_the_reason(client, tmp_path, cli)
     flags = [word for setting in settings for word in ("--set", setting)]
     flags += ["--scheduler", client.scheduler.address]
     status, out, _ = cli("train", toml(tmp_path, TINY), "--out", tmp_path / "run", *flags)
-    found = summary(tmp_path / "run")["discretization"]
-    assert (status, found["mesh"], list(found["reasons"])) == (0, None, ["mesh"])
-    assert found["time"]["volume"] > 0
+    estimated = summary(tmp_path / "run")["discretization"]
+    assert (status, estimated["mesh"], list(estimated["reasons"])) == (0, None, ["mesh"])
+    assert estimated["time"]["volume"] > 0
     assert "The error from the mesh is not known, because mesh.file" in " ".join(out.split())
     assert "can be trusted" not in " ".join(out.split())
 
@@ -158,10 +167,10 @@ def test_the_printed_verdict_counts_a_validation_s_failed_solves_as_the_report_d
 
 def test_a_probe_that_fails_is_named(session):
     with np.errstate(all="ignore"):
-        found = estimate(session, None, ["mesh.nodes=60", "time.steps=8", "parameters.u_ext=[0, 50]"])
-    assert (found["time"], found["mesh"]) == (None, None)
-    assert re.search("u_ext=50.*tangled", found["reasons"]["time"])
-    json.dumps(found, allow_nan=False)
+        estimated = estimate(session, None, ["mesh.nodes=60", "time.steps=8", "parameters.u_ext=[0, 50]"])
+    assert (estimated["time"], estimated["mesh"]) == (None, None)
+    assert re.search("u_ext=50.*tangled", estimated["reasons"]["time"])
+    json.dumps(estimated, allow_nan=False)
 
 
 def test_without_a_mesher_the_mesh_s_error_waits_for_the_next_run(session, monkeypatch):
@@ -174,13 +183,17 @@ def test_without_a_mesher_the_mesh_s_error_waits_for_the_next_run(session, monke
 
 
 def solver_error(steps=1e-3, mesh=1e-3):
-    parts = {"time": {"volume": 1e-4, "variance": steps}, "mesh": mesh and {"volume": 1e-4, "variance": mesh}}
-    return parts | {"reasons": {} if mesh else {"mesh": "of this test"}}
+    """Return a made-up estimate with those errors in the variance. With `mesh=None`, that part is not known."""
+    in_time = {"volume": 1e-4, "variance": steps}
+    if mesh is None:
+        return {"time": in_time, "mesh": None, "reasons": {"mesh": "of this test"}}
+    return {"time": in_time, "mesh": {"volume": 1e-4, "variance": mesh}, "reasons": {}}
 
 
 def test_the_verdict_judges_the_total_and_says_what_to_change(campaign):
-    rom, found = storage.load(campaign), summary(campaign)
-    good = found["validation"] | {"count": 20, "volume": 1e-4, "variance": 0.01, "surface": None}
+    rom = storage.load(campaign)
+    results = summary(campaign)
+    good = results["validation"] | {"count": 20, "volume": 1e-4, "variance": 0.01, "surface": None}
 
     def given(discretization, **time):
         configuration = rom.info["configuration"] | {"time": rom.info["configuration"]["time"] | time}
@@ -188,6 +201,7 @@ def test_the_verdict_judges_the_total_and_says_what_to_change(campaign):
 
     fine = given(solver_error())
     stiff = replace(fine, problem=replace(rom.problem, grid=TimeGrid(1000.0, 20)))
+    # The words of each verdict, from a model, its validation, and the number of solves that failed.
     cases = {
         "can be trusted to about 0.03 % in the volume and 1.2 % in the variance, at the param.*The reduction": (
             fine,
@@ -219,15 +233,15 @@ def test_the_verdict_judges_the_total_and_says_what_to_change(campaign):
         "run osmoscale validate": (fine, None, 0),
     }
     for words, (model, verdict, failures) in cases.items():
-        (judgement,) = judge(model, found, verdict, failures).judgements
+        (judgement,) = judge(model, results, verdict, failures).judgements
         assert re.search(words, judgement.sentence), judgement.sentence
         assert judgement.is_good == words.startswith("can")
 
-    outside = judge(fine, found, good, 0, exceeded="alpha [0.1, 1.0]")
+    outside = judge(fine, results, good, 0, exceeded="alpha [0.1, 1.0]")
     assert not outside.judgements[0].is_good
     assert "left the range of alpha" in outside.concerns[0]
 
-    with_emulator = found | {"emulator": {"validation": good | {"surface": good | {"variance": 0.15}}}}
+    with_emulator = results | {"emulator": {"validation": good | {"surface": good | {"variance": 0.15}}}}
     of_rom, of_emulator = judge(fine, with_emulator, good, 0).judgements
     assert of_rom.is_good
     assert of_emulator.sentence.startswith("Do not trust the variance of this emulator")
@@ -246,4 +260,5 @@ def test_the_verdict_judges_the_total_and_says_what_to_change(campaign):
 def test_a_reduction_far_finer_than_the_solver_gets_a_note(setting, is_noted):
     note = needless_accuracy(solver_error(steps=0.1), read_config(None, [setting]).as_used())
     assert bool(note) == is_noted
-    assert not note or re.search(f"^{setting.partition('=')[0]} .*from the steps.*bdf2", note)
+    if note:
+        assert re.search(f"^{setting.partition('=')[0]} .*from the steps.*bdf2", note)

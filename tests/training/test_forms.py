@@ -1,6 +1,7 @@
 """The NumPy coefficients on the reference mesh against DOLFINx's forms on the moved mesh."""
 
 from dataclasses import replace
+from math import ceil
 
 import numpy as np
 import pytest
@@ -17,17 +18,19 @@ class OneStep:
     """A trajectory with the given states."""
 
     def __init__(self, parameters, **fields):
-        self.parameters, self._fields = parameters, fields
+        self.parameters = parameters
+        self._fields = fields
 
     def read(self, field, steps, places):
+        """Return a field's given values at those steps and places."""
         return np.array(self._fields[field])[steps][:, places]
 
 
 def coefficient(family, form, trajectory):
-    """At step 1, flattened."""
+    """Return a form's coefficient at step 1, flattened to one row."""
     part = family.part(np.arange(family.sites))
     inputs = part.read(trajectory, np.array([1])).T
-    tiles = [part.values(inputs, tile, [form])[0] for tile in range(-(-family.sites // family.tile))]
+    tiles = [part.values(inputs, tile, [form])[0] for tile in range(ceil(family.sites / family.tile))]
     return np.concatenate(tiles, axis=1).reshape(1, -1)
 
 
@@ -36,14 +39,18 @@ def coefficient(family, form, trajectory):
 def test_coefficients_reproduce_the_assembled_forms(dimension, degree, sliding):
     mesh = round_mesh(dimension, 50) if degree == 1 else round_mesh(dimension, 50).quadratic()
     case = replace(problem(mesh, steps=10), sliding=sliding)
-    rng, boundary = np.random.default_rng(0), mesh.boundary_nodes
+    rng = np.random.default_rng(0)
+    boundary = mesh.boundary_nodes
     sigma = 0.6 if sliding else 0.0
-    alpha, beta, gamma, u_ext, _ = parameters = [0.7, 0.3, 0.4, 0.2, 1.0]
+    parameters = [0.7, 0.3, 0.4, 0.2, 1.0]
+    alpha, beta, gamma, u_ext, _ = parameters
     displacement = 0.2 * np.sin(mesh.points @ rng.normal(size=(dimension, dimension)))
-    velocity, u = rng.normal(size=mesh.points.shape), rng.normal(size=len(mesh.points))
+    velocity = rng.normal(size=mesh.points.shape)
+    u = rng.normal(size=len(mesh.points))
     trajectory = OneStep(parameters, displacement=[displacement - 0.1 * velocity, displacement], concentration=[u, u])
 
-    scalars, vectors = rng.normal(size=(len(u), 1, 4)), rng.normal(size=(len(boundary), dimension, 4))
+    scalars = rng.normal(size=(len(u), 1, 4))
+    vectors = rng.normal(size=(len(boundary), dimension, 4))
     scalars[..., 0] = 1
     modes = {"concentration": scalars, "boundary_velocity": vectors}
     a = {"c8": 0.0}
@@ -53,12 +60,16 @@ def test_coefficients_reproduce_the_assembled_forms(dimension, degree, sliding):
         a[form] = tensor_of(form, rule, modes[form.space], coefficient(family, form, trajectory))[0]
 
     solver = Solver(case)
-    inside, membrane = solver.concentration, solver.boundary_velocity
-    inside.alpha.value, membrane.beta.value, membrane.gamma.value = alpha, beta, gamma
+    inside = solver.concentration
+    membrane = solver.boundary_velocity
+    inside.alpha.value = alpha
+    membrane.beta.value = beta
+    membrane.gamma.value = gamma
     membrane.sigma.value = sigma
     inside(inside.load(u), mesh.points + displacement, velocity, 0.1)
     load = membrane.assemble((mesh.points + displacement)[boundary], u[boundary] - u_ext, 0.1)
-    v, s = scalars[inside.domain.nodes, 0], vectors[membrane.domain.nodes]
+    v = scalars[inside.domain.nodes, 0]
+    s = vectors[membrane.domain.nodes]
     pairs = [
         (a["c3"] + 0.1 * a["c4"] + 0.1 * alpha * a["c5"], v.T @ inside.solver.assembled.to_dense() @ v),
         (
@@ -73,7 +84,8 @@ def test_coefficients_reproduce_the_assembled_forms(dimension, degree, sliding):
 
 def test_inner_products_have_their_values_on_the_unit_disk():
     mesh = round_mesh(2, 4000)
-    products, x = inner_products(problem(mesh)), mesh.points
+    products = inner_products(problem(mesh))
+    x = mesh.points
     fields = {"concentration": x[:, 0], "displacement": x, "boundary_velocity": x[mesh.boundary_nodes]}
     norms = [field.ravel() @ products[name] @ field.ravel() for name, field in fields.items()]
     np.testing.assert_allclose(norms, np.pi * np.array([1.25, 2.5, 2]), rtol=1e-3)

@@ -23,7 +23,7 @@ SINGLE = "snapshots.precision=single"
 
 
 def as_if_large(monkeypatch):
-    """Stores in pieces, the POD by rows, and one tile a block."""
+    """Treat small meshes like large ones: with stores in pieces, the POD by rows, and one tile a block."""
     for module in (layout, importlib.import_module("osmoscale.engine.pod")):
         monkeypatch.setattr(module, "LONG", 100)
     monkeypatch.setattr(layout, "PIECE_VALUES", 1000)
@@ -32,7 +32,7 @@ def as_if_large(monkeypatch):
 
 
 def scrambled_ball(path):
-    """With nodes in any order, as a mesher may give them."""
+    """Write a ball with its nodes in any order, as a mesher may give them, and return a campaign on it."""
     mesh = round_mesh(3, 150)
     order = np.random.default_rng(0).permutation(len(mesh.points))
     mesh = Mesh(mesh.points[order], np.argsort(order)[mesh.cells])
@@ -44,10 +44,9 @@ def scrambled_ball(path):
 @pytest.mark.parametrize("cell", ["disk", "ball"])
 def test_blocks_give_the_rom_that_the_whole_mesh_gives(cell, client, tmp_path, monkeypatch, no_report):
     campaign = toml(tmp_path, TINY) if cell == "disk" else scrambled_ball(tmp_path / "ball.vtu")
-    settings = [
-        "validation.count=0",
-        *(["mesh.degree=2", "time.scheme=bdf2", "time.end=0.1"] if cell == "disk" else []),
-    ]
+    settings = ["validation.count=0"]
+    if cell == "disk":
+        settings += ["mesh.degree=2", "time.scheme=bdf2", "time.end=0.1"]
     whole = osmoscale.train(campaign, tmp_path / "whole", client, overrides=settings)
     as_if_large(monkeypatch)
     cut = osmoscale.train(campaign, tmp_path / "cut", client, overrides=settings)
@@ -60,9 +59,11 @@ def test_blocks_give_the_rom_that_the_whole_mesh_gives(cell, client, tmp_path, m
 @pytest.mark.long
 def test_a_reduction_that_stops_before_any_of_its_maps_ends_with_the_same_rom(client, tmp_path, monkeypatch, no_report):
     as_if_large(monkeypatch)
-    campaign, finer = toml(tmp_path, TINY), ["mesh.nodes=200"]
+    campaign = toml(tmp_path, TINY)
+    finer = ["mesh.nodes=200"]
     expected = osmoscale.train(campaign, tmp_path / "straight", client, overrides=finer).solve(**POINT)
-    plain, stopped = engine.Session._map, set()
+    plain = engine.Session._map
+    stopped = set()
 
     def stopping(session, function, context, items, sizes, progress, **options):
         stage = session._progress.current_stage
@@ -91,8 +92,9 @@ def test_single_precision_takes_less_room_and_gives_as_good_a_rom(campaign, clie
     assert sum(len(file) for _, file in double.values()) > 2.2 * sum(len(file) for _, file in single.values())
     assert cli("verify", out)[0] == 0
 
-    found, expected = summary(out)["validation"], summary(campaign)["validation"]
-    assert found["concentration"] < 1.2 * expected["concentration"]
+    validation = summary(out)["validation"]
+    expected = summary(campaign)["validation"]
+    assert validation["concentration"] < 1.2 * expected["concentration"]
     solution = rom.solve(**POINT)
     masses = integral(rom.points + solution.displacement(), rom.cells, solution.concentration())
     assert np.ptp(masses) < 1e-13 * masses[0]
@@ -106,10 +108,8 @@ def test_single_precision_takes_less_room_and_gives_as_good_a_rom(campaign, clie
 )
 def test_rounding_does_not_lengthen_the_interpolants(case, client, tmp_path, no_report):
     settings = [*case, "reduction.ei_tolerance=1e-5"]
-    double, single = (
-        osmoscale.train(toml(tmp_path, TINY), tmp_path / name, client, overrides=settings + more)
-        for name, more in (("double", []), ("single", [SINGLE]))
-    )
+    double = osmoscale.train(toml(tmp_path, TINY), tmp_path / "double", client, overrides=settings)
+    single = osmoscale.train(toml(tmp_path, TINY), tmp_path / "single", client, overrides=[*settings, SINGLE])
     for name, count in single.interpolation_points.items():
         assert count <= 1.2 * double.interpolation_points[name] + 2
     exact = osmoscale.full_order_model(double).solve(**POINT).concentration()

@@ -16,22 +16,25 @@ from osmoscale.training.campaign import problem_of
 from osmoscale.training.config import read_config
 from osmoscale.training.probing.corners import hardest_corners
 
-SHRINKING, SWELLING = [300, 450], [150, 300]
+SHRINKING = [300, 450]
+SWELLING = [150, 300]
 pytestmark = pytest.mark.filterwarnings("ignore:The time steps are too long")
 
 
 def refusal(campaign, folder, client, *overrides):
+    """Return the message of the `SolveError` that training must raise."""
     with pytest.raises(SolveError) as caught:
         osmoscale.train(campaign, folder, client, overrides=overrides)
     return str(caught.value)
 
 
 def advised(message):
-    """The overrides of each way out."""
+    """Return the overrides of each way out that a message gives."""
     return [re.findall(r"--set ([\w.]+=[\w.+-]*\w)", way) for way in message.split("; or with")]
 
 
 def follow(message, campaign, folder, client, *overrides):
+    """Train with each way out that a message gives, and assert that no solve fails."""
     for number, way in enumerate(advised(message)):
         assert way
         osmoscale.train(campaign, folder / str(number), client, overrides=[*overrides, *way])
@@ -52,9 +55,8 @@ def test_a_sharp_feature_is_named_with_its_place_and_the_smoothing_that_helps(cl
 
 @pytest.mark.long
 def test_a_step_that_is_too_long_is_told_from_that(client, tmp_path, no_report):
-    campaign = shock(traced(tmp_path, ring_of(disk(0, 0, 10) | disk(5, 0, 8))), [300, 900]) | {
-        "time": {"end": 900, "steps": 8}
-    }
+    outline = traced(tmp_path, ring_of(disk(0, 0, 10) | disk(5, 0, 8)))
+    campaign = shock(outline, [300, 900]) | {"time": {"end": 900, "steps": 8}}
     message = refusal(campaign, tmp_path / "0", client)
     assert "steps are too long" in message
     assert "smoothing" not in message
@@ -158,7 +160,8 @@ def test_the_probes_do_not_wait_for_a_queue(tmp_path, cli):
     )
     path = toml(tmp_path, "".join(tables))
     status, _, said = cli("train", path, "--out", tmp_path / "run", "--dry-run")
-    assert (status, "too sharp" in said) == (1, True)
+    assert status == 1
+    assert "too sharp" in said
     assert not (tmp_path / "run").exists()
 
 
@@ -171,7 +174,8 @@ def test_auto_goes_all_the_way_and_is_kept(scheme, client, tmp_path, monkeypatch
         "reduction": {"pod_tolerance": 1e-5, "ei_tolerance": 1e-5},
         "online": {"error": 2e-3, "emulator": True},
     }
-    campaign["time"] = campaign["time"] if scheme == "bdf2" else {"end": 200, "steps": 60}
+    if scheme == "euler":
+        campaign["time"] = {"end": 200, "steps": 60}
     rom = osmoscale.train(campaign, tmp_path / "run", client)
     smoothing = summary(tmp_path / "run")["smoothing"]
     assert smoothing == rom.info["smoothing"]
@@ -186,10 +190,10 @@ def test_auto_goes_all_the_way_and_is_kept(scheme, client, tmp_path, monkeypatch
     assert summary(tmp_path / "run")["online"]["windows"]
     for name in ("rom.npz", "emulator.npz"):
         model = osmoscale.load_rom(tmp_path / "run" / name)
-        found = model.solve_many(table)
-        np.testing.assert_allclose(found.volume, exact.volume, rtol=1e-3)
-        np.testing.assert_allclose(found.displacement(), exact.displacement(), atol=0.03)
-        np.testing.assert_allclose(found.mass, exact.mass, rtol=1e-11)
+        reduced = model.solve_many(table)
+        np.testing.assert_allclose(reduced.volume, exact.volume, rtol=1e-3)
+        np.testing.assert_allclose(reduced.displacement(), exact.displacement(), atol=0.03)
+        np.testing.assert_allclose(reduced.mass, exact.mass, rtol=1e-11)
         assert model.info["configuration"]["mesh"]["outline"] == "cell.csv"
         assert b"private" not in (tmp_path / "run" / name).read_bytes().replace(b"\0", b"")
 
@@ -230,9 +234,8 @@ def test_much_smoothing_and_a_through_hole_are_warned_of(tmp_path):
 
 
 def test_the_hardest_corners_go_both_ways_with_the_strongest_shapes():
-    problem = problem_of(
-        read_config(None, ["mesh.nodes=300", "parameters.u_ext=[0, 2]", "parameters.delta_2=[-1, 0.5]"]), None
-    )[0]
+    config = read_config(None, ["mesh.nodes=300", "parameters.u_ext=[0, 2]", "parameters.delta_2=[-1, 0.5]"])
+    problem, _ = problem_of(config, None)
     corners = dict(zip(problem.space.names, hardest_corners(problem).T))
     assert set(zip(corners["beta"], corners["u_ext"])) == {(0.001, 0), (0.001, 2), (0.1, 0), (0.1, 2)}
     assert set(corners["alpha"]) == {0.1, 1}

@@ -15,16 +15,19 @@ from osmoscale.fom.solver import Solver
 from osmoscale.model.round_meshes import round_mesh
 from osmoscale.training.ranks import LAUNCHER, LedSolver
 
-SHAPES, PARAMETERS = {"delta_1": "0.3 * exp(-4 * (1 - x))"}, np.array([0.7, 0.03, 0.2, 0.1, 1.0, 0.6])
+SHAPES = {"delta_1": "0.3 * exp(-4 * (1 - x))"}
+PARAMETERS = np.array([0.7, 0.03, 0.2, 0.1, 1.0, 0.6])
 TWO = ("--ranks-per-solve", 2)
 
 
 def ranks_of(parent):
+    """Return the living ranks and their launchers below that process id, or below this process for None."""
     children = psutil.Process(parent).children(recursive=True)
     return [child for child in alive(children) if "osmoscale.fom.rank" in child.cmdline()]
 
 
 def assert_same(states, expected):
+    """Assert that two solves give the same states, to 1e-9 of each field's largest value."""
     for state, other in zip(states, expected, strict=True):
         for field, values in other.items():
             np.testing.assert_allclose(state[field], values, rtol=0, atol=1e-9 * np.abs(values).max())
@@ -34,7 +37,8 @@ def assert_same(states, expected):
 def test_two_ranks_give_the_trajectory_of_one(dimension, degree, scheme):
     mesh = round_mesh(dimension, 120) if degree == 1 else round_mesh(dimension, 60).quadratic()
     case = problem(mesh, SHAPES, steps=6, is_round=True, scheme=scheme)
-    alone, shared = Solver(case), LedSolver(case, 2)
+    alone = Solver(case)
+    shared = LedSolver(case, 2)
     assert_same(shared(PARAMETERS), alone(PARAMETERS))
     np.testing.assert_allclose(shared.shapes, alone.shapes, atol=1e-12)
     assert shared.initial_motion(PARAMETERS) == pytest.approx(alone.initial_motion(PARAMETERS))
@@ -53,7 +57,8 @@ def test_ranks_agree_on_larger_meshes_and_in_metres(dimension, nodes, ranks):
 
 def test_a_rank_that_dies_costs_one_solve_and_leaves_no_process():
     case = problem(round_mesh(3, 150), SHAPES, steps=6)
-    solver, others = LedSolver(case, 2), ranks_of(None)
+    solver = LedSolver(case, 2)
+    others = ranks_of(None)
     states = solver(PARAMETERS)
     seen = [next(states) for _ in range(3)]
     first = [process for process in ranks_of(None) if process not in others]
@@ -100,13 +105,14 @@ def test_a_wrong_launcher_is_named(script, words, tmp_path, monkeypatch):
 
 @pytest.mark.long
 def test_a_campaign_may_change_its_ranks_when_it_resumes(client, tmp_path, no_report):
-    campaign, three = toml(tmp_path, TINY), ["training.points=3", "parameters.beta=0.05", "parameters.delta_2=0.5"]
+    campaign = toml(tmp_path, TINY)
+    three = ["training.points=3", "parameters.beta=0.05", "parameters.delta_2=0.5"]
     osmoscale.train(campaign, tmp_path / "mixed", client, overrides=three[1:])
     mixed = osmoscale.train(campaign, tmp_path / "mixed", engine.Cluster(ranks_per_solve=2), overrides=three)
     assert summary(tmp_path / "mixed")["trajectories"] == {"total": 9, "solved": 5, "reused": 4, "failed": 0}
     alone = osmoscale.train(campaign, tmp_path / "alone", client, overrides=three)
-    found, expected = (rom.solve(alpha=0.3, delta_1=0.7).concentration() for rom in (mixed, alone))
-    np.testing.assert_allclose(found, expected, atol=1e-8)
+    u, expected = (rom.solve(alpha=0.3, delta_1=0.7).concentration() for rom in (mixed, alone))
+    np.testing.assert_allclose(u, expected, atol=1e-8)
 
 
 @pytest.mark.long

@@ -21,19 +21,22 @@ MEASURES = ("concentration", "transformation", "volume", "variance")
 
 
 def campaign_of(*settings, path=None):
+    """Return the campaign of those settings."""
     return Campaign.from_config(read_config(path, settings))
 
 
 def mesh_file(path, points, cells):
+    """Write a mesh of triangles or tetrahedra, and return its path."""
     kind = "triangle" if cells.shape[1] == 3 else "tetra"
     meshio.write_points_cells(path, np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), [(kind, cells)])
     return path
 
 
 def in_units(folder, dimension, length=1.0, time=1.0, amount=1.0, shift=0.0):
-    """The settings of one and the same cell."""
+    """Write one and the same cell in those units to a new folder, and return its settings."""
     folder.mkdir()
-    mesh, centre = round_mesh(dimension, 60), length * shift * np.arange(1, dimension + 1)
+    mesh = round_mesh(dimension, 60)
+    centre = length * shift * np.arange(1, dimension + 1)
     points = mesh.points * [1.2, 0.9, 1.0][:dimension] + 0.1 * mesh.points[:, ::-1] ** 2
     return [
         f"mesh.file={mesh_file(folder / 'cell.vtu', length * points + centre, mesh.cells)}",
@@ -44,17 +47,15 @@ def in_units(folder, dimension, length=1.0, time=1.0, amount=1.0, shift=0.0):
         f"parameters.gamma={0.3 * length / time / amount}",
         f"parameters.u_ext={[0.5 * amount, 1.5 * amount]}",
         f"parameters.u_init={amount}",
-        *(
-            "shapes.delta_1=0.2 * cos(2 * theta) * sin(phi)^2",
-            "shapes.delta_2=0",
-            "parameters.delta_2=0",
-            "time.steps=8",
-        ),
+        "shapes.delta_1=0.2 * cos(2 * theta) * sin(phi)^2",
+        "shapes.delta_2=0",
+        "parameters.delta_2=0",
+        "time.steps=8",
     ]
 
 
 def units(seed):
-    """The first two are the ends of the range of lengths."""
+    """Return seeded scales of length, time and amount, and a shift. The first two seeds give the extreme lengths."""
     rng = np.random.default_rng(seed)
     length = [1e-9, 1e6][seed] if seed < 2 else 10 ** rng.uniform(-9, 6)
     return length, float(10 ** rng.uniform(-6, 6)), float(10 ** rng.uniform(-12, 12)), rng.uniform(-100, 100)
@@ -71,42 +72,45 @@ def test_units_and_position_do_not_matter(dimension, client, tmp_path):
 
     expected, data, estimate = train("unit")
     for seed in range(3):
-        length, _, amount, _ = scales = units(seed)
+        scales = units(seed)
+        length, _, amount, _ = scales
         rom, scaled, scaled_estimate = train(str(seed), *scales)
         np.testing.assert_allclose(scaled.concentration / amount, data.concentration, atol=1e-9, rtol=0)
         np.testing.assert_allclose(scaled.displacement / length, data.displacement, atol=1e-9, rtol=0)
         assert (rom.dimensions, rom.interpolation_points) == (expected.dimensions, expected.interpolation_points)
         for key in MEASURES:
             assert rom.info["validation"][key] == pytest.approx(expected.info["validation"][key], rel=0.01)
-        assert scaled_estimate == pytest.approx(estimate, rel=0.01) and rom.info["validation"]["mass_drift"] < 1e-11
+        assert scaled_estimate == pytest.approx(estimate, rel=0.01)
+        assert rom.info["validation"]["mass_drift"] < 1e-11
 
 
 @pytest.mark.long
 def test_a_target_and_an_emulator_end_alike_in_metres_and_micrometres(client, tmp_path):
-    found = []
+    summaries = []
     for name, length in (("um", 10.0), ("m", 1e-5)):
         settings = [*in_units(tmp_path / name, 2, length, 60.0, 300.0, 2.0), "parameters.delta_1=1"]
         settings += ["reduction.target_error=3e-3", "online.emulator=true", "online.error=1e-2"]
         osmoscale.train(None, tmp_path / name, client, overrides=settings)
-        found.append(summary(tmp_path / name))
+        summaries.append(summary(tmp_path / name))
     for key in ("trajectories", "dimensions", "interpolation_points"):
-        assert found[0][key] == found[1][key]
-    for part in (found, [each["emulator"] for each in found]):
-        first, second = ([each["validation"][key] for key in MEASURES] for each in part)
-        assert second == pytest.approx(first, rel=0.1)
+        assert summaries[0][key] == summaries[1][key]
+    in_micrometres, in_metres = summaries
+    for first, second in [(in_micrometres, in_metres), (in_micrometres["emulator"], in_metres["emulator"])]:
+        for key in MEASURES:
+            assert second["validation"][key] == pytest.approx(first["validation"][key], rel=0.1)
 
 
 def test_a_radius_scales_the_built_in_cell():
     def solved(radius):
         fixed = {"alpha": 0.3 * radius**2, "beta": 0.05 * radius**2, "gamma": 0.1 * radius}
         settings = [f"parameters.{name}={value}" for name, value in fixed.items()]
-        problem = campaign_of(
-            *settings, f"mesh.radius={radius}", "mesh.nodes=40", "mesh.degree=2", "time.steps=3"
-        ).problem
+        settings += [f"mesh.radius={radius}", "mesh.nodes=40", "mesh.degree=2", "time.steps=3"]
+        problem = campaign_of(*settings).problem
         assert problem.length == radius
         return trajectory(Solver(problem), [0.5, 0.5])
 
-    (u, displacement), (small_u, small_displacement) = solved(1.0), solved(1e-5)
+    u, displacement = solved(1.0)
+    small_u, small_displacement = solved(1e-5)
     np.testing.assert_allclose(small_u, u, atol=1e-10)
     np.testing.assert_allclose(1e5 * small_displacement, displacement, atol=1e-10)
 
@@ -178,7 +182,8 @@ def test_steps_that_make_the_membrane_zigzag_are_warned_of_with_enough_steps(alp
     message = str(caught[0].message)
     needed = int(re.search(r"time.steps = (\d+)", message)[1])
     with warnings.catch_warnings(action="error", category=OsmoscaleWarning):
-        assert needed < 900 and not zigzags(campaign_of(*settings, f"time.steps={needed}").problem)
+        assert needed < 900
+        assert not zigzags(campaign_of(*settings, f"time.steps={needed}").problem)
         assert ("bdf2" in message) == (gamma == 1e-3)
         if "bdf2" in message:
             assert not zigzags(campaign_of(*settings, "time.scheme=bdf2", "time.grading=3").problem)

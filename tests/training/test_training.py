@@ -1,3 +1,5 @@
+"""Training from end to end: its results, resuming, failures, validating and planning."""
+
 import json
 
 import numpy as np
@@ -19,10 +21,13 @@ pytestmark = pytest.mark.usefixtures("no_report")
 
 
 def test_the_summary_gives_the_errors_of_the_stored_unseen_trajectories(campaign, rom):
-    found, unseen = summary(campaign), xarray.open_zarr(campaign / "validation.zarr")
-    assert found["trajectories"] == {"total": 24, "solved": 24, "reused": 0, "failed": 0}
-    assert min(found["seconds"].values()) > 0 and min(found["peak_memory_bytes"].values()) > 5e7
-    many, products = rom.solve_many(unseen.parameters), inner_products(storage.load(campaign).problem)
+    results = summary(campaign)
+    unseen = xarray.open_zarr(campaign / "validation.zarr")
+    assert results["trajectories"] == {"total": 24, "solved": 24, "reused": 0, "failed": 0}
+    assert min(results["seconds"].values()) > 0
+    assert min(results["peak_memory_bytes"].values()) > 5e7
+    many = rom.solve_many(unseen.parameters)
+    products = inner_products(storage.load(campaign).problem)
     pairs = {
         "concentration": (unseen.concentration.values, many.concentration(), products["concentration"]),
         "transformation": (
@@ -32,17 +37,19 @@ def test_the_summary_gives_the_errors_of_the_stored_unseen_trajectories(campaign
         ),
     }
     for name, (exact, reduced, product) in pairs.items():
-        exact, error = exact.reshape(6 * 21, -1), (exact - reduced).reshape(6 * 21, -1)
+        error = (exact - reduced).reshape(6 * 21, -1)
+        exact = exact.reshape(6 * 21, -1)
         largest = np.sqrt(np.sum(error * (error @ product), axis=1) / np.sum(exact * (exact @ product), axis=1)).max()
-        assert found["validation"][name] == pytest.approx(largest, rel=1e-6)
+        assert results["validation"][name] == pytest.approx(largest, rel=1e-6)
         assert largest < 1e-2
-    assert found["validation"]["mass_drift"] < 1e-12
+    assert results["validation"]["mass_drift"] < 1e-12
 
 
 def test_the_store_holds_the_reference_trajectory_in_the_order_of_the_mesh_file(client, tmp_path):
     fixed = ["parameters.alpha=0.1", "parameters.beta=0.1", "parameters.delta_1=1", "parameters.delta_2=1"]
     rom = osmoscale.train(None, tmp_path, client, overrides=[f"mesh.file={DATA / 'disk.msh'}", *fixed])
-    data, reference = xarray.open_zarr(tmp_path / "snapshots.zarr"), np.load(DATA / "disk.npz")
+    data = xarray.open_zarr(tmp_path / "snapshots.zarr")
+    reference = np.load(DATA / "disk.npz")
     assert data.displacement.dims == ("trajectory", "time", "node", "component")
     np.testing.assert_allclose(data.points, reference["points"], atol=1e-15)
     np.testing.assert_allclose(data.concentration[0, reference["steps"]], reference["concentration"][0], atol=1e-9)
@@ -60,7 +67,8 @@ def test_one_worker_and_two_give_the_same_rom(rom, tmp_path):
 
 
 def test_rerunning_growing_and_changing(client, tmp_path):
-    path, out = toml(tmp_path, TINY), tmp_path / "run"
+    path = toml(tmp_path, TINY)
+    out = tmp_path / "run"
 
     def train(*overrides):
         rom = osmoscale.train(path, out, client, overrides=overrides)
@@ -70,7 +78,8 @@ def test_rerunning_growing_and_changing(client, tmp_path):
     assert counts == (16, 0)
     pod, interpolation = (fingerprint(out / "checkpoints/snapshots" / stage) for stage in ("pod", "interpolation"))
     looser, counts = train("reduction.pod_tolerance=1e-2")
-    assert counts == (0, 16) and fingerprint(out / "checkpoints/snapshots/interpolation") == interpolation
+    assert counts == (0, 16)
+    assert fingerprint(out / "checkpoints/snapshots/interpolation") == interpolation
     truncated = first.truncate(pod_tolerance=1e-2)
     np.testing.assert_allclose(
         truncated.solve(**POINT).concentration(), looser.solve(**POINT).concentration(), atol=1e-6
@@ -112,7 +121,8 @@ def test_other_cells_train_and_conserve_mass(overrides, client, tmp_path):
     tight = ["reduction.pod_tolerance=1e-4", "reduction.ei_tolerance=1e-4"]
     rom = osmoscale.train(toml(tmp_path, TINY), tmp_path / "run", client, overrides=overrides + SCATTERED + tight)
     verdict = rom.info["validation"]
-    assert verdict["mass_drift"] < 1e-12 and max(verdict["concentration"], verdict["transformation"]) < 2e-2
+    assert verdict["mass_drift"] < 1e-12
+    assert max(verdict["concentration"], verdict["transformation"]) < 2e-2
     if "mesh.degree=2" not in overrides:
         small = rom.truncate(pod_tolerance=1e-2, ei_tolerance=1e-2)
         solution = small.solve(**{name: np.mean(ends) for name, ends in rom.parameter_ranges.items()})
@@ -176,12 +186,15 @@ def test_a_campaign_that_cannot_fit_the_disk_is_refused_at_once(tmp_path, cli):
     status, _, err = cli(
         "train", "--out", tmp_path / "run", "--set", "training.points=17", "--set", "time.steps=100000"
     )
-    assert status == 2 and "free" in err and not (tmp_path / "run").exists()
+    assert status == 2
+    assert "free" in err
+    assert not (tmp_path / "run").exists()
 
 
 def test_the_plan_foresees_the_store(campaign, tmp_path, cli):
     status, out, _ = cli("plan", toml(tmp_path, SMALL), "--workers", 2, "--json")
-    plan, files = json.loads(out), [path for path in campaign.rglob("*") if path.is_file()]
+    plan = json.loads(out)
+    files = [path for path in campaign.rglob("*") if path.is_file()]
     assert (status, plan["trajectories"], plan["snapshots"], plan["to_solve"]) == (0, 24, 24 * 21, 33)
     assert 0.7 < plan["disk_bytes"] / sum(path.stat().st_size for path in files) < 2
     assert 0 < plan["time_step_error"]["volume"] < plan["time_step_error"]["concentration"] < 1
@@ -202,7 +215,8 @@ def test_the_plan_reuses_a_folder_s_probes_and_warns_of_too_little_memory(campai
 
 def test_the_plan_counts_what_more_workers_cannot_shorten():
     campaign = Campaign.from_config(read_config(None, ["training.points=10"]))
-    footprint, measured = Footprint(10_000, 0, 10**7, 0, 0), Measured(1.0, 0.4, 0.01, 1.0, 0)
+    footprint = Footprint(10_000, 0, 10**7, 0, 0)
+    measured = Measured(1.0, 0.4, 0.01, 1.0, 0)
     few, many = (Costs(campaign, footprint, measured, 0, 4.0, 0, workers, 2**31).stages() for workers in (2, 4096))
     serial = sum(cost.serial for cost in many.values())
     assert serial == sum(cost.serial for cost in few.values())
@@ -212,23 +226,24 @@ def test_the_plan_counts_what_more_workers_cannot_shorten():
 
 @pytest.mark.long
 def test_training_to_a_target_reaches_it_or_says_how_far_it_came(client, tmp_path, cli):
-    path, out = (
-        toml(tmp_path, "[mesh]\nnodes = 60\n[time]\nsteps = 8\n[reduction]\ntarget_error = 1e-3"),
-        tmp_path / "run",
-    )
+    path = toml(tmp_path, "[mesh]\nnodes = 60\n[time]\nsteps = 8\n[reduction]\ntarget_error = 1e-3")
+    out = tmp_path / "run"
     with pytest.raises(OsmoscaleError, match=r"not reached: 3 solves .*max_trajectories"):
         osmoscale.train(path, tmp_path / "short", client, overrides=["training.max_trajectories=3"])
     assert osmoscale.load_rom(tmp_path / "short").info["trajectories"] == 3
 
     rom = osmoscale.train(path, out, client)
     rounds = summary(out)["adaptive"]["rounds"]
-    assert len(rounds) > 1 and rounds[-1]["solves"] < 50
-    assert cli("report", out)[0] == 0 and "round by round" in (out / "report.html").read_text()
+    assert len(rounds) > 1
+    assert rounds[-1]["solves"] < 50
+    assert cli("report", out)[0] == 0
+    assert "round by round" in (out / "report.html").read_text()
     fresh = osmoscale.validate(out, client, count=40, seed=7)
     assert max(fresh["concentration"], fresh["transformation"]) <= 1e-3
 
     again = osmoscale.train(path, out, client)
-    assert summary(out)["trajectories"]["solved"] == 0 and summary(out)["adaptive"]["rounds"] == rounds
+    assert summary(out)["trajectories"]["solved"] == 0
+    assert summary(out)["adaptive"]["rounds"] == rounds
     np.testing.assert_allclose(again.solve(**POINT).variance, rom.solve(**POINT).variance, atol=1e-12)
 
 

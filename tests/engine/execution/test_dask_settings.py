@@ -55,6 +55,7 @@ with engine.Session(sys.argv[1], engine.Cluster(workers=2)) as session:
 
 
 def solve(folder, cluster):
+    """Fill a store with `TABLE` on that cluster, and return how many trajectories were solved."""
     with engine.Session(folder, cluster) as session:
         return engine.run_solver(session, Waves(), TABLE).solved
 
@@ -67,7 +68,8 @@ def test_our_own_cluster_ignores_hostile_settings_and_a_low_limit_of_open_files(
         "PYTHONPATH": str(ROOT / "tests"),
     }
     command = [sys.executable, "-c", SCRIPT, tmp_path / "run"]
-    driver = subprocess.Popen(command, env=os.environ | variables, stdout=-1, stderr=subprocess.STDOUT, text=True)
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    driver = subprocess.Popen(command, env=os.environ | variables, **output)
     assert "solved 2" in finish(driver, timeout=90)
     assert "tls://" in (tmp_path / "run" / "logs" / "workers.log").read_text()  # the demand for encryption is met
 
@@ -80,6 +82,8 @@ def test_a_hard_limit_that_is_too_low_is_named_before_any_worker_starts(tmp_path
 
 @pytest.fixture
 def users_scheduler(spawn, tmp_path):
+    """Return a function that starts a scheduler as a user would, and gives its address."""
+
     def start(**options):
         file = tmp_path / "scheduler.json"
         spawn("scheduler", "--scheduler-file", file, **options)
@@ -105,7 +109,9 @@ def test_a_scheduler_needs_no_osmoscale_and_no_event_log_but_a_worker_needs_osmo
 def test_a_scheduler_that_refuses_is_quoted_in_one_line(setting, value, words, users_scheduler, tmp_path, cli):
     address = users_scheduler(**{f"DASK_DISTRIBUTED__SCHEDULER__{setting}": value})
     status, _, err = cli("doctor", "--scheduler", address, "--out", tmp_path)
-    assert status == 1 and words in err and err.partition("Error: ")[2].count("\n") == 1
+    assert status == 1
+    assert words in err
+    assert err.partition("Error: ")[2].count("\n") == 1
 
 
 def test_paused_workers_are_no_silent_wait(spawn, tmp_path, monkeypatch):

@@ -16,12 +16,14 @@ from osmoscale.engine.storage.objects import put_json
 
 @pytest.fixture
 def home(tmp_path, monkeypatch):
+    """Return a folder whose lease beats every 0.1 s, and expires after 2 s."""
     monkeypatch.setattr(lease, "BEAT", 0.1)
     monkeypatch.setattr(lease, "EXPIRY", 2.0)
     return Folder(tmp_path)
 
 
 def beat(home, clock_error=0.0, number=1):
+    """Write the lease as a driver on another machine would, whose clock is off by so many seconds."""
     holder = {"token": "t", "machine": "another", "host": "far", "pid": 1, "time": time.time() + clock_error}
     put_json(home, f".lease/{number}", holder)
 
@@ -36,7 +38,8 @@ def test_of_drivers_that_start_together_one_gets_in(home):
     for _ in range(5):
         with ExitStack() as stack, ThreadPoolExecutor(6) as pool:
             assert len(list(filter(None, pool.map(attempt, range(6))))) == 1
-    assert home.list(".lease") == {"5"} and silence(home) is None
+    assert home.list(".lease") == {"5"}
+    assert silence(home) is None
 
 
 @pytest.mark.parametrize("clock_error", [-7200, 0, 7200])
@@ -85,7 +88,7 @@ def test_a_holder_that_was_replaced_stops_and_leaves_the_new_lease_alone(home, n
 
 
 class Blocking(Folder):
-    """Blocks for `seconds` from when that is set, as Lustre does while a server recovers."""
+    """A folder whose listings block up to the time `until`, as Lustre's do while a server recovers."""
 
     until = 0.0
 

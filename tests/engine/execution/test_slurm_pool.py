@@ -45,8 +45,12 @@ if fault in ("lost", "unanswered"):
 
 
 class StandIn:
+    """Puts scripts for sbatch, squeue and scancel into a folder. Indexing reads the state that they share."""
+
     def __init__(self, folder):
-        self.folder, self.path = folder, folder / "state.json"
+        self.folder = folder
+        self.path = folder / "state.json"
+        self.queue = None
         self.path.write_text(json.dumps({"jobs": {}, "count": 0, "most": 0, "faults": {}}))
         for command in ("sbatch", "squeue", "scancel"):
             (folder / command).write_text(f"#!{sys.executable} -IS\n{STAND_IN}")
@@ -56,9 +60,11 @@ class StandIn:
         return json.loads(self.path.read_text())[key]
 
     def set(self, **changes):
+        """Change entries of the shared state."""
         self.path.write_text(json.dumps(json.loads(self.path.read_text()) | changes))
 
     def pool(self, size, polls, **settings):
+        """Return a pool of `size` jobs that has polled so many times. Its queue is kept as `queue`."""
         self.queue = commands.JobQueue.of("test", SlurmSettings(**settings), {})
         made = pool.JobPool(self.queue, "", size, self.folder)
         for _ in range(polls):
@@ -68,6 +74,7 @@ class StandIn:
 
 @pytest.fixture
 def slurm(tmp_path, monkeypatch):
+    """Return the stand-ins, which come first on the PATH."""
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     monkeypatch.setenv("STAND_IN", str(tmp_path / "state.json"))
     monkeypatch.setattr(pool, "SETTLING", 0)
@@ -82,12 +89,14 @@ def test_jobs_on_another_cluster_are_seen_and_cancelled_whatever_the_filters(how
     directives = {"directive": ["--qos=a --clusters=far"], "short directive": ["-Mfar"], "variable": []}[how]
     assert slurm.pool(4, 3, directives=directives).state == "4 job(s) PENDING (Priority)"
     assert list(slurm["jobs"].values()) == ["far"] * 4
-    assert slurm.queue.cancel() and not slurm["jobs"]
+    assert slurm.queue.cancel()
+    assert not slurm["jobs"]
 
 
 def test_jobs_that_squeue_never_shows_are_not_submitted_again(slurm):
     slurm.set(faults={"squeue": ["blind"] * 9})
-    assert slurm.pool(4, 5).state == "4 job(s) not shown by squeue" and slurm["count"] == 4
+    assert slurm.pool(4, 5).state == "4 job(s) not shown by squeue"
+    assert slurm["count"] == 4
 
 
 def test_a_job_that_vanishes_is_cancelled_before_it_is_replaced_unless_its_workers_are_there(slurm):
@@ -97,7 +106,8 @@ def test_a_job_that_vanishes_is_cancelled_before_it_is_replaced_unless_its_worke
     made.poll(lambda: False)
     assert list(slurm["jobs"]) == ["1", "2"]
     made.poll(lambda: False)
-    assert list(slurm["jobs"]) == ["1", "3"] and slurm["most"] == 2
+    assert list(slurm["jobs"]) == ["1", "3"]
+    assert slurm["most"] == 2
 
 
 @pytest.mark.parametrize("fault", ["lost", "unanswered", "hang"])
@@ -111,7 +121,9 @@ def test_an_sbatch_that_times_out_is_tried_again_and_makes_no_extra_job(fault, a
 
 def test_the_rate_of_calls_backs_off_and_a_lost_worker_brings_it_back(monkeypatch):
     class Quiet:
-        names, state = ["job-1-0"], ""
+        def __init__(self):
+            self.names = ["job-1-0"]
+            self.state = ""
 
         def poll(self, _):
             pauses.append(watcher._pause)
@@ -121,9 +133,11 @@ def test_the_rate_of_calls_backs_off_and_a_lost_worker_brings_it_back(monkeypatc
     assert jobs.SLOWEST == 60
     monkeypatch.setattr(jobs, "FASTEST", 0.003)
     monkeypatch.setattr(jobs, "SLOWEST", 0.06)
-    watcher, pauses = jobs.JobWatcher(Quiet()), []
+    watcher = jobs.JobWatcher(Quiet())
+    pauses = []
     watcher.run()
-    assert all(a <= b for a, b in pairwise(pauses)) and pauses[-1] == 0.06
+    assert all(a <= b for a, b in pairwise(pauses))
+    assert pauses[-1] == 0.06
     watcher.tend(1, [])
     assert watcher._pause == 0.003
 
@@ -133,7 +147,8 @@ def test_the_next_driver_cancels_what_a_lost_node_left(slurm, tmp_path):
     (tmp_path / ".slurm-jobs.json").write_text('{"name": "old", "cluster": "far"}')
     with jobs.jobs(SlurmSettings(interface="lo"), False, Folders(tmp_path, tmp_path)):
         time.sleep(0.5)
-    assert not slurm["jobs"] and not (tmp_path / ".slurm-jobs.json").exists()
+    assert not slurm["jobs"]
+    assert not (tmp_path / ".slurm-jobs.json").exists()
 
 
 @pytest.mark.parametrize(
@@ -147,8 +162,12 @@ def test_the_next_driver_cancels_what_a_lost_node_left(slurm, tmp_path):
 )
 def test_memory_is_asked_for_once_and_as_the_site_wants(settings, requests, limit, tmp_path):
     script = job_script(SlurmSettings(cores=2, **settings), Folders(tmp_path, tmp_path))
-    assert [line[8:] for line in script.splitlines() if line.startswith("#SBATCH --mem")] == requests
-    assert limit in script if limit else "--memory" not in script
+    lines = [line for line in script.splitlines() if line.startswith("#SBATCH --mem")]
+    assert [line.removeprefix("#SBATCH ") for line in lines] == requests
+    if limit:
+        assert limit in script
+    else:
+        assert "--memory" not in script
     assert "#SBATCH --mem" not in (ROOT / "cluster" / "train.sbatch").read_text()
 
 

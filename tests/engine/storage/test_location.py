@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("no_report")
 
 
 def solve(folder, client, store=None):
+    """Return the snapshots of two waves, which are solved unless the folder's store has them."""
     with engine.Session(folder, client, store=store) as session:
         return engine.run_solver(session, Waves(), [[0.5, 0.1], [0.2, 0.1]])
 
@@ -24,7 +25,8 @@ def test_a_folder_remembers_its_store_and_follows_it_when_it_moves(client, tmp_p
     assert solve("run", client, "scratch").solved == 2
     assert not list((tmp_path / "run").glob("*.zarr"))
     monkeypatch.chdir(tmp_path / "run")
-    assert solve(".", client).reused == 2 and "2 intact" in cli("verify", ".")[1]
+    assert solve(".", client).reused == 2
+    assert "2 intact" in cli("verify", ".")[1]
 
     for other in (tmp_path / "elsewhere", "."):
         with pytest.raises(InputError, match=r"keeps its trajectories in .*scratch"):
@@ -33,7 +35,8 @@ def test_a_folder_remembers_its_store_and_follows_it_when_it_moves(client, tmp_p
     assert solve(".", client, tmp_path / "moved").reused == 2
     assert solve(".", client).reused == 2
     shutil.move(tmp_path / "moved" / "snapshots.zarr", ".")
-    assert solve(".", client, "../run").reused == 2 and not (tmp_path / "run" / "store.json").exists()
+    assert solve(".", client, "../run").reused == 2
+    assert not (tmp_path / "run" / "store.json").exists()
 
 
 def test_trajectories_in_the_campaign_folder_are_not_left_behind(client, tmp_path):
@@ -67,16 +70,21 @@ def test_the_stored_pointer_is_read_and_a_bad_one_is_named(client, tmp_path, cli
 def test_a_bucket_is_no_campaign_folder(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     status, _, err = cli("train", "--out", "s3://bucket/run")
-    assert status == 2 and "--store" in err and not list(tmp_path.iterdir())
+    assert status == 2
+    assert "--store" in err
+    assert not list(tmp_path.iterdir())
 
 
 def note_reads(folder):
     """From now on, list the records under `folder` that this process opens."""
-    opened = sys.__dict__.setdefault("opened_records", [])
+    paths = sys.__dict__.setdefault("records_read", [])  # in `sys`, where a later call on a worker finds them
 
     def hook(event, arguments):
-        if event == "open" and (path := str(arguments[0])).startswith(folder) and path.endswith(".json"):
-            opened.extend([path] * ("/records/" in path))
+        if event != "open":
+            return
+        path = str(arguments[0])
+        if path.startswith(folder) and path.endswith(".json") and "/records/" in path:
+            paths.append(path)
 
     sys.addaudithook(hook)
 
@@ -88,7 +96,9 @@ def test_resuming_reads_each_record_once_and_on_the_workers(settings, client, tm
     note_reads(str(tmp_path))
     client.run(note_reads, str(tmp_path))
     osmoscale.train(*arguments, overrides=settings)
-    on_workers = client.run(lambda: __import__("sys").opened_records).values()
+    on_workers = client.run(lambda: __import__("sys").records_read).values()
     reads = Counter(path for paths in on_workers for path in paths if path.startswith(str(tmp_path)))
-    assert reads == Counter(map(str, tmp_path.glob("store/*.zarr/records/*.json"))) and len(reads) >= 19
-    assert not sys.opened_records and summary(tmp_path / "run")["trajectories"]["solved"] == 0
+    assert reads == Counter(map(str, tmp_path.glob("store/*.zarr/records/*.json")))
+    assert len(reads) >= 19
+    assert not sys.records_read
+    assert summary(tmp_path / "run")["trajectories"]["solved"] == 0

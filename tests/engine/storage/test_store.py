@@ -1,3 +1,5 @@
+"""The snapshot store: what it holds, how it grows, and what it does about damage and bad models."""
+
 import json
 import shutil
 import subprocess
@@ -12,7 +14,8 @@ from osmoscale import FormatError, InputError, OsmoscaleError, SolveError, engin
 from osmoscale.engine.storage import store
 from osmoscale.errors import DamageError
 
-MODEL, BOX = Waves(), [[0.1, 1.0], [0.001, 0.1]]
+MODEL = Waves()
+BOX = [[0.1, 1.0], [0.001, 0.1]]
 
 
 @pytest.mark.parametrize("slab_bytes", [2**24, 8 * 200 * 7])
@@ -43,6 +46,7 @@ def test_tiny_parameters_are_told_apart(session):
 
 
 def flip(path):
+    """Flip one bit in the middle of a file."""
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= 1
     path.write_bytes(content)
@@ -64,9 +68,12 @@ def test_damage_is_never_read_but_listed_and_solved_again(kind, session, cli):
     snapshots = engine.run_solver(session, MODEL, table)
     DAMAGE[kind](session.folder / "snapshots.zarr")
     with pytest.raises(DamageError):
-        (engine.open_snapshots(session.folder) if kind == "record" else snapshots).read(1, "u")
+        reader = engine.open_snapshots(session.folder) if kind == "record" else snapshots
+        reader.read(1, "u")
     status, out, _ = cli("verify", session.folder)
-    assert status == 1 and "trajectory 1:" in out and "3 intact" in out
+    assert status == 1
+    assert "trajectory 1:" in out
+    assert "3 intact" in out
     again = engine.run_solver(session, MODEL, table)
     assert (again.solved, again.reused) == (1, 3)
     np.testing.assert_array_equal(again.read(1, "u"), MODEL.exact(*table[1]))
@@ -75,7 +82,8 @@ def test_damage_is_never_read_but_listed_and_solved_again(kind, session, cli):
 
 @pytest.mark.parametrize("name", ["parameters/c.0.0", "u/zarr.json", "zarr.json"])
 def test_damaged_metadata_is_rebuilt_without_solving(name, session, cli):
-    table, path = engine.sample(BOX, "grid", 2), session.folder / "snapshots.zarr"
+    table = engine.sample(BOX, "grid", 2)
+    path = session.folder / "snapshots.zarr"
     engine.run_solver(session, MODEL, table)
     (path / name).write_bytes(b"{")
     assert cli("verify", session.folder)[0] != 0
@@ -119,13 +127,15 @@ def test_a_full_disk_gives_a_clear_message_and_a_store_that_resumes(client, tmp_
         subprocess.run(["mount", "-o", "remount,size=9m", str(tmp_path)], check=True)
         with engine.Session(tmp_path, client) as session:
             snapshots = engine.run_solver(session, MODEL, table)
-        assert snapshots.reused > 0 and snapshots.solved > 0
+        assert snapshots.reused > 0
+        assert snapshots.solved > 0
         np.testing.assert_array_equal([snapshots.read(i, "u") for i in range(16)], [MODEL.exact(*row) for row in table])
     finally:
         subprocess.run(["umount", "--lazy", str(tmp_path)], check=True)
 
 
 def yielding(*states):
+    """Return a model's `solver` method, whose solves all yield those states."""
     return lambda: lambda parameters: iter(states)
 
 
