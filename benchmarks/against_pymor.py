@@ -25,13 +25,13 @@ from osmoscale.model.forms import Form
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel, inner_products
-from osmoscale.training.reduction.sampled_coefficients import Coefficients
+from osmoscale.training.reduction.sampled_coefficients import CoefficientFamily
 
 TOLERANCE = 1e-3
 OMEGA = 0.9  # HAPOD's trade-off between its own cost and the number of modes
 
 
-class Diffusion(Coefficients):
+class Diffusion(CoefficientFamily):
     """The coefficients in the cell, cut down to c5."""
 
     @property
@@ -39,7 +39,7 @@ class Diffusion(Coefficients):
         return [Form.DIFFUSION]
 
 
-def all_values(family: Coefficients, snapshots: engine.Snapshots) -> np.ndarray:
+def all_values(family: CoefficientFamily, snapshots: engine.Snapshots) -> np.ndarray:
     """Return c5 for every snapshot, with all its components at all quadrature points: (snapshots, points)."""
     part = family.part(np.arange(family.sites))
     tile_count = ceil(family.sites / family.tile)

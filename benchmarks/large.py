@@ -23,10 +23,10 @@ from threadpoolctl import threadpool_limits
 from osmoscale import engine
 from osmoscale.engine.execution.task import peak_memory
 from osmoscale.host.files import read_json
-from osmoscale.host.progress import size
+from osmoscale.host.progress import format_bytes
 from osmoscale.training.campaign import problem_of
 from osmoscale.training.config import read_config
-from osmoscale.training.ranks import LedSolver
+from osmoscale.training.ranks import MpiSolver
 
 BALL = str(WORKFLOWS / "large_ball.toml")
 ROUNDS = 5  # of the comparison of ranks
@@ -66,7 +66,8 @@ def ball(folder: Path) -> None:
     print(f"  reduction over snapshots: {reduction_seconds(summary) / summary['seconds']['snapshots']:.2f}")
     checkpoints = disk_bytes(folder, "checkpoints/**/*")
     snapshots = disk_bytes(folder, "snapshots.zarr/**/*")
-    print(f"  checkpoints {size(checkpoints)}, snapshots {size(snapshots)}; workers restarted: {restarts(folder)}")
+    stored = f"checkpoints {format_bytes(checkpoints)}, snapshots {format_bytes(snapshots)}"
+    print(f"  {stored}; workers restarted: {restarts(folder)}")
     show_plan_over_measured(plan, summary, folder)
 
 
@@ -161,8 +162,9 @@ def pod(folder: Path) -> None:
             seconds, basis = timed(engine.pod, session, snapshots, "u", 1e-4, product)
 
         error = np.abs(basis.singular_values / exact - 1).max()
-        peaks = f"worker {size(session.peaks['pod']['worker'])}, driver so far {size(peak_memory())}"
-        print(f"{label}: {seconds:.0f} s for {size(basis.modes.nbytes)} of modes; relative error {error:.1e}; {peaks}")
+        peaks = f"worker {format_bytes(session.peaks['pod']['worker'])}, driver so far {format_bytes(peak_memory())}"
+        size = format_bytes(basis.modes.nbytes)
+        print(f"{label}: {seconds:.0f} s for {size} of modes; relative error {error:.1e}; {peaks}")
 
     measure("our store", None, model.singular_values, is_external=False)
     measure("opened", None, model.singular_values, is_external=True)
@@ -179,7 +181,7 @@ def ranks(_folder: Path) -> None:
         problem, _ = problem_of(read_config(campaign_file, ["mesh.nodes=100000", "time.steps=20"]), None)
         with threadpool_limits(1):
             one_rank = Solver(problem)
-            two_ranks = LedSolver(problem, 2).ready()
+            two_ranks = MpiSolver(problem, 2).ready()
             gains = []
             for _ in range(ROUNDS):
                 seconds_on_one, states_on_one = timed(list, one_rank(problem.space.middle))
@@ -202,7 +204,8 @@ def single(folder: Path) -> None:
 
     double_bytes = disk_bytes(folder / "double", "snapshots.zarr/**/*")
     single_bytes = disk_bytes(folder / "single", "snapshots.zarr/**/*")
-    print(f"snapshots: {size(double_bytes)} over {size(single_bytes)} is {double_bytes / single_bytes:.2f}")
+    ratio = double_bytes / single_bytes
+    print(f"snapshots: {format_bytes(double_bytes)} over {format_bytes(single_bytes)} is {ratio:.2f}")
 
 
 def kills(folder: Path) -> None:

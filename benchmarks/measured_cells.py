@@ -20,9 +20,9 @@ from harness import run_parts, seconds_of, timed
 
 import osmoscale
 from osmoscale import engine
-from osmoscale.host.spacing import evenly
+from osmoscale.host.spacing import even_indices
 from osmoscale.model.geometry.meshing import radius_of
-from osmoscale.model.geometry.outlines import SURFACES, read_outline
+from osmoscale.model.geometry.outlines import SURFACE_SUFFIXES, read_outline
 from osmoscale.model.geometry.rounding import changed_share
 from osmoscale.model.mesh import Mesh
 
@@ -43,14 +43,14 @@ WITH_AN_EMULATOR = {
 
 def cell_files(dimension: int) -> list[Path]:
     """Return the outlines (2D) or the surfaces (3D) under the folder that the command line names."""
-    suffixes = (".csv", ".txt") if dimension == 2 else SURFACES
+    suffixes = (".csv", ".txt") if dimension == 2 else SURFACE_SUFFIXES
     return sorted(path for path in Path(sys.argv[1]).rglob("*") if path.suffix.lower() in suffixes)
 
 
 def scaled_outline(path: Path) -> Mesh:
     """Read a cell's membrane, and scale it to `RADIUS`."""
     outline = read_outline(path, is_smoothed=True)
-    return Mesh(outline.points * RADIUS / radius_of(outline), outline.cells, is_surface=True)
+    return Mesh(outline.points * RADIUS / radius_of(outline), outline.cells, is_membrane=True)
 
 
 def save_outline(outline: Mesh, name: str, folder: Path) -> Path:
@@ -122,7 +122,7 @@ def surfaces(folder: Path) -> None:
 def emulators(folder: Path) -> None:
     """Train an emulator for ten outlines, spread evenly over the folder, and for all surfaces."""
     if outlines := cell_files(2):
-        for index in evenly(len(outlines), 10):
+        for index in even_indices(len(outlines), 10):
             emulate(outlines[index], folder, SHOCKS_BOX)
     for path in cell_files(3):
         emulate(path, folder, SURFACES_BOX | {"beta": [0.005, 0.02]})

@@ -25,7 +25,7 @@ import osmoscale
 from osmoscale import engine
 from osmoscale.model.round_meshes import round_mesh
 from osmoscale.model.time_grid import TimeGrid
-from osmoscale.online.storage import load, load_stepping
+from osmoscale.online.storage import load, load_rom_only
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel
@@ -61,7 +61,7 @@ def train_and_show(label: str, campaign_file: Path, folder: Path, *settings: str
 
 def full_order_model_of(folder: Path) -> OsmosisModel:
     """Return the full-order model that a campaign's ROM was trained on."""
-    return OsmosisModel(load_stepping(folder).problem)
+    return OsmosisModel(load_rom_only(folder).problem)
 
 
 @threadpool_limits.wrap(1)
@@ -130,12 +130,12 @@ class ErrorAgainstTime:
         point = self.add_file("emulator, outputs", "emulator.npz")
         emulator = load(self.folder / "emulator.npz")
         with threadpool_limits(1):
-            seconds = median_seconds(lambda: emulator.solve(self.unseen[:1]).built(), 101)
+            seconds = median_seconds(lambda: emulator.solve(self.unseen[:1]).as_trajectories(), 101)
         self.curves["emulator, coordinates"] = [point._replace(seconds=seconds)]
 
     def add_rivals(self) -> None:
         """Add other libraries' surrogates, in the bases of the ROM that the folder holds."""
-        rom = load_stepping(self.folder)
+        rom = load_rom_only(self.folder)
         training = rivals.Projected.of(rom, self.folder / "snapshots.zarr")
         test = rivals.Projected.of(rom, self.folder / "validation.zarr")
         with threadpool_limits(1):

@@ -23,7 +23,7 @@ from scipy import sparse
 from scipy.interpolate import RBFInterpolator
 from scipy.optimize import minimize
 
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.training.osmosis import inner_products
 
 KERNELS = ("gaussian", "inverse_multiquadric", "multiquadric", "quintic")

@@ -16,8 +16,8 @@ from scipy.stats import spearmanr
 from osmoscale import engine
 from osmoscale.host.files import read_json
 from osmoscale.online import indicator
-from osmoscale.online.reduced import Rom
-from osmoscale.training.adaptive.rounds import ROUNDS
+from osmoscale.online.rom import Rom
+from osmoscale.training.adaptive.rounds import STATE_KEY
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel
@@ -25,7 +25,7 @@ from osmoscale.training.pipeline import train
 from osmoscale.training.reduction.assembly import reduce
 from osmoscale.training.summary import read_summary
 from osmoscale.training.validation.points import random_parameters
-from osmoscale.training.validation.results import Validation, record_in
+from osmoscale.training.validation.results import Validation, record_validation
 from osmoscale.training.validation.unseen import Unseen, measure
 
 TARGET_ERROR = 2e-3
@@ -56,7 +56,7 @@ def show_errors(session: engine.Session, rom: Rom, label: str) -> None:
     calibration = rom.info["calibration"]
     if not calibration:
         return
-    for name, gaps, true_errors in zip(indicator.ERRORS, comparison.gaps.T, errors.T):
+    for name, gaps, true_errors in zip(indicator.ESTIMATED_FIELDS, comparison.gaps.T, errors.T):
         estimates = np.array([indicator.calibrated(gap, calibration[name]) for gap in gaps])
         ratios = estimates / true_errors
         within = np.mean((ratios > 1 / 5) & (ratios < 5))
@@ -74,7 +74,7 @@ def train_adaptively(session: engine.Session, seed: int) -> AdaptiveRun:
     label = f"adaptive, seed {seed}, {last['solves']} solves in {len(rounds)} rounds, {seconds:.0f} s"
     show_errors(session, rom, label)
 
-    points = read_json(session.folder / ROUNDS)["points"]
+    points = read_json(session.folder / STATE_KEY)["points"]
     return AdaptiveRun(np.array(points), last["pod_tolerance"], last["ei_tolerance"])
 
 
@@ -91,7 +91,7 @@ def seeds(session: engine.Session) -> None:
 
     rom = train_on(session, PAPER.table, 1e-3, 1e-3)
     unseen = random_parameters(PAPER.problem.space, 20, seed=0)
-    record_in(rom, validate(session, rom, unseen))  # which calibrates the estimate
+    record_validation(rom, validate(session, rom, unseen))  # which calibrates the estimate
     show_errors(session, rom, "the paper's campaign")
 
 

@@ -24,11 +24,11 @@ from osmoscale import engine
 from osmoscale.engine.execution.maps.backlog import Backlog
 from osmoscale.engine.execution.maps.map import Map
 from osmoscale.training.campaign import Campaign
-from osmoscale.training.checks import check_worker
 from osmoscale.training.config import read_config
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.probing.initial_meshes import check_initial_meshes
 from osmoscale.training.reduction.assembly import reduce
+from osmoscale.training.requirements import check_worker
 
 REAL_WORKERS = 2
 WORKERS = 256  # of the projection

@@ -8,7 +8,7 @@ from osmoscale.version import VERSION
 if TYPE_CHECKING:
     from osmoscale.api import full_order_model, train, validate
     from osmoscale.fitting.api import fit
-    from osmoscale.online.rom import ReducedModel, load_rom
+    from osmoscale.online.reduced_model import ReducedModel, load_rom
     from osmoscale.online.solution import Solution
     from osmoscale.surrogates.surrogate import load_surrogate
 
@@ -34,9 +34,9 @@ _LAZY_MODULES = {
     "train": "api",
     "validate": "api",
     "fit": "fitting.api",
-    "load_rom": "online.rom",
+    "load_rom": "online.reduced_model",
     "load_surrogate": "surrogates.surrogate",
-    "ReducedModel": "online.rom",
+    "ReducedModel": "online.reduced_model",
     "Solution": "online.solution",
 }
 

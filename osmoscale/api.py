@@ -17,8 +17,8 @@ from osmoscale.host.progress import say
 from osmoscale.host.runtime import is_first_rank
 from osmoscale.online import storage
 from osmoscale.online.public_model import PublicModel
-from osmoscale.online.reduced import Rom
-from osmoscale.online.rom import ReducedModel, unwrap_model
+from osmoscale.online.reduced_model import ReducedModel, unwrap_model
+from osmoscale.online.rom import Rom
 from osmoscale.online.solution import Solvable
 from osmoscale.report.text import aligned, summary_lines
 
@@ -180,13 +180,13 @@ def validate(
         from osmoscale.engine import Session
         from osmoscale.engine.storage.location import locate
         from osmoscale.training import pipeline
-        from osmoscale.training.checks import check_worker
         from osmoscale.training.osmosis import OsmosisModel
+        from osmoscale.training.requirements import check_worker
         from osmoscale.training.validation.results import warn_of_doubts
         from osmoscale.training.validation.unseen import Unseen, measure
 
     locate(folder, store)  # to refuse a wrong store first
-    tested = unwrap_model(rom) if rom else storage.load_stepping(folder / "rom.npz")
+    tested = unwrap_model(rom) if rom else storage.load_rom_only(folder / "rom.npz")
     if isinstance(tested, Rom):
         tested = replace(tested, is_compiled=False)  # the workers need not have JAX
     inside, on_faces = pipeline.unseen_parameters(tested, count, seed, table)
@@ -200,7 +200,7 @@ def validate(
             return verdict
 
         # The ROM is loaded again, since no other driver can replace it during the session.
-        verdict = pipeline.validate_further(session, storage.load_stepping(folder), references)
+        verdict = pipeline.validate_further(session, storage.load_rom_only(folder), references)
         _report(session)
     return verdict
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from osmoscale.errors import InputError
 from osmoscale.host.extras import needs
-from osmoscale.host.spacing import evenly
+from osmoscale.host.spacing import even_indices
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.time_grid import TimeGrid
 
@@ -63,7 +63,7 @@ class Frames:
 def nearest_steps(available: np.ndarray, times: Sequence[float] | None) -> np.ndarray:
     """Return the index of the `available` time that is nearest to each of `times`; without any, evenly spaced ones."""
     if times is None:
-        return evenly(len(available), STRIP)
+        return even_indices(len(available), STRIP)
     if not len(times) or not all(0 <= time <= available.max() for time in times):
         raise InputError(f"Times must lie between 0 and {available.max():g}, not {list(times)}.")
     return np.abs(available - np.array(times)[:, None]).argmin(axis=1)

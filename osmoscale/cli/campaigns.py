@@ -10,7 +10,7 @@ from osmoscale.cli.printing import add_json, show
 from osmoscale.host.cluster_options import Cluster, checked_timeout
 from osmoscale.host.extras import needs
 from osmoscale.host.files import read_json
-from osmoscale.host.progress import duration, say, size
+from osmoscale.host.progress import format_bytes, format_seconds, say
 from osmoscale.report.text import emulator_lines, verdict_lines
 
 
@@ -108,11 +108,11 @@ def _dry_run(options: argparse.Namespace, cluster: Cluster, timeout: float | Non
         from osmoscale.engine.execution.clusters.slurm.settings import read_settings
         from osmoscale.engine.storage.location import locate
         from osmoscale.training.campaign import Campaign
-        from osmoscale.training.checks import check_worker
         from osmoscale.training.config import read_config
         from osmoscale.training.probing.check import check_corners
         from osmoscale.training.probing.prober import Prober
-        from osmoscale.training.workers import MOST_CELLS_HERE, Workers
+        from osmoscale.training.requirements import check_worker
+        from osmoscale.training.workers import MAX_LOCAL_PROBE_CELLS, Workers
 
     with Workers() as here:
         prober = Prober(here.for_probes, timeout)
@@ -121,7 +121,7 @@ def _dry_run(options: argparse.Namespace, cluster: Cluster, timeout: float | Non
         footprint = campaign.footprint(objects)
         problem = campaign.problem
         # `check_worker` returns what this machine lacks for a solve.
-        if not problem.is_round and len(problem.mesh.cells) <= MOST_CELLS_HERE and not check_worker():
+        if not problem.is_round and len(problem.mesh.cells) <= MAX_LOCAL_PROBE_CELLS and not check_worker():
             check_corners(prober, campaign, objects, only_warn=options.skip_failed)
 
     if cluster.slurm:
@@ -161,18 +161,18 @@ def plan(options: argparse.Namespace) -> None:
 
 def _cost_lines(cost: dict[str, Any]) -> dict[str, str]:
     """Return the texts on what a planned campaign costs, by their labels: in all, and then by stage."""
-    disk = f"about {size(cost['disk_bytes'])} more"
+    disk = f"about {format_bytes(cost['disk_bytes'])} more"
     free_bytes = cost["free_disk_bytes"]
     if free_bytes is not None:
-        disk += f", with {size(free_bytes)} free"
+        disk += f", with {format_bytes(free_bytes)} free"
         if cost["disk_bytes"] > free_bytes:
             disk += ": it does not fit"
 
-    memory = f"give each worker {size(cost['worker_memory_bytes'])}"
+    memory = f"give each worker {format_bytes(cost['worker_memory_bytes'])}"
     if cost["ranks_per_solve"] > 1:
-        memory += f", {size(cost['ranks_memory_bytes'])} of it for its ranks"
-    memory += f"; the solver took {size(cost['solver_memory_bytes'])}"
-    memory += f"; the driver needs {size(cost['driver_memory_bytes'])}"
+        memory += f", {format_bytes(cost['ranks_memory_bytes'])} of it for its ranks"
+    memory += f"; the solver took {format_bytes(cost['solver_memory_bytes'])}"
+    memory += f"; the driver needs {format_bytes(cost['driver_memory_bytes'])}"
 
     lines = {
         "Trajectories": (
@@ -184,16 +184,16 @@ def _cost_lines(cost: dict[str, Any]) -> dict[str, str]:
         "Files": f"about {cost['files']:,} more",
         "Memory": memory,
         "Time": (
-            f"about {duration(cost['seconds'])} on {cost['workers']} worker(s), "
+            f"about {format_seconds(cost['seconds'])} on {cost['workers']} worker(s), "
             f"at {cost['seconds_per_trajectory']:.3g} s a solve"
         ),
-        "Serial": f"{duration(cost['serial_seconds'])} of that, however many workers there are",
+        "Serial": f"{format_seconds(cost['serial_seconds'])} of that, however many workers there are",
     }
     for name, stage in cost["stages"].items():
         if stage["seconds"]:
             lines[f"  {name}"] = (
-                f"{duration(stage['seconds'])}, {size(stage['memory_bytes'])} a worker, "
-                f"{size(stage['disk_bytes'])} of disk"
+                f"{format_seconds(stage['seconds'])}, {format_bytes(stage['memory_bytes'])} a worker, "
+                f"{format_bytes(stage['disk_bytes'])} of disk"
             )
     return lines
 
@@ -225,11 +225,11 @@ def doctor(options: argparse.Namespace) -> None:
     """Check that the workers have all that training needs."""
     say("Starting workers, to check them.")
     with needs("train"):
-        from osmoscale.engine.execution.doctor import examine
-        from osmoscale.training.checks import check_worker, trial_solve
+        from osmoscale.engine.execution.doctor import try_cluster
+        from osmoscale.training.requirements import check_worker, trial_solve
 
     cluster = Cluster.from_arguments(options)
-    reports = examine(cluster, options.out, options.store, check_worker, trial_solve)
+    reports = try_cluster(cluster, options.out, options.store, check_worker, trial_solve)
 
     passed = "same osmoscale, real-valued DOLFINx, C compiler, access to the store"
     lines = {report["address"]: f"ok: {passed}" for report in reports}

@@ -10,7 +10,7 @@ from osmoscale.cli.printing import add_json, show
 from osmoscale.errors import InputError
 from osmoscale.host import incidents
 from osmoscale.host.extras import needs
-from osmoscale.host.progress import Bar, duration
+from osmoscale.host.progress import Bar, format_seconds
 
 MAX_LISTED = 20  # slow tasks, failures or rows, in the text for people
 
@@ -40,7 +40,7 @@ def status(options: argparse.Namespace) -> None:
         lines["Message"] = current["message"]
 
     age = max(0, time.time() - current["updated"])
-    lines["Updated"] = f"{duration(age)} ago; the log is {options.folder / 'log.txt'}"
+    lines["Updated"] = f"{format_seconds(age)} ago; the log is {options.folder / 'log.txt'}"
     show(options, current, lines)
 
 
@@ -52,7 +52,7 @@ def _progress_lines(current: dict[str, Any]) -> dict[str, str]:
     lines = {"State": f"{state}{advice} (process {current['pid']} on {current['host']})", "Stage": current["stage"]}
 
     if current["silent_seconds"]:
-        lines["Driver"] = f"silent for {duration(current['silent_seconds'])}: killed, stalled or cut off"
+        lines["Driver"] = f"silent for {format_seconds(current['silent_seconds'])}: killed, stalled or cut off"
     if is_running and current["waiting"]:
         lines["Waiting"] = f"for workers: {current['waiting']}"
     if current["activity"]:
@@ -60,7 +60,7 @@ def _progress_lines(current: dict[str, Any]) -> dict[str, str]:
     if is_running:
         lines["Rate"] = f"{current['rate']:.3g}/s on {current['workers']} worker(s)"
         seconds_left = current["seconds_left"]
-        lines["Time left"] = f"{duration(seconds_left)} in this stage" if seconds_left else "not known"
+        lines["Time left"] = f"{format_seconds(seconds_left)} in this stage" if seconds_left else "not known"
         if current["slow"]:
             lines["Slow"] = "\n".join(current["slow"][:MAX_LISTED])
     return lines

@@ -23,7 +23,7 @@ from osmoscale.model.tables import read_table
 from osmoscale.online import storage
 from osmoscale.online import sweep as sweeping
 from osmoscale.online.public_model import PublicModel
-from osmoscale.online.rom import ReducedModel
+from osmoscale.online.reduced_model import ReducedModel
 from osmoscale.online.solution import Solvable
 
 MAX_SWEEP = 10_000_000  # rows of a grid

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from osmoscale.engine import solves
-from osmoscale.engine.execution.failures import Failure, Kind
+from osmoscale.engine.execution.failures import Failure, FailureKind
 from osmoscale.engine.execution.journal import describe_failure, describe_row
 from osmoscale.engine.execution.maps.items import Solves
 from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import Model, arrays_of, check_model, is_plain_name, is_steady
 from osmoscale.engine.snapshots import Snapshots, failure_of
 from osmoscale.engine.storage import metadata
-from osmoscale.engine.storage.checks import put_sealed
+from osmoscale.engine.storage.integrity import put_sealed
 from osmoscale.engine.storage.layout import Record
 from osmoscale.engine.storage.objects import Objects, ReadRetry
 from osmoscale.engine.storage.store import OTHER_SETTINGS, Store, allocate
 from osmoscale.engine.storage.trajectory import Selection
 from osmoscale.errors import InputError, OsmoscaleWarning, SolveError
 from osmoscale.host.cluster_options import checked_timeout
-from osmoscale.host.progress import size
+from osmoscale.host.progress import format_bytes
 from osmoscale.labels.columns import listed, named_columns
 from osmoscale.labels.tables import as_array
 
@@ -91,7 +91,7 @@ def store_for(objects: Objects, name: str, model: Model, precision: str | None =
     for field, shape in model.fields.items():
         fields[field] = [[dimension, int(length)] for dimension, length in shape.items()]
     settings = json.loads(json.dumps(getattr(model, "settings", {})))  # as they will be read back
-    return Store.laid_out(objects, name, list(model.parameter_names), fields, settings, is_steady(model), precision)
+    return Store.open_or_plan(objects, name, list(model.parameter_names), fields, settings, is_steady(model), precision)
 
 
 def require_space(objects: Objects, needed: float) -> None:
@@ -99,7 +99,7 @@ def require_space(objects: Objects, needed: float) -> None:
     free = objects.free_bytes()
     if free is not None and needed > free:
         raise InputError(
-            f"{objects.url} needs {size(needed)} more, but its disk has {size(free)} free. "
+            f"{objects.url} needs {format_bytes(needed)} more, but its disk has {format_bytes(free)} free. "
             "Free some space, use another output folder or --store, or ask for fewer trajectories."
         )
 
@@ -238,7 +238,7 @@ class SnapshotGenerator:
         """Store, log and return the record of a solve whose parameters are to blame for its failure."""
         row, parameters = item
         store = self.store
-        if failure.kind is Kind.SOLVE:
+        if failure.kind is FailureKind.SOLVE:
             self._diverged.add(row)
 
         record: Record = {

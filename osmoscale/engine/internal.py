@@ -9,8 +9,8 @@ from osmoscale.engine.ei.interpolation import interpolate
 from osmoscale.engine.execution.broadcast import Broadcast
 from osmoscale.engine.execution.clusters.connection import MIN_MEMORY
 from osmoscale.engine.execution.clusters.launched import local_size
-from osmoscale.engine.execution.clusters.slurm.settings import JOB_MEMORY
-from osmoscale.engine.execution.failures import Failure, Kind
+from osmoscale.engine.execution.clusters.slurm.settings import MEMORY_PER_CORE
+from osmoscale.engine.execution.failures import Failure, FailureKind
 from osmoscale.engine.execution.maps.items import Solves
 from osmoscale.engine.execution.task import peak_memory, stop_if_abandoned
 from osmoscale.engine.execution.time_limit import TimeLimit
@@ -22,7 +22,7 @@ from osmoscale.engine.snapshots import selection_of
 from osmoscale.engine.solves import solving
 from osmoscale.engine.storage import metadata
 from osmoscale.engine.storage.folder import Folder
-from osmoscale.engine.storage.layout import LONG
+from osmoscale.engine.storage.layout import LONG_SNAPSHOT_VALUES
 from osmoscale.engine.storage.location import Location, locate
 from osmoscale.engine.storage.objects import ReadRetry
 from osmoscale.engine.storage.store import Store, allocate, differences, first_alike
@@ -31,18 +31,18 @@ from osmoscale.engine.storage.trajectory import Trajectory
 __all__ = [
     "DEFAULT_MEMORY",
     "DENSITIES",
-    "JOB_MEMORY",
-    "LONG",
+    "LONG_SNAPSHOT_VALUES",
     "MAX_TRAJECTORIES",
+    "MEMORY_PER_CORE",
     "METHODS",
     "MIN_MEMORY",
     "RESOLUTION",
     "SCALES",
     "Broadcast",
     "Failure",
+    "FailureKind",
     "Folder",
     "InterpolationBasis",
-    "Kind",
     "Location",
     "ReadRetry",
     "SnapshotGenerator",

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from osmoscale.engine.execution.failures import FailedSolve, Kind
-from osmoscale.engine.execution.staleness import code_marks, outdated
+from osmoscale.engine.execution.failures import FailedSolve, FailureKind
+from osmoscale.engine.execution.staleness import module_digests, outdated
 from osmoscale.engine.execution.task import stop_if_abandoned
 from osmoscale.engine.execution.time_limit import TimeLimit
 from osmoscale.engine.interface import Model, Solve, checked_states
-from osmoscale.engine.storage.checks import get_sealed, put_sealed
+from osmoscale.engine.storage.integrity import get_sealed, put_sealed
 from osmoscale.engine.storage.layout import Entry, Record
 from osmoscale.engine.storage.objects import ReadRetry
 from osmoscale.engine.storage.store import Store
@@ -41,7 +41,9 @@ class Job:
     store: Store
     model: Model
     timeout: float | None  # seconds for one solve
-    marks: dict[str, str] = field(default_factory=code_marks)  # digests of the user's modules, as the driver has them
+    marks: dict[str, str] = field(
+        default_factory=module_digests
+    )  # digests of the user's modules, as the driver has them
 
     @cached_property
     def solver(self) -> Solve:
@@ -129,7 +131,7 @@ def _states(job: Job, parameters: np.ndarray, limit: TimeLimit) -> Iterator[Mapp
             with solving(limit, step):
                 state = next(states, None)
         except FailedSolve as error:
-            if error.failure.kind is Kind.TIMEOUT:
+            if error.failure.kind is FailureKind.TIMEOUT:
                 job.drop_solver()  # programs that it keeps may have been killed
             raise
         if state is None:

@@ -8,7 +8,7 @@ from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.fitting.measurements import read_measurements
 from osmoscale.host.extras import needs
 from osmoscale.labels.columns import named_row
-from osmoscale.online.rom import ReducedModel, unwrap_model
+from osmoscale.online.reduced_model import ReducedModel, unwrap_model
 from osmoscale.online.storage import Model
 
 if TYPE_CHECKING:

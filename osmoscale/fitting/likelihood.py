@@ -11,7 +11,7 @@ from osmoscale.errors import InputError, SolveError
 from osmoscale.fitting.measurements import Measurements
 from osmoscale.fitting.weights import moderated
 from osmoscale.model.time_grid import TimeGrid
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.online.storage import Model
 
 EMULATOR_CANDIDATES = 2000  # random points, from the best of which the searches begin

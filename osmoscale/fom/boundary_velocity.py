@@ -54,7 +54,7 @@ class BoundaryVelocity:
 
         compiled = compile_forms(matrix, load, lag_load, volume_gradient)
         matrix_form, self._load_form, self._lag_form, self._volume_gradient_form = compiled
-        self.solver = FormSolver("boundary velocity", matrix_form, domain.share, "preonly", "lu")
+        self.solver = FormSolver("boundary velocity", matrix_form, domain.partition, "preonly", "lu")
 
     def assemble(self, positions: np.ndarray, excess: np.ndarray, tau: float) -> np.ndarray:
         """Set up the matrix M_Γ + τ β A_Γ, and return the load (nodes, d) of osmosis, curvature and sliding.
@@ -73,7 +73,7 @@ class BoundaryVelocity:
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """Return the solution (nodes, d) for a `load` (nodes, d), with the assembled matrix for each component."""
-        components = load[self.domain.share.owned_nodes].T
+        components = load[self.domain.partition.owned_nodes].T
         return np.column_stack([self.solver.solve(component) for component in components])
 
     def solve_with_lag(self, load: np.ndarray, positions: np.ndarray, lag: np.ndarray, mass: float) -> np.ndarray:

@@ -40,7 +40,7 @@ class Concentration:
 
         preconditioner = PRECONDITIONERS[domain.dimension]
         self.solver = FormSolver(
-            "concentration", self.form, domain.share, "gmres", preconditioner, RENEW_AFTER[preconditioner]
+            "concentration", self.form, domain.partition, "gmres", preconditioner, RENEW_AFTER[preconditioner]
         )
 
     def load(self, u: np.ndarray) -> np.ndarray:
@@ -57,4 +57,4 @@ class Concentration:
         self.domain.move(positions)
         self.domain.assign(self._velocity, velocity)
         self.solver.assemble()
-        return self.solver.solve(load[self.domain.share.owned_nodes])
+        return self.solver.solve(load[self.domain.partition.owned_nodes])

@@ -16,7 +16,7 @@ from osmoscale.model.mesh import EDGES, Mesh
 from osmoscale.model.quadrature import CELL_TYPES, quadrature_degree
 
 
-class Share:
+class NodePartition:
     """A set of nodes, of which each rank owns a part. The nodes have the input's numbers.
 
     Attributes:
@@ -69,7 +69,7 @@ class Domain:
         dofs = self.scalars.dofmap.index_map
         self.nodes = np.empty(dofs.size_local + dofs.num_ghosts, dtype=np.intp)
         self.nodes[self.scalars.dofmap.list] = cells[self.cells]
-        self.share = Share(ranks, self.nodes[: dofs.size_local])
+        self.partition = NodePartition(ranks, self.nodes[: dofs.size_local])
         self._geometry_nodes = np.asarray(self.mesh.geometry.input_global_indices, dtype=np.intp)
         self.dx = ufl.dx(domain=self.mesh, degree=quadrature_degree(source))
 
@@ -85,9 +85,9 @@ class Domain:
         """Return a compiled linear form's value for each test function, (nodes,) or (nodes, d)."""
         vector = fem.assemble_vector(form)
         vector.scatter_reverse(la.InsertMode.add)
-        owned_values = vector.array[: vector.block_size * len(self.share.owned_nodes)]
-        shape = (len(self.share.all_nodes), *form.function_spaces[0].element.value_shape)
-        return self.share.gather_into(np.empty(shape), owned_values)
+        owned_values = vector.array[: vector.block_size * len(self.partition.owned_nodes)]
+        shape = (len(self.partition.all_nodes), *form.function_spaces[0].element.value_shape)
+        return self.partition.gather_into(np.empty(shape), owned_values)
 
     def constant(self) -> Any:
         """Return a new scalar for forms, whose `value` can be set without compiling them again."""

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from osmoscale.fom.compilation import compile_forms
-from osmoscale.fom.domain import Domain, Share
+from osmoscale.fom.domain import Domain, NodePartition
 from osmoscale.fom.linear import LinearSolver, MultigridSolver
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import HARMONIC
@@ -26,11 +26,11 @@ class Extension:
 
     def __init__(self, mesh: Mesh, domain: Domain, kind: str) -> None:
         d = mesh.dimension
-        share = domain.share
+        share = domain.partition
         is_inner = ~np.isin(share.owned_nodes, mesh.boundary_nodes)
         self._shape = mesh.points.shape
         self._boundary_nodes = mesh.boundary_nodes
-        self._interior = Share(share.ranks, share.owned_nodes[is_inner])
+        self._interior = NodePartition(share.ranks, share.owned_nodes[is_inner])
 
         # These matrices are large, so each goes as soon as the next is made of it.
         inner_rows = _owned_rows(mesh, domain, kind)[np.repeat(is_inner, d)]
@@ -69,11 +69,11 @@ def _owned_rows(mesh: Mesh, domain: Domain, kind: str) -> sparse.csr_array:
 
     # DOLFINx stores a d × d block for each pair of nodes, and the owned rows before those of the ghosts.
     d = mesh.dimension
-    owned_count = len(domain.share.owned_nodes)
+    owned_count = len(domain.partition.owned_nodes)
     row_starts = matrix.indptr[: owned_count + 1]
     block_count = row_starts[-1]
     blocks = matrix.data.reshape(-1, d, d)[:block_count]
-    columns = domain.share.all_nodes[matrix.index_map(1).local_to_global(matrix.indices[:block_count])]
+    columns = domain.partition.all_nodes[matrix.index_map(1).local_to_global(matrix.indices[:block_count])]
     return sparse.bsr_array(
         (blocks, columns.astype(np.int32), row_starts.astype(np.int32)), shape=(d * owned_count, mesh.points.size)
     ).tocsr()
@@ -89,7 +89,7 @@ def _positive_definite_matrix(rows: sparse.csr_array, block_size: int, ranks: An
     return matrix
 
 
-def _best_solver(matrix: Any, interior: Share, d: int) -> LinearSolver:
+def _best_solver(matrix: Any, interior: NodePartition, d: int) -> LinearSolver:
     """Return a solver that factors the matrix once where that is affordable, and otherwise uses multigrid."""
     if d == 2 and interior.ranks.size == 1:
         solver = LinearSolver("extension", matrix, interior, "preonly", "cholesky")

@@ -9,30 +9,30 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from osmoscale.errors import SolveError
-from osmoscale.fom.domain import Share
+from osmoscale.fom.domain import NodePartition
 
 TOLERANCE = 1e-13  # the relative residual at which an iterative method stops
 MAX_ITERATIONS = 2000
 HISTORY = 6  # solutions from which the next one is extrapolated
-DIRECTIONS = 32  # the most directions from which the multigrid solver combines its start
-RECENT = 14  # solutions whose span it keeps when there would be more directions
+MAX_DIRECTIONS = 32  # the most directions from which the multigrid solver combines its start
+KEPT_SOLUTIONS = 14  # solutions whose span it keeps when there would be more directions
 OVERLAP = 0.15  # between the ranks' parts of a plane mesh, as a fraction of a part's width
 
 
 class LinearSolver:
-    """A PETSc solver for the unknowns at a `share` of the nodes. It takes NumPy arrays, and raises when it fails.
+    """A PETSc solver for the unknowns on one rank of a `partition`. It takes NumPy arrays, and raises when it fails.
 
     `method` and `preconditioner` are PETSc's names; "preonly" makes it a direct solver. An iterative one starts from
     an extrapolation of its last solutions. `name` says in messages what it solves for.
     """
 
-    def __init__(self, name: str, matrix: Any, share: Share, method: str, preconditioner: str) -> None:
+    def __init__(self, name: str, matrix: Any, partition: NodePartition, method: str, preconditioner: str) -> None:
         self.name = name
         self.matrix = matrix
-        self._share = share
+        self._share = partition
         self._is_iterative = method != "preonly"
 
-        self.ksp = PETSc.KSP().create(share.ranks)
+        self.ksp = PETSc.KSP().create(partition.ranks)
         self.ksp.setOperators(matrix)
         self.ksp.setType(method)
         self.ksp.getPC().setType(preconditioner)
@@ -93,10 +93,10 @@ class MultigridSolver(LinearSolver):
     Unlike PETSc's own such guess, it does not start afresh when its directions are full.
     """
 
-    def __init__(self, name: str, matrix: Any, share: Share) -> None:
-        super().__init__(name, matrix, share, "cg", "gamg")
+    def __init__(self, name: str, matrix: Any, partition: NodePartition) -> None:
+        super().__init__(name, matrix, partition, "cg", "gamg")
         self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)  # the other costs two more cycles a solve
-        self._history = deque(maxlen=RECENT)
+        self._history = deque(maxlen=KEPT_SOLUTIONS)
         self._directions = np.empty((0, matrix.local_size[0]))  # (directions, owned unknowns), orthonormal in A
 
     def forget(self) -> None:
@@ -118,7 +118,7 @@ class MultigridSolver(LinearSolver):
 
     def _add_direction(self, direction: np.ndarray) -> None:
         """Orthonormalise a `direction` against the others, and append it. It is changed in place."""
-        if len(self._directions) == DIRECTIONS:
+        if len(self._directions) == MAX_DIRECTIONS:
             self._keep_recent_span()
 
         direction -= self._best_combination(self._matrix_times(direction))  # round-off is not small beside what is new
@@ -154,15 +154,15 @@ class FormSolver(LinearSolver):
     """
 
     def __init__(
-        self, name: str, form: Any, share: Share, method: str, preconditioner: str, renew_after: int = 0
+        self, name: str, form: Any, partition: NodePartition, method: str, preconditioner: str, renew_after: int = 0
     ) -> None:
         self._form = form
         self._renew_after = renew_after
         self._iterations = renew_after  # since the last factorisation; so one is due at first
         self.assembled = fem.create_matrix(form)
 
-        super().__init__(name, _matrix_like(self.assembled, share), share, method, preconditioner)
-        if share.ranks.size > 1:
+        super().__init__(name, _matrix_like(self.assembled, partition), partition, method, preconditioner)
+        if partition.ranks.size > 1:
             self._factor_on_each_rank(preconditioner)
 
     def _factor_on_each_rank(self, factorisation: str) -> None:
@@ -201,7 +201,7 @@ class FormSolver(LinearSolver):
         return solution
 
 
-def _matrix_like(assembled: Any, share: Share) -> Any:
+def _matrix_like(assembled: Any, partition: NodePartition) -> Any:
     """Return a PETSc matrix whose entries, in coordinate format, are those of DOLFINx's `assembled.data`.
 
     So PETSc can take the whole array that DOLFINx fills, which is much quicker than MatSetValues.
@@ -210,8 +210,8 @@ def _matrix_like(assembled: Any, share: Share) -> Any:
     rows = assembled.index_map(0).local_to_global(np.repeat(np.arange(len(row_lengths), dtype=np.int32), row_lengths))
     columns = assembled.index_map(1).local_to_global(assembled.indices)
 
-    matrix = PETSc.Mat().create(share.ranks)
-    matrix.setSizes([(len(share.owned_nodes), len(share.all_nodes))] * 2)
+    matrix = PETSc.Mat().create(partition.ranks)
+    matrix.setSizes([(len(partition.owned_nodes), len(partition.all_nodes))] * 2)
     matrix.setType("aij")
     matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
     return matrix

@@ -31,7 +31,7 @@ STAGE_WORDS = {
 }
 
 
-def duration(seconds: float) -> str:
+def format_seconds(seconds: float) -> str:
     """Return a time for people, as in "2.5 min"."""
     if seconds < 120:
         return f"{seconds:.1f} s"
@@ -40,7 +40,7 @@ def duration(seconds: float) -> str:
     return f"{seconds / 3600:.1f} h"
 
 
-def size(count: float) -> str:
+def format_bytes(count: float) -> str:
     """Return a `count` of bytes for people, to three digits, as in "1.25 GB"."""
     for unit in ("B", "kB", "MB", "GB"):
         if count < 999.5:  # from there on it would be rounded to 1e+03
@@ -75,7 +75,7 @@ class StageLines:
     def flush(self, outcome: str = "done in") -> None:
         """Say the line that is held back, if there is one."""
         if self._name:
-            self._say(f"{STAGE_WORDS.get(self._name, self._name):<24} {outcome} {duration(self._seconds)}")
+            self._say(f"{STAGE_WORDS.get(self._name, self._name):<24} {outcome} {format_seconds(self._seconds)}")
         self._name = ""
         self._seconds = 0.0
 
@@ -126,7 +126,7 @@ class Bar:
         if not self._display.disable:
             self._display.stop()
         if error is None:
-            self._write_line(f"in {duration(time.monotonic() - self._start)}", is_shown=not self._stage)
+            self._write_line(f"in {format_seconds(time.monotonic() - self._start)}", is_shown=not self._stage)
 
     @property
     def rate(self) -> float:
@@ -159,7 +159,7 @@ class Bar:
         if time.monotonic() - self._last_line > interval:
             seconds_left = self.seconds_left
             if seconds_left:
-                self._write_line(f"({self.rate:.3g}/s, {duration(seconds_left)} left)")
+                self._write_line(f"({self.rate:.3g}/s, {format_seconds(seconds_left)} left)")
 
     def _write_line(self, ending: str, *, is_shown: bool = True) -> None:
         """Log the count with this `ending`. If it `is_shown`, also say it where there is no bar."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 
-def evenly(count: int, most: int) -> np.ndarray:
-    """Return at most `most` of the indices below `count`, evenly spaced from the first to the last."""
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+def even_indices(count: int, max_count: int) -> np.ndarray:
+    """Return at most `max_count` of the indices below `count`, evenly spaced from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, max_count).round().astype(int))
 
 
 def in_box(points: np.ndarray, box: np.ndarray, is_log: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from osmoscale.errors import SolveError
 from osmoscale.model.geometry.nearness import crossing
-from osmoscale.model.mesh import Mesh, place
+from osmoscale.model.mesh import Mesh, format_point
 
 CREASE = 4  # edges along the membrane, within which a crossing is a sharp fold and no contact
 TRAVEL = 0.25  # how far a node may move until the membrane is looked at again, as a fraction of a facet's size
@@ -29,7 +29,7 @@ def is_contact(cause: str) -> bool:
 
 def _rough_place(point: np.ndarray, size: float) -> str:
     """Return a `point` as text, to about a thousandth of `size`."""
-    return place(point, 1000 * size)
+    return format_point(point, 1000 * size)
 
 
 class ContactWatch:
@@ -38,7 +38,7 @@ class ContactWatch:
     def __init__(self, mesh: Mesh) -> None:
         membrane = mesh.boundary
         self._size = mesh.equivalent_radius
-        self._membrane = Mesh(membrane.points, membrane.cells[:, : membrane.corners], is_surface=True)
+        self._membrane = Mesh(membrane.points, membrane.cells[:, : membrane.corners], is_membrane=True)
         self._max_travel = TRAVEL * np.median(membrane.diameters())
         self._last_checked = np.full_like(membrane.points, np.inf)  # the positions then
 
@@ -59,7 +59,7 @@ class ContactWatch:
         facets = self._membrane.cells
         if (np.linalg.det(positions[facets] - positions.mean(axis=0)) > 0).all():
             return
-        intersection = crossing(Mesh(positions, facets, is_surface=True))
+        intersection = crossing(Mesh(positions, facets, is_membrane=True))
         if intersection is None:
             return
 

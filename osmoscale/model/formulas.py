@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from osmoscale.errors import InputError, suggestion
-from osmoscale.model.mesh import place
+from osmoscale.model.mesh import format_point
 
 MAX_LENGTH = 1000  # characters
 MAX_DEPTH = 100  # operations within each other
@@ -71,7 +71,7 @@ class Formula:
         with np.errstate(all="ignore"):
             values = self._term(variables) + np.zeros_like(x)  # an array, also for a constant formula
         if not np.isfinite(values).all():
-            point = place(points[~np.isfinite(values)][0], np.ptp(points, axis=0).max())
+            point = format_point(points[~np.isfinite(values)][0], np.ptp(points, axis=0).max())
             raise InputError(f"{self.name} is not finite at the boundary point {point}. Change the formula.")
         return values
 

@@ -27,12 +27,12 @@ class Mesh:
     """Straight-sided simplices: `points` (nodes, d) and `cells` (cells, nodes per cell).
 
     A cell lists its vertices and then, for degree 2, its edge midpoints in the order of `EDGES`. With
-    `is_surface`, the cells have one dimension less than the space: the mesh is a membrane, so a curve in 2D.
+    `is_membrane`, the cells have one dimension less than the space: the mesh is a membrane, so a curve in 2D.
     """
 
     points: np.ndarray
     cells: np.ndarray
-    is_surface: bool = False
+    is_membrane: bool = False
 
     @property
     def dimension(self) -> int:
@@ -42,7 +42,7 @@ class Mesh:
     @property
     def corners(self) -> int:
         """The number of vertices of one cell."""
-        return self.dimension if self.is_surface else self.dimension + 1
+        return self.dimension if self.is_membrane else self.dimension + 1
 
     @property
     def degree(self) -> int:
@@ -62,7 +62,7 @@ class Mesh:
     def volumes(self) -> np.ndarray:
         """Return the signed volume of each cell, (cells,). On a membrane, return the lengths or areas."""
         edges = self.edge_vectors()
-        if self.is_surface:
+        if self.is_membrane:
             gram_determinants = np.linalg.det(edges.swapaxes(1, 2) @ edges)
             parallelotopes = np.sqrt(gram_determinants.clip(0))
         else:
@@ -137,7 +137,7 @@ class Mesh:
     def boundary(self) -> "Mesh":
         """The boundary, oriented outwards, as a mesh on `boundary_nodes`."""
         cells = np.searchsorted(self.boundary_nodes, self._boundary_facets)
-        return Mesh(self.points[self.boundary_nodes], cells, is_surface=True)
+        return Mesh(self.points[self.boundary_nodes], cells, is_membrane=True)
 
 
 def oriented(points: np.ndarray, cells: np.ndarray) -> Mesh:
@@ -151,7 +151,7 @@ def oriented(points: np.ndarray, cells: np.ndarray) -> Mesh:
 def closed_curve(points: np.ndarray) -> Mesh:
     """Return the polygon through `points` (n, 2). Segment i begins at point i, and the last ends at the first."""
     indices = np.arange(len(points))
-    return Mesh(points, np.column_stack([indices, np.roll(indices, -1)]), is_surface=True)
+    return Mesh(points, np.column_stack([indices, np.roll(indices, -1)]), is_membrane=True)
 
 
 def enclosed(outline: Mesh) -> tuple[float, np.ndarray]:
@@ -177,7 +177,7 @@ def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ordered[is_new], indices
 
 
-def place(point: np.ndarray, size: float) -> str:
+def format_point(point: np.ndarray, size: float) -> str:
     """Return a point as text for a message, to a millionth of `size` in any units and however far out it lies."""
     decimals = 6 - int(np.floor(np.log10(size))) if size > 0 else 300  # without a size, next to nothing is rounded
     coordinates = [round(float(x), decimals) + 0.0 for x in point]  # adding 0.0 turns -0.0 into 0.0

@@ -108,7 +108,7 @@ class Quadrature:
     @cached_property
     def derivatives(self) -> sparse.csr_array:
         """The matrix (sites × rank, nodes) from a nodal field to its derivatives."""
-        return operator(self.slopes, self.cells[:, None], len(self.nodes))
+        return sparse_rows(self.slopes, self.cells[:, None], len(self.nodes))
 
     def gradient(self, field: np.ndarray) -> np.ndarray:
         """Return the derivatives of `field` (nodes, ...), as (rank, sites, ...)."""
@@ -212,8 +212,8 @@ class Quadrature:
     def _affine_maps(self) -> _AffineMaps:
         """The map to each site's cell. It is computed once for each distinct cell."""
         cells, of_site = np.unique(self._cell_of_site, return_inverse=True)
-        edges = Mesh(self.mesh.points, self.mesh.cells[cells], self.mesh.is_surface).edge_vectors()
-        if self.mesh.is_surface:
+        edges = Mesh(self.mesh.points, self.mesh.cells[cells], self.mesh.is_membrane).edge_vectors()
+        if self.mesh.is_membrane:
             # The Cholesky factor holds the edges in an orthonormal frame of the same orientation.
             edges = np.linalg.cholesky(edges.swapaxes(1, 2) @ edges).swapaxes(1, 2)
             return _AffineMaps(np.linalg.det(edges)[of_site], np.linalg.inv(edges)[of_site])
@@ -223,7 +223,7 @@ class Quadrature:
         return _AffineMaps(maps.jacobian[of_site], inverses[of_site])
 
 
-def operator(entries: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
+def sparse_rows(entries: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
     """Return a sparse matrix of that `width`, whose rows all have the same number of entries.
 
     `entries` and their `columns` broadcast to (..., entries per row). The leading axes are flattened into the rows.

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from osmoscale.model.coefficients import MembraneDeformation
 from osmoscale.model.mesh import Mesh
-from osmoscale.model.quadrature import Quadrature, operator
+from osmoscale.model.quadrature import Quadrature, sparse_rows
 
 
 def facet_laplacian(membrane: Mesh) -> sparse.csr_array:
@@ -43,4 +43,4 @@ class SlidingLoad:
 
 def _facet_mean(membrane: Mesh) -> sparse.csr_array:
     """Return the matrix (facets, nodes) from a nodal field to its mean over each facet's vertices."""
-    return operator(np.array(1 / membrane.corners), membrane.cells, len(membrane.points))
+    return sparse_rows(np.array(1 / membrane.corners), membrane.cells, len(membrane.points))

@@ -51,7 +51,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from osmoscale.host.spacing import evenly
+from osmoscale.host.spacing import even_indices
 
 EULER = "euler"
 BDF2 = "bdf2"
@@ -175,7 +175,7 @@ class TimeGrid:
     def even_times(self, max_count: int) -> np.ndarray:
         """Return at most `max_count` times, evenly spaced from 0 to the end. They are at steps if those are even."""
         if self.grading == 1:
-            return self.times[evenly(self.steps + 1, max_count)]
+            return self.times[even_indices(self.steps + 1, max_count)]
         return np.linspace(0, self.end, min(max_count, self.steps + 1))
 
     def interpolate(self, read: Callable[[np.ndarray], np.ndarray], times: np.ndarray) -> np.ndarray:

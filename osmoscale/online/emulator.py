@@ -213,7 +213,7 @@ class Emulated(NamedTuple):
         """Build the coordinates of Ψ - id at those steps, (solves, steps, K_Ψ)."""
         return self._coordinates(self.emulator.displacement, steps)
 
-    def built(self) -> Trajectories:
+    def as_trajectories(self) -> Trajectories:
         """Return the results as a ROM gives them, with the fields' coordinates at all steps."""
         return Trajectories(
             concentration=self.concentration_at(slice(None)),

@@ -1,158 +1,135 @@
-"""A ROM or an emulator as users hold it: `load_rom`, and the `ReducedModel` that it returns."""
+"""The ROM as the rest of osmoscale handles it. Users get it wrapped in a `ReducedModel`."""
 
-import os
-from dataclasses import replace
-from importlib import import_module
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from osmoscale.errors import InputError
+from osmoscale.errors import OsmoscaleWarning
 from osmoscale.host.extras import needs
-from osmoscale.host.files import as_path
-from osmoscale.online import derivatives, indicator, storage
-from osmoscale.online.public_model import PublicModel
-from osmoscale.online.reduced import Rom, warn_if_unbalanced
+from osmoscale.model.forms import Form
+from osmoscale.model.problem import Problem
+from osmoscale.online import indicator
+from osmoscale.online.derivatives import Slopes
+from osmoscale.online.operators import Operators
+from osmoscale.online.stepping import Stepper, Trajectories
+from osmoscale.online.tolerances import form_tolerances, is_perturbed
+
+if TYPE_CHECKING:
+    from osmoscale.online.compilation import CompiledStepper
+
+BATCH = 128  # rows of a table that are stepped together, which bounds the working memory
+MAX_COMPILED_ROWS = 4  # for more, a batch in NumPy is as fast, since it reads the operators once for all
+MAX_EI_TO_POD_RATIO = 30  # of the tolerances. Beyond it, the interpolants waste what the modes could give
 
 
-def load_rom(path: str | os.PathLike[str], *, compiled: bool = False) -> "ReducedModel":
-    """Load a ROM or an emulator. Unless it is compiled, this needs NumPy alone.
+@dataclass(frozen=True, eq=False)
+class Rom:
+    """A reduced order model: the projected and hyper-reduced `operators` of a `problem`, stepped through time."""
 
-    Args:
-        path: `rom.npz`, `emulator.npz`, or a campaign folder for its ROM.
-        compiled: Let JAX, from the extra `[jax]`, compile the time stepping. The first solve then takes seconds, and
-            later ones are faster, with the same results. An emulator has nothing to compile.
+    problem: Problem
+    operators: Operators
+    info: dict[str, Any]  # configuration, versions, tolerances and measured errors, as plain JSON values
+    is_compiled: bool = False  # whether JAX solves small tables
 
-    Returns:
-        The model, ready to solve.
+    def checked(self, table: Any) -> np.ndarray:
+        """Return a user's table as an array (n, varying), with a warning if it leaves the box."""
+        values = self.problem.space.as_table(table)
+        exceeded = self.problem.space.exceeded(values)
+        if exceeded:
+            message = f"Parameters lie outside the trained range of {exceeded}; the ROM may be inaccurate there."
+            warnings.warn(message, OsmoscaleWarning, stacklevel=3)
+        return values
 
-    Raises:
-        InputError: The file cannot be opened.
-        FormatError: It is cut, foreign, or from a newer release.
-        OsmoscaleError: JAX is needed, and not installed.
-    """
-    model = storage.load(as_path(path, "path"))
-    if compiled and isinstance(model, Rom):
+    def solve(self, table: np.ndarray, conservative: bool = True) -> Trajectories:
+        """Solve for each row of `table` (n, varying). A solve holds NaN from the step at which it diverged.
+
+        Unless `conservative`, the first row of the mass matrix is interpolated like the others, so that mass drifts.
+        """
+        solved = Trajectories.empty(len(table), self.problem.grid.steps + 1, self.operators)
+        parameters = self.problem.space.complete(table)
+        uses_jax = self.is_compiled and len(table) <= MAX_COMPILED_ROWS
+        batch = 1 if uses_jax else BATCH
+
+        for start in range(0, len(table), batch):
+            rows = slice(start, start + batch)
+            if uses_jax:
+                raw = self.compiled_stepper(parameters[start], conservative)
+            else:
+                with np.errstate(all="ignore"):  # a solve that diverges is marked afterwards
+                    raw = self.stepper(np.ascontiguousarray(parameters[rows].T), self.problem, conservative)
+            for array, batch_array in zip(solved, raw.with_failures_marked()):
+                array[rows] = batch_array
+
+        *fields_and_outputs, failed = solved
+        if failed.any():
+            for array in fields_and_outputs:
+                array[failed] = np.nan
+        return solved
+
+    def differentiate(self, row: np.ndarray) -> tuple[Trajectories, Slopes]:
+        """Return the solve for one `row` of a table, as a batch of one, and its derivatives. This needs JAX."""
+        space = self.problem.space
+        raw, slopes = self.compiled_stepper.derivatives(space.complete(row[None])[0], space.directions)
+        return raw.with_failures_marked(), Slopes(slopes.mass, slopes.volume, slopes.variance, slopes.displacement)
+
+    def gaps(self, table: np.ndarray, solved: Trajectories) -> np.ndarray:
+        """Return the error indicator for this ROM's solves of `table`, (n, 2).
+
+        Its columns are the `indicator.ESTIMATED_FIELDS`. It is infinite where a solve diverges.
+        """
+        return indicator.gaps(self.operators, solved, self._coarser.solve(table))
+
+    def truncated(self, pod_tolerance: float, ei_tolerance: float) -> "Rom":
+        """Return the smaller ROM that is nested in this one, for looser tolerances."""
+        tolerances = form_tolerances(pod_tolerance, ei_tolerance, self.problem, self.info["trajectories"])
+        tolerances |= self._kept_whole
+        info = self.info | {
+            "pod_tolerance": pod_tolerance,
+            "ei_tolerance": ei_tolerance,
+            "c6_tolerance": max(tolerances[Form.CURVATURE_LOAD], indicator.curvature_tolerance(self.info)),
+            "inputs": f"{self.info['inputs']} truncated to {pod_tolerance:g}, {ei_tolerance:g}",
+            "validation": None,  # the measured errors were the larger model's
+        }
+        return Rom(self.problem, self.operators.truncated(pod_tolerance, tolerances), info, self.is_compiled)
+
+    @cached_property
+    def stepper(self) -> Stepper:
+        """The operators, laid out for time steps."""
+        return Stepper.of(self.operators, self.problem.grid)
+
+    @cached_property
+    def compiled_stepper(self) -> "CompiledStepper":
+        """The `stepper` in JAX, which is not imported before it is needed."""
         with needs("jax"):
-            import_module("osmoscale.online.compilation")  # so that a lack of JAX shows here, not at the first solve
-        model = replace(model, is_compiled=True)
-    return ReducedModel(model)
+            from osmoscale.online.compilation import CompiledStepper
 
+        return CompiledStepper(self.stepper, self.problem)
 
-def unwrap_model(model: "ReducedModel") -> storage.Model:
-    """Return the `Rom` or `Emulator` inside a model that a user hands back. Raises `InputError` for anything else."""
-    if not isinstance(model, ReducedModel):
-        raise InputError(f"Expected a ROM from load_rom or train, not {type(model).__name__}.")
-    return model._rom  # noqa: SLF001
+    @cached_property
+    def _coarser(self) -> "Rom":
+        """The nested ROM that the error indicator compares this one with."""
+        return Rom(self.problem, indicator.coarser(self.operators, self.info, self._kept_whole), self.info)
 
+    @property
+    def _kept_whole(self) -> dict[str, float]:
+        """A tolerance of 0 for each form that no truncation may shorten.
 
-class ReducedModel(PublicModel):
-    """A ROM or an emulator. Get one from `load_rom` or `train`.
-
-    Attributes:
-        parameter_names: The varying parameters, in the order of an array's columns.
-        parameter_ranges, parameter_scales: By name, the trained (low, high), and "linear" or "log".
-        points, cells, times: The reference mesh, and the time grid.
-        dimensions, interpolation_points: The sizes of the reduced spaces and of the interpolants.
-        info: Configuration, versions, tolerances and measured errors, as plain JSON values.
-    """
-
-    def __init__(self, rom: storage.Model) -> None:
-        super().__init__(rom)
-        self._rom = rom
-        self.info = rom.info
-        self.dimensions = rom.operators.dimensions
-        self.interpolation_points = rom.operators.interpolation_points
-
-    def __repr__(self) -> str:
-        kind = "ReducedModel" if isinstance(self._rom, Rom) else "ReducedModel, an emulator,"
-        return f"<{kind} of {self.parameter_ranges} with dimensions {self.dimensions}>"
-
-    def derivatives(self, /, **parameters: float) -> dict[str, dict[str, np.ndarray]]:
-        """Return the derivatives of this model's outputs by its parameters, exact to round-off.
-
-        Those of a ROM come from JAX, which the extra `[jax]` installs; the first call compiles them.
-        Those of an emulator need NumPy alone.
-
-        Args:
-            **parameters: A value for each of `parameter_names`.
-
-        Returns:
-            For "mass", "volume", "mean", "variance" and "membrane_area", and then for each varying parameter,
-            an array over `times`.
-
-        Raises:
-            InputError, SolveError: As for `solve`.
+        If training perturbed the states, the last points of the explicit loads follow that, and keep the ROM stable.
         """
-        model = self._rom
-        table = model.checked(self._space.row(parameters)[None])
-        solved, slopes = model.differentiate(table[0])
-        self._refuse_if_diverged(table, solved)
-        return derivatives.of_outputs(model.problem, model.operators, solved.rows(0), slopes)
+        if not is_perturbed(self.problem, self.info["trajectories"]):
+            return {}
+        return {form: 0.0 for form in self.problem.forms if form.is_explicit_diffusion}
 
-    def estimate_error(self, /, **parameters: float) -> dict[str, float]:
-        """Estimate the error of `solve` with the same parameters, for the price of two solves.
 
-        Args:
-            **parameters: A value for each of `parameter_names`.
-
-        Returns:
-            The relative H¹ errors in "concentration" and "transformation". They are no bounds.
-
-        Raises:
-            InputError: This is an emulator, or a ROM that was never validated, or no parameter varies.
-        """
-        rom = self._require_rom("estimate its error")
-        if not self.parameter_names:
-            raise InputError(
-                "With all parameters fixed, there is no estimate. Compare with full_order_model(rom).solve()."
-            )
-        calibration = self.info.get("calibration")
-        if not calibration:
-            raise InputError("This ROM has no validation solves to calibrate on. Run: osmoscale validate DIR")
-
-        table = rom.checked(self._space.row(parameters)[None])
-        gaps = rom.gaps(table, rom.solve(table))[0]
-        return {name: indicator.calibrated(gap, calibration[name]) for name, gap in zip(indicator.ERRORS, gaps)}
-
-    def truncate(self, *, pod_tolerance: float | None = None, ei_tolerance: float | None = None) -> "ReducedModel":
-        """Return a cheaper ROM at looser tolerances, without retraining. It conserves mass as this one does.
-
-        Args:
-            pod_tolerance, ei_tolerance: The tolerances of the modes and of the interpolants. They default to this
-                ROM's.
-
-        Returns:
-            A new model, whose errors have not been measured.
-
-        Raises:
-            InputError: A tolerance is tighter than this ROM's or not below 1, or this is an emulator.
-        """
-        rom = self._require_rom("be truncated")
-
-        tolerances = {}
-        for name, asked in (("pod_tolerance", pod_tolerance), ("ei_tolerance", ei_tolerance)):
-            tolerances[name] = self.info[name] if asked is None else float(asked)
-            if not self.info[name] <= tolerances[name] < 1:
-                raise InputError(
-                    f"{name} must be at least this ROM's {self.info[name]:g} and below 1, not {asked}. "
-                    "A tighter one needs training again."
-                )
-
-        warn_if_unbalanced(**tolerances)
-        return ReducedModel(rom.truncated(**tolerances))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole model to one file, replacing any old one atomically.
-
-        Args:
-            path: The file, which `load_rom` can then read.
-        """
-        storage.save(replace(self._rom, info=self.info), as_path(path, "path"))
-
-    def _require_rom(self, action: str) -> Rom:
-        """Return the ROM inside. For an emulator, raise an `InputError` which says that it cannot do that `action`."""
-        if not isinstance(self._rom, Rom):
-            raise InputError(
-                f"An emulator cannot {action}; rom.npz can. Its measured errors are in info['validation']."
-            )
-        return self._rom
+def warn_if_unbalanced(pod_tolerance: float, ei_tolerance: float) -> None:
+    """Warn if the interpolants are to be much less accurate than the modes."""
+    if ei_tolerance > MAX_EI_TO_POD_RATIO * pod_tolerance:
+        warnings.warn(
+            f"ei_tolerance ({ei_tolerance:g}) is much looser than pod_tolerance ({pod_tolerance:g}), "
+            "so the ROM will be less accurate than its size suggests. Keep them within a factor of 10.",
+            OsmoscaleWarning,
+            stacklevel=3,
+        )

@@ -22,11 +22,12 @@ One that each model computes in its own way, as `variance` is, also needs:
 
 6. The interface: `results.Results`, `results.Interpolated` and `derivatives.Slopes`.
 7. The ROM: its formula in `stepping.Stepper._with_outputs`, and a field in `RawTrajectories` and in `Trajectories`,
-   which `with_failures_marked`, `empty` and `reduced.Rom.differentiate` fill. Training's checkpoints of samples hold
+   which `with_failures_marked`, `empty` and `rom.Rom.differentiate` fill. Training's checkpoints of samples hold
    the fields of `Trajectories`, so earlier ones will lack it. If the formula needs a new projected array, that is a
    field of `Operators`, with a line in `cut`, perhaps one in `within`, and its making in `training.reduction`.
 8. The emulator: a quantity of its "outputs" polynomial in `Emulator.changes`, `solve` and `differentiate`, and a field
-   in `Emulated`, which `rows` and `built` pass on. Like a new array, that changes the format: see `storage.VERSIONS`.
+   in `Emulated`, which `rows` and `as_trajectories` pass on. Like a new array, that changes the format: see
+   `storage.VERSIONS`.
 9. The full-order model: its integral in `model.quadrature.Quadrature.moments`. `training.full_order`,
    `training.validation.comparison` and `training.discretization.estimate` unpack those by position.
 10. If its error is to be reported: `comparison` and `results` in `training.validation`, `estimate` and `whole_error` in

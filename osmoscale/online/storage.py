@@ -28,7 +28,7 @@ from osmoscale.model.time_grid import TimeGrid
 from osmoscale.online.emulator import PARTS, Emulator
 from osmoscale.online.operators import Operators, ReducedForm, Space, Window, packed, unpacking
 from osmoscale.online.polynomials import Polynomial
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 
 # The two formats, as a header names them, and their latest versions.
 ROM = "osmoscale-rom"
@@ -57,12 +57,12 @@ def load(path: Path) -> Model:
         return _read(file, str(path))
 
 
-def load_stepping(path: Path) -> Rom:
+def load_rom_only(path: Path) -> Rom:
     """Read a ROM as `load` does, and refuse an emulator."""
     return _require_rom(load(path), str(path))
 
 
-def saved(path: Path, inputs: str) -> Model | None:
+def load_if_made_from(path: Path, inputs: str) -> Model | None:
     """Return the model in that file, if it is whole and `inputs` is the digest of what it was made from."""
     with suppress(InputError):
         model = load(path)

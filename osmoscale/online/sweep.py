@@ -8,7 +8,7 @@ import numpy as np
 
 from osmoscale.errors import InputError
 from osmoscale.model.time_grid import TimeGrid
-from osmoscale.online.reduced import BATCH
+from osmoscale.online.rom import BATCH
 from osmoscale.online.solution import OUTPUTS, Solution
 from osmoscale.online.storage import Model
 

@@ -3,7 +3,7 @@
 from osmoscale.model.problem import Problem
 from osmoscale.model.time_grid import BDF2
 
-FEW = 64  # trajectories. A training set of up to so many leaves out shapes that a ROM passes through
+FEW_TRAJECTORIES = 64  # trajectories. A training set of up to so many leaves out shapes that a ROM passes through
 
 
 def is_perturbed(problem: Problem, trajectories: int) -> bool:
@@ -11,7 +11,7 @@ def is_perturbed(problem: Problem, trajectories: int) -> bool:
 
     They may amplify a shape that they have not seen. Euler's steps damp that; BDF2's do not, and nor does sliding.
     """
-    return problem.sliding or (problem.grid.scheme == BDF2 and trajectories <= FEW)
+    return problem.sliding or (problem.grid.scheme == BDF2 and trajectories <= FEW_TRAJECTORIES)
 
 
 def form_tolerances(pod_tolerance: float, ei_tolerance: float, problem: Problem, trajectories: int) -> dict[str, float]:

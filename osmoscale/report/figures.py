@@ -105,8 +105,8 @@ def error_over_parameters(comparison: Comparison, scales: dict[str, str]) -> lis
     for (name, scale), values in zip(scales.items(), comparison.parameters.T):
         figure, axes = _chart(name, "largest relative H¹ error")
         axes.set_xscale(scale)
-        for field_errors, label, marker in zip(errors.T, ERROR_LABELS, ("o", "s")):
-            axes.plot(values[shown], _with_gaps(field_errors[shown]), marker, markersize=4, alpha=0.7, label=label)
+        for notes_on_fields, label, marker in zip(errors.T, ERROR_LABELS, ("o", "s")):
+            axes.plot(values[shown], _with_gaps(notes_on_fields[shown]), marker, markersize=4, alpha=0.7, label=label)
         _legend_above(axes)
         figures.append(figure)
     return figures

@@ -19,18 +19,18 @@ from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError, FormatError
 from osmoscale.host import incidents
 from osmoscale.host.files import replacing
-from osmoscale.host.progress import duration, size
+from osmoscale.host.progress import format_bytes, format_seconds
 from osmoscale.model.quadrature import Quadrature
 from osmoscale.online import storage
-from osmoscale.online.reduced import Rom
-from osmoscale.online.rom import ReducedModel
+from osmoscale.online.reduced_model import ReducedModel
+from osmoscale.online.rom import Rom
 from osmoscale.online.solution import Solution
 from osmoscale.report import figures
 from osmoscale.report.outline import outline_picture
 from osmoscale.report.series import Series, solution_series, stored_series
 from osmoscale.report.trust import judge_folder
 from osmoscale.report.whole_error import cells_of
-from osmoscale.training.discretization.whole_error import field_errors
+from osmoscale.training.discretization.whole_error import notes_on_fields
 from osmoscale.training.summary import summary_of_files
 from osmoscale.training.validation.comparison import Comparison
 from osmoscale.training.validation.results import load_validation
@@ -53,7 +53,7 @@ def write_report(folder: Path, objects: Objects | None = None) -> Path:
     A session passes its `objects`, since locating them again would not wait out an outage.
     """
     objects = objects or locate(folder)
-    rom = storage.load_stepping(folder / "rom.npz")
+    rom = storage.load_rom_only(folder / "rom.npz")
     summary = summary_of_files(folder)
     validation = load_validation(folder, rom)
     comparison = validation.inside if validation else None
@@ -77,7 +77,7 @@ def write_report(folder: Path, objects: Objects | None = None) -> Path:
             singular_values=figures.singular_values(rom.operators, rom.info["pod_tolerance"]),
             interpolation=figures.interpolation_decay(rom.operators, rom.info["ei_tolerance"]),
             comparison=comparison,
-            field_errors=field_errors(rom.info.get("discretization")),
+            notes_on_fields=notes_on_fields(rom.info.get("discretization")),
             grid=rom.problem.grid,
             figures=figures,
             failures=failures[:MAX_FAILURES],
@@ -97,7 +97,12 @@ def _template() -> jinja2.Template:
         loader=jinja2.PackageLoader("osmoscale.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters.update(
-        image=_as_data_url, size=size, duration=duration, plain=_as_json, cells=cells_of, error=_error_in_words
+        image=_as_data_url,
+        size=format_bytes,
+        duration=format_seconds,
+        plain=_as_json,
+        cells=cells_of,
+        error=_error_in_words,
     )
     return environment.get_template("page.html")
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from osmoscale.host.files import replacing
-from osmoscale.host.spacing import evenly
+from osmoscale.host.spacing import even_indices
 
 MAX_TIMES = 6  # that are drawn, each as a map or a curve of its own
 
@@ -44,7 +44,7 @@ def plot_sweep(
             is_log = parameter in logarithmic and column.min() > 0
             swept.append(_Axis(parameter, column, "log" if is_log else "linear"))
 
-    shown = evenly(len(times), MAX_TIMES)
+    shown = even_indices(len(times), MAX_TIMES)
     is_grid = len(swept) == 2 and len(np.unique(swept[0].values)) * len(np.unique(swept[1].values)) == len(values)
     draw = _maps if is_grid else _curves
     figure = draw(swept, times[shown], name, values[:, shown])

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from osmoscale.host import incidents
-from osmoscale.host.progress import STAGE_WORDS, duration, size
+from osmoscale.host.progress import STAGE_WORDS, format_bytes, format_seconds
 
 WIDTH = 80  # characters
 NO_BREAK_SPACE = "\xa0"  # keeps words on one line, and is printed as a plain space
@@ -41,7 +41,9 @@ def summary_lines(
     if summary.get("smoothing"):
         lines["Smoothing"] = _smoothing(summary["smoothing"])
 
-    stages = [(STAGE_WORDS.get(stage, stage), duration(time)) for stage, time in summary["seconds"].items() if time]
+    stages = [
+        (STAGE_WORDS.get(stage, stage), format_seconds(time)) for stage, time in summary["seconds"].items() if time
+    ]
     lines["Dimensions"] = _listed(summary["dimensions"].items())
     lines["EI points"] = _listed(summary["interpolation_points"].items())
     lines["Time"] = _listed(stages)
@@ -93,7 +95,7 @@ def _listed(pairs: Iterable[tuple[str, Any]]) -> str:
 
 
 def _path_and_size(path: Path) -> str:
-    return f"{path} ({size(path.stat().st_size)})"
+    return f"{path} ({format_bytes(path.stat().st_size)})"
 
 
 def _smoothing(smoothing: dict[str, Any]) -> str:

@@ -6,10 +6,16 @@ A `verdict` is what a validation measured, as under "validation" in the summary.
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from osmoscale.online.indicator import ERRORS
-from osmoscale.online.reduced import Rom
+from osmoscale.online.indicator import ESTIMATED_FIELDS
+from osmoscale.online.rom import Rom
 from osmoscale.training.cell import MUCH_CHANGED, share_in_words
-from osmoscale.training.discretization.whole_error import WholeError, needless_accuracy, remedy, unknowns, whole_errors
+from osmoscale.training.discretization.whole_error import (
+    WholeError,
+    needless_accuracy,
+    notes_on_unknown_parts,
+    remedy,
+    whole_errors,
+)
 from osmoscale.training.stiffness import too_long_steps
 from osmoscale.training.summary import shortfall, summary_of_files
 from osmoscale.training.validation.results import UNTRUSTWORTHY, Validation, doubts
@@ -91,7 +97,7 @@ def _campaign_concerns(rom: Rom, summary: dict[str, Any], failures: int, exceede
     discretization = rom.info.get("discretization")
     missed_target = shortfall(summary)
     concerns = [missed_target] if missed_target else []
-    concerns += unknowns(discretization)
+    concerns += notes_on_unknown_parts(discretization)
 
     smoothing = rom.info.get("smoothing")
     if smoothing and smoothing["changed"] > MUCH_CHANGED:
@@ -177,7 +183,7 @@ def _has_failed(measured: dict[str, Any]) -> bool:
 
 def _largest(errors: dict[str, Any]) -> float:
     """Return the largest of the errors in the two fields and in the volume. One that is not known counts as zero."""
-    return max(errors.get(key) or 0 for key in (*ERRORS, "volume"))
+    return max(errors.get(key) or 0 for key in (*ESTIMATED_FIELDS, "volume"))
 
 
 def _percent(error: float) -> str:

@@ -7,17 +7,17 @@ from osmoscale.online import storage
 from osmoscale.report.trust import judge_folder
 from osmoscale.training.discretization.whole_error import (
     WholeError,
-    field_errors,
     needless_accuracy,
+    notes_on_fields,
+    notes_on_unknown_parts,
     solver_errors,
-    unknowns,
 )
 from osmoscale.training.validation.results import load_validation
 
 
 def trust_lines(folder: Path) -> dict[str, str]:
     """Return the texts on the whole errors of a folder's models and on how far to trust them, by their labels."""
-    rom = storage.load_stepping(folder)
+    rom = storage.load_rom_only(folder)
     trust = judge_folder(folder, rom, load_validation(folder, rom))
 
     errors = {}
@@ -27,7 +27,7 @@ def trust_lines(folder: Path) -> dict[str, str]:
     sentences = [judgement.sentence for judgement in trust.judgements]
 
     lines = {
-        "Whole error": "\n".join(_table(errors) + field_errors(rom.info.get("discretization"))),
+        "Whole error": "\n".join(_table(errors) + notes_on_fields(rom.info.get("discretization"))),
         "Verdict": "\n".join(sentences + trust.concerns),
     }
     if trust.note:
@@ -38,7 +38,9 @@ def trust_lines(folder: Path) -> dict[str, str]:
 def solver_lines(discretization: dict[str, Any], configuration: dict[str, Any]) -> dict[str, str]:
     """Return the texts on the solver's own error, by their labels. A plan knows this much before any training."""
     table = _table({error.output: error for error in solver_errors(discretization)})
-    lines = {"Solver's error": "\n".join(table + field_errors(discretization) + unknowns(discretization))}
+    lines = {
+        "Solver's error": "\n".join(table + notes_on_fields(discretization) + notes_on_unknown_parts(discretization))
+    }
 
     note = needless_accuracy(discretization, configuration)
     if note:

@@ -15,7 +15,7 @@ from osmoscale.engine.storage.checkpoints import Objects
 from osmoscale.errors import DamageError, InputError, OsmoscaleWarning
 from osmoscale.host.progress import say
 from osmoscale.model.problem import Problem
-from osmoscale.online.reduced import warn_if_unbalanced
+from osmoscale.online.rom import warn_if_unbalanced
 from osmoscale.training.cell import cell_of
 from osmoscale.training.config import PAPER_PARAMETERS, PAPER_SHAPES, Config
 from osmoscale.training.osmosis import OsmosisModel

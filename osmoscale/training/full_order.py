@@ -12,7 +12,7 @@ from osmoscale.model.parameters import PHYSICAL, ParameterSpace
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature
 from osmoscale.online.stepping import Trajectories
-from osmoscale.training.checks import check_worker
+from osmoscale.training.requirements import check_worker
 from osmoscale.training.stiffness import too_long_steps
 
 if TYPE_CHECKING:

@@ -14,13 +14,13 @@ from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature
 from osmoscale.model.time_grid import TimeGrid
-from osmoscale.training.ranks import LedSolver
+from osmoscale.training.ranks import MpiSolver
 
 if TYPE_CHECKING:
     from osmoscale.fom.solver import Solver
 
 # The one solver that this process keeps, under a digest of all that it is built from.
-_solvers: dict[str, "Solver | LedSolver"] = {}
+_solvers: dict[str, "Solver | MpiSolver"] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class OsmosisModel:
         settings |= {f"shapes.{name}": Formula(text).canonical for name, text in problem.shapes.items()}
         return settings
 
-    def solver(self) -> "Solver | LedSolver":
+    def solver(self) -> "Solver | MpiSolver":
         """Return the full-order solver.
 
         All calls in a process share one, as long as all that it is built from is the same to the last bit.
@@ -91,11 +91,11 @@ class OsmosisModel:
         return _solvers[key]
 
 
-def new_solver(problem: Problem) -> "Solver | LedSolver":
+def new_solver(problem: Problem) -> "Solver | MpiSolver":
     """Build a solver: in this process, or on the MPI ranks that this worker leads."""
     ranks = ranks_per_solve()
     if ranks > 1:
-        return LedSolver(problem, ranks).ready()
+        return MpiSolver(problem, ranks).ready()
     from osmoscale.fom.solver import Solver
 
     return Solver(problem)

@@ -129,7 +129,7 @@ def stored_mesh(folder: Path) -> MeshedOutline | None:
             return MeshedOutline(key, mesh, smoothing=None, chosen={}, changed=None, outline=None)
 
         smoothing = json.loads(str(archive["smoothing"]))
-        outline = Mesh(archive["outline_points"], archive["outline_cells"], is_surface=True)
+        outline = Mesh(archive["outline_points"], archive["outline_cells"], is_membrane=True)
         stored = MeshedOutline(key, mesh, smoothing["asked"], smoothing["chosen"], smoothing["changed"], outline)
 
     refuse_if_newer(path, version, FORMAT_VERSION)  # also if it could not be read to the end

@@ -31,23 +31,23 @@ from osmoscale.errors import InputError
 from osmoscale.host import incidents
 from osmoscale.model.tables import read_table
 from osmoscale.online import storage
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.online.storage import Model
 from osmoscale.training.adaptive.rounds import Outcome, train_to_target
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import Config
 from osmoscale.training.discretization.estimate import estimate_solver_error
-from osmoscale.training.discretization.whole_error import needless_accuracy, unknowns
+from osmoscale.training.discretization.whole_error import needless_accuracy, notes_on_unknown_parts
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.probing.check import CORNERS_CHECKPOINT, advice_on, check_corners
 from osmoscale.training.probing.initial_meshes import check_initial_meshes
 from osmoscale.training.probing.prober import Prober
-from osmoscale.training.products import Products, accelerate, file_name, validated
+from osmoscale.training.products import Products, accelerate, file_name, validate_products
 from osmoscale.training.reduction.assembly import reduce
 from osmoscale.training.summary import read_summary, summarise, write_summary
 from osmoscale.training.training_set import distinct
 from osmoscale.training.validation.points import parameters_on_faces, random_parameters
-from osmoscale.training.validation.results import Validation, record_in, save_validation, warn_of_doubts
+from osmoscale.training.validation.results import Validation, record_validation, save_validation, warn_of_doubts
 from osmoscale.training.validation.unseen import References, Unseen, measure
 from osmoscale.training.workers import Workers
 
@@ -115,9 +115,9 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool, tim
     products = accelerate(session, outcome.rom, outcome.snapshots, _allowed_error(config, outcome), config.online)
 
     # 6. Validation
-    if len(outcome.unseen):
-        on_faces = parameters_on_faces(campaign.problem.space, len(outcome.unseen), config.validation.seed)
-        products = validated(session, products, unseen.references(outcome.unseen, on_faces))
+    if len(outcome.unseen_parameters):
+        on_faces = parameters_on_faces(campaign.problem.space, len(outcome.unseen_parameters), config.validation.seed)
+        products = validate_products(session, products, unseen.references(outcome.unseen_parameters, on_faces))
 
     # 7. Summary
     write_summary(session.folder, _summary(session, campaign, outcome, products))
@@ -126,7 +126,7 @@ def train(session: engine.Session, campaign: Campaign, *, skip_failed: bool, tim
 
 def _say_notes_on(discretization: dict[str, Any], session: engine.Session, config: Config) -> None:
     """Tell the user what is unknown of the solver's error, and if the ROM is asked to be needlessly accurate."""
-    notes = unknowns(discretization)
+    notes = notes_on_unknown_parts(discretization)
     if note := needless_accuracy(discretization, config.as_used()):
         notes.append(note)
     for note in notes:
@@ -205,7 +205,7 @@ def validate_further(session: engine.Session, rom: Rom, references: References) 
 
     # An emulator holds only inside the box.
     if summary.get("emulator") and not rom.problem.space.exceeded(references.inside.parameters):
-        emulator = storage.saved(folder / "emulator.npz", summary["emulator"]["inputs"])
+        emulator = storage.load_if_made_from(folder / "emulator.npz", summary["emulator"]["inputs"])
         if emulator:
             emulator_validation = measure(session, emulator, references)
             if not emulator.info["validation"]:
@@ -222,7 +222,7 @@ def validate_further(session: engine.Session, rom: Rom, references: References) 
 
 def _record_in_file(model: Model, validation: Validation, folder: Path) -> None:
     """Note the measured errors in the model, and save it again."""
-    record_in(model, validation)
+    record_validation(model, validation)
     storage.save(model, folder / file_name(model))
 
 

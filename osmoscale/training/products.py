@@ -11,13 +11,13 @@ from osmoscale import engine
 from osmoscale.errors import OsmoscaleWarning
 from osmoscale.online import storage
 from osmoscale.online.emulator import Emulator
-from osmoscale.online.indicator import ERRORS
-from osmoscale.online.reduced import Rom
+from osmoscale.online.indicator import ESTIMATED_FIELDS
+from osmoscale.online.rom import Rom
 from osmoscale.training.acceleration.models import Accelerator
 from osmoscale.training.acceleration.samples import SLACK_ON_FACES
 from osmoscale.training.config import OnlineSection
 from osmoscale.training.summary import both_errors
-from osmoscale.training.validation.results import Validation, record_in, save_validation, warn_of_doubts
+from osmoscale.training.validation.results import Validation, record_validation, save_validation, warn_of_doubts
 from osmoscale.training.validation.unseen import References, measure
 
 
@@ -110,15 +110,15 @@ def accelerate(
     return Products(online, large, rom, emulator, allowed_error, measured_error)
 
 
-def validated(session: engine.Session, products: Products, references: References) -> Products:
+def validate_products(session: engine.Session, products: Products, references: References) -> Products:
     """Measure the models against the `references`, save them again with their errors, and warn of what they miss."""
     rom, validation = _rom_to_keep(session, products, references)
-    record_in(rom, validation)
+    record_validation(rom, validation)
     save_validation(session.folder, rom, validation)
 
     models: list[storage.Model] = [rom]
     if products.emulator:
-        record_in(products.emulator, measure(session, products.emulator, references))
+        record_validation(products.emulator, measure(session, products.emulator, references))
         models.append(products.emulator)
 
     online_error = products.online.error
@@ -182,7 +182,7 @@ def _warn_of_misses(model: storage.Model, allowed_error: np.ndarray) -> None:
 
 def _field_errors(verdict: dict[str, Any]) -> np.ndarray:
     """Return a verdict's errors in u and Ψ, (2,). They are 0 where it has none, because all solves diverged."""
-    return np.array([verdict[key] or 0 for key in ERRORS])
+    return np.array([verdict[key] or 0 for key in ESTIMATED_FIELDS])
 
 
 def _warn(message: str) -> None:

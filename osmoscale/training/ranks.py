@@ -63,7 +63,7 @@ def launcher() -> list[str]:
     return [gforker]
 
 
-class LedSolver:
+class MpiSolver:
     """A solver that runs on MPI ranks, which this process leads.
 
     The ranks start with the first request, and end with this object or this process. If one dies, all start again.
@@ -104,7 +104,7 @@ class LedSolver:
                         yielded += 1
                         yield state
 
-    def ready(self) -> "LedSolver":
+    def ready(self) -> "MpiSolver":
         """Start the ranks, so that no solve is timed with their start; and return this solver."""
         self._ask_with_restarts("count")
         return self

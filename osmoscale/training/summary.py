@@ -6,7 +6,7 @@ from typing import Any
 from osmoscale import engine
 from osmoscale.errors import refuse_if_newer
 from osmoscale.host.files import read_json, write_json
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 
 FORMAT_VERSION = 1
 # The stages that every summary times, also if they had nothing to do.

@@ -16,9 +16,9 @@ from osmoscale.engine.internal import Location
 from osmoscale.errors import OsmoscaleError
 from osmoscale.host.progress import say
 from osmoscale.model.problem import Problem
-from osmoscale.training.checks import check_worker
+from osmoscale.training.requirements import check_worker
 
-MOST_CELLS_HERE = 100_000  # in a mesh that is probed on this machine, which may be a login node
+MAX_LOCAL_PROBE_CELLS = 100_000  # in a mesh that is probed on this machine, which may be a login node
 
 
 class Workers:
@@ -57,7 +57,7 @@ class Workers:
         if self._campaign_session or not self._may_queue():
             return self.session()
 
-        if len(problem.mesh.cells) > MOST_CELLS_HERE:
+        if len(problem.mesh.cells) > MAX_LOCAL_PROBE_CELLS:
             say("The mesh is large, so its probes wait for the workers. osmoscale plan runs them on this machine.")
             return self.session()
         try:

@@ -16,7 +16,7 @@ from osmoscale import OsmoscaleWarning, engine
 from osmoscale.engine.pod import by_rows
 from osmoscale.engine.snapshots import selection_of
 from osmoscale.engine.storage import trajectory
-from osmoscale.engine.storage.layout import LONG
+from osmoscale.engine.storage.layout import LONG_SNAPSHOT_VALUES
 
 TABLE = np.array([[0.3], [1.1], [2.0], [2.4]])
 STEPS = 6
@@ -74,11 +74,16 @@ def assert_is_pod(basis, data, factor, tolerance):
 
 @pytest.mark.parametrize(
     ("shape", "kind"),
-    [((LONG + 7,), None), ((LONG // 3 + 1, 3), "banded"), ((2, LONG // 4 + 1, 2), "banded"), ((LONG,), "scattered")],
+    [
+        ((LONG_SNAPSHOT_VALUES + 7,), None),
+        ((LONG_SNAPSHOT_VALUES // 3 + 1, 3), "banded"),
+        ((2, LONG_SNAPSHOT_VALUES // 4 + 1, 2), "banded"),
+        ((LONG_SNAPSHOT_VALUES,), "scattered"),
+    ],
 )
 def test_the_pod_by_rows_agrees_with_a_direct_svd(session, shape, kind, monkeypatch):
     if kind == "banded":  # a tree of three levels, whose leaves cut trajectories
-        monkeypatch.setattr(by_rows, "LEAF", 5)
+        monkeypatch.setattr(by_rows, "LEAF_SNAPSHOTS", 5)
         monkeypatch.setattr(by_rows, "MAX_VECTORS", 14)
     model = Ripples(shape)
     factor = factor_of(kind, prod(shape))
@@ -91,10 +96,10 @@ def test_the_pod_by_rows_agrees_with_a_direct_svd(session, shape, kind, monkeypa
 
 @pytest.mark.parametrize("holder", ["memory", "zarr", "hdf5", "steady"])
 def test_external_arrays_are_reduced_by_rows_too(session, holder, tmp_path):
-    data = Ripples((2, LONG // 2)).all
-    factor = factor_of("banded", LONG)
+    data = Ripples((2, LONG_SNAPSHOT_VALUES // 2)).all
+    factor = factor_of("banded", LONG_SNAPSHOT_VALUES)
     with h5py.File(tmp_path / "u.h5", "w") as file:
-        array = data.reshape(-1, 2, LONG // 2) if holder == "steady" else data
+        array = data.reshape(-1, 2, LONG_SNAPSHOT_VALUES // 2) if holder == "steady" else data
         if holder == "zarr":
             array = zarr.create_array(tmp_path / "u.zarr", data=data, chunks=(1, 4, 2, 7000))
         elif holder == "hdf5":
@@ -103,7 +108,7 @@ def test_external_arrays_are_reduced_by_rows_too(session, holder, tmp_path):
         assert_is_pod(engine.pod(session, snapshots, "u", 2e-2, factor.T @ factor), data, factor, 2e-2)
 
 
-@pytest.mark.parametrize("size", [LONG - 1, LONG])
+@pytest.mark.parametrize("size", [LONG_SNAPSHOT_VALUES - 1, LONG_SNAPSHOT_VALUES])
 def test_a_large_mean_that_the_product_ignores_leaves_the_modes_orthonormal(session, size):
     centres = np.random.default_rng(0).random((3, 10, 1))
     pulses = np.exp(-(((np.linspace(0, 1, size) - centres) / 0.2) ** 2))
@@ -125,14 +130,14 @@ def two_shapes_on_a_mean(size):
 
 
 def test_a_stiff_product_adds_no_modes_of_round_off(session):
-    size = 2 * LONG
+    size = 2 * LONG_SNAPSHOT_VALUES
     snapshots, slope = two_shapes_on_a_mean(size)
     product = size * slope.T @ slope + sparse.eye_array(size) / size
     modes = engine.pod(session, snapshots, "u", 1e-7, product).modes
     np.testing.assert_allclose(modes @ (product @ modes.T), np.eye(3), atol=1e-6)
 
 
-@pytest.mark.parametrize("size", [60, LONG])
+@pytest.mark.parametrize("size", [60, LONG_SNAPSHOT_VALUES])
 def test_modes_that_are_the_product_s_round_off_are_left_out_with_a_warning(session, size):
     snapshots, slope = two_shapes_on_a_mean(size)
     uneven = sparse.diags_array(np.random.default_rng(1).uniform(0.7, 1.4, size - 1)) @ slope
@@ -142,7 +147,7 @@ def test_modes_that_are_the_product_s_round_off_are_left_out_with_a_warning(sess
 
 
 def test_a_large_basis_is_mapped_from_a_file_without_a_name(session, monkeypatch):
-    snapshots = engine.run_solver(session, Ripples((2, LONG // 4, 2)), TABLE)
+    snapshots = engine.run_solver(session, Ripples((2, LONG_SNAPSHOT_VALUES // 4, 2)), TABLE)
     held = engine.pod(session, snapshots, "u", 1e-2).modes
     checkpoints = fingerprint(session.folder / "checkpoints")
     monkeypatch.setattr(by_rows, "HELD_BYTES", 0)
@@ -155,14 +160,14 @@ def test_a_large_basis_is_mapped_from_a_file_without_a_name(session, monkeypatch
 
 
 def test_a_long_trajectory_is_checked_in_parts_up_to_its_last_byte(session, monkeypatch):
-    model = Ripples((4 * LONG,))
+    model = Ripples((4 * LONG_SNAPSHOT_VALUES,))
     stored = selection_of(engine.run_solver(session, model, TABLE[:1])).trajectory(0)
     monkeypatch.setattr(trajectory, "CHECKED_VALUES", 2**15)
     tracemalloc.start()
     stored.check()
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert peak < 8 * stored.store.slab * 4 * LONG / 3
+    assert peak < 8 * stored.store.slab * 4 * LONG_SNAPSHOT_VALUES / 3
 
     chunk = max((session.folder / "snapshots.zarr" / "u").glob("c.*"))
     chunk.write_bytes(chunk.read_bytes()[:-1])
@@ -170,13 +175,16 @@ def test_a_long_trajectory_is_checked_in_parts_up_to_its_last_byte(session, monk
 
 
 def test_an_interpolant_holds_on_all_blocks_and_stores_nothing_long(session):
-    model = Ripples((LONG,))
+    model = Ripples((LONG_SNAPSHOT_VALUES,))
     snapshots = engine.run_solver(session, model, TABLE)
     interpolant = engine.ei_greedy(session, snapshots, {"f": lambda s: s["u"] ** 2}, 0.05)["f"]
-    data = model.all.reshape(-1, LONG) ** 2
+    data = model.all.reshape(-1, LONG_SNAPSHOT_VALUES) ** 2
     basis = interpolant.basis
     for size, error in zip(interpolant.sizes, interpolant.errors):
         weights = np.linalg.solve(interpolant.matrix[:size, :size], data[:, interpolant.points[:size]].T)
         assert np.abs(data - weights.T @ basis[:size]).max() / data.max() == pytest.approx(error, abs=1e-12)
     assert interpolant.errors[-1] <= 0.05
-    assert sum(len(content) for _, content in fingerprint(session.folder / "checkpoints").values()) < 8 * LONG / 10
+    assert (
+        sum(len(content) for _, content in fingerprint(session.folder / "checkpoints").values())
+        < 8 * LONG_SNAPSHOT_VALUES / 10
+    )

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from osmoscale import InputError, engine
-from osmoscale.engine.storage.layout import LONG
+from osmoscale.engine.storage.layout import LONG_SNAPSHOT_VALUES
 
 
 def pulses(size):
@@ -29,7 +29,7 @@ def test_a_product_that_ignores_constants_gives_the_modes_without_them(tolerance
     np.testing.assert_allclose(basis.singular_values[:10], exact[:10], rtol=1e-4)
 
 
-@pytest.mark.parametrize("size", [60, LONG])
+@pytest.mark.parametrize("size", [60, LONG_SNAPSHOT_VALUES])
 def test_an_indefinite_product_is_refused(size, session):
     slope = size * differences(size)
     helmholtz = slope.T @ slope - 30 * sparse.eye_array(size)  # whose diagonal is positive

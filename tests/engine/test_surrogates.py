@@ -191,7 +191,7 @@ def test_repeated_rows_do_not_flatter_the_errors(session):
 
 
 def test_samples_beyond_the_fitted_ones_test_the_fit(session, monkeypatch):
-    monkeypatch.setattr("osmoscale.engine.emulation.MOST_FITTED", 25)
+    monkeypatch.setattr("osmoscale.engine.emulation.MAX_FITTED", 25)
     table = engine.sample(BOX, "sobol", 60)
     learned = emulated(session, kinked, table)
     is_measured = np.isclose(learned.errors, relative_errors(learned.predict(table), kinked(table)), rtol=1e-3)

@@ -11,8 +11,8 @@ from support import DATA, integral, problem, trajectory, variance
 
 from osmoscale import SolveError
 from osmoscale.fom import RANKS, compilation, extension
-from osmoscale.fom.domain import Share
-from osmoscale.fom.linear import DIRECTIONS, RECENT, MultigridSolver
+from osmoscale.fom.domain import NodePartition
+from osmoscale.fom.linear import KEPT_SOLUTIONS, MAX_DIRECTIONS, MultigridSolver
 from osmoscale.fom.solver import Solver
 from osmoscale.model.geometry.mesh_files import read_mesh
 from osmoscale.model.mesh import Mesh
@@ -46,16 +46,16 @@ def test_multigrid_starts_from_earlier_solutions_until_it_forgets_them(scale):
     from petsc4py import PETSc  # which `fom` has started by now
 
     operator = PETSc.Mat().createAIJ(matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data), comm=RANKS)
-    solver = MultigridSolver("test", operator, Share(RANKS, np.arange(1600)))
+    solver = MultigridSolver("test", operator, NodePartition(RANKS, np.arange(1600)))
     rng = np.random.default_rng(0)
 
     def iterations(exact):
         np.testing.assert_allclose(solver.solve(matrix @ exact), exact, rtol=0, atol=1e-9 * scale)
         return solver.ksp.getIterationNumber()
 
-    unrelated = scale * rng.standard_normal((DIRECTIONS + 5, 1600))
+    unrelated = scale * rng.standard_normal((MAX_DIRECTIONS + 5, 1600))
     counts = [iterations(exact) for exact in unrelated]
-    assert iterations(rng.standard_normal(RECENT) @ unrelated[-RECENT:]) <= 2 < min(counts) / 3
+    assert iterations(rng.standard_normal(KEPT_SOLUTIONS) @ unrelated[-KEPT_SOLUTIONS:]) <= 2 < min(counts) / 3
     assert iterations(np.zeros(1600)) == 0
     solver.forget()
     assert iterations(unrelated[0]) == counts[0]

@@ -56,7 +56,7 @@ def test_a_lobe_is_kept_by_a_thicker_neck_and_a_thin_arm_is_cut():
 
 def test_the_changed_share_of_two_balls_is_that_outside_their_lens():
     ball = round_mesh(3, 5000).boundary
-    moved = Mesh(ball.points + np.array([0.1, 0.2, 0.2]), ball.cells, is_surface=True)
+    moved = Mesh(ball.points + np.array([0.1, 0.2, 0.2]), ball.cells, is_membrane=True)
     assert changed_share(ball, moved) == pytest.approx(2 - (4 + 0.3) * (2 - 0.3) ** 2 / 8, rel=0.01)
 
 

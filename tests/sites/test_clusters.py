@@ -34,7 +34,7 @@ from osmoscale import OsmoscaleError, engine
 from osmoscale.engine.execution.clusters.scheduler import own_scheduler
 from osmoscale.node.keys import private_keys
 from osmoscale.node.settings import LOOPBACK
-from osmoscale.training.checks import check_worker
+from osmoscale.training.requirements import check_worker
 
 
 def test_a_local_run_stays_on_loopback_refuses_a_second_driver_and_stops_on_signals(tmp_path, cli, request):

@@ -125,7 +125,7 @@ def test_jobs_that_inherit_no_environment_reach_a_bucket(folder, slurm):
 IN_A_JOB = """
 import os, sys
 from osmoscale import engine
-from osmoscale.training.checks import check_worker, trial_solve
+from osmoscale.training.requirements import check_worker, trial_solve
 
 def look(*_):
     trial_solve()

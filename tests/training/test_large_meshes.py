@@ -25,10 +25,10 @@ SINGLE = "snapshots.precision=single"
 def as_if_large(monkeypatch):
     """Treat small meshes like large ones: with stores in pieces, the POD by rows, and one tile a block."""
     for module in (layout, importlib.import_module("osmoscale.engine.pod")):
-        monkeypatch.setattr(module, "LONG", 100)
+        monkeypatch.setattr(module, "LONG_SNAPSHOT_VALUES", 100)
     monkeypatch.setattr(layout, "PIECE_VALUES", 1000)
-    monkeypatch.setattr(rows, "MOST_VALUES", 200)
-    monkeypatch.setattr(basis, "MOST_TILES", 1)
+    monkeypatch.setattr(rows, "MAX_BLOCK_VALUES", 200)
+    monkeypatch.setattr(basis, "MAX_TILES", 1)
 
 
 def scrambled_ball(path):

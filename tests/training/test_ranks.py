@@ -13,7 +13,7 @@ import osmoscale
 from osmoscale import InputError, OsmoscaleError, SolveError, engine
 from osmoscale.fom.solver import Solver
 from osmoscale.model.round_meshes import round_mesh
-from osmoscale.training.ranks import LAUNCHER, LedSolver
+from osmoscale.training.ranks import LAUNCHER, MpiSolver
 
 SHAPES = {"delta_1": "0.3 * exp(-4 * (1 - x))"}
 PARAMETERS = np.array([0.7, 0.03, 0.2, 0.1, 1.0, 0.6])
@@ -38,7 +38,7 @@ def test_two_ranks_give_the_trajectory_of_one(dimension, degree, scheme):
     mesh = round_mesh(dimension, 120) if degree == 1 else round_mesh(dimension, 60).quadratic()
     case = problem(mesh, SHAPES, steps=6, is_round=True, scheme=scheme)
     alone = Solver(case)
-    shared = LedSolver(case, 2)
+    shared = MpiSolver(case, 2)
     assert_same(shared(PARAMETERS), alone(PARAMETERS))
     np.testing.assert_allclose(shared.shapes, alone.shapes, atol=1e-12)
     assert shared.initial_motion(PARAMETERS) == pytest.approx(alone.initial_motion(PARAMETERS))
@@ -52,12 +52,12 @@ def test_two_ranks_give_the_trajectory_of_one(dimension, degree, scheme):
 def test_ranks_agree_on_larger_meshes_and_in_metres(dimension, nodes, ranks):
     case = problem(round_mesh(dimension, nodes, radius=1e-5), steps=2)
     parameters = np.array([1e-10, 1e-12, 1e-6, 0.1, 1.0])
-    assert_same(LedSolver(case, ranks)(parameters), Solver(case)(parameters))
+    assert_same(MpiSolver(case, ranks)(parameters), Solver(case)(parameters))
 
 
 def test_a_rank_that_dies_costs_one_solve_and_leaves_no_process():
     case = problem(round_mesh(3, 150), SHAPES, steps=6)
-    solver = LedSolver(case, 2)
+    solver = MpiSolver(case, 2)
     others = ranks_of(None)
     states = solver(PARAMETERS)
     seen = [next(states) for _ in range(3)]
@@ -75,8 +75,8 @@ LEADER = """
 import sys, time
 from support import problem
 from osmoscale.model.round_meshes import round_mesh
-from osmoscale.training.ranks import LedSolver
-solver = LedSolver(problem(round_mesh(2, 60), steps=10**6), 2).ready()
+from osmoscale.training.ranks import MpiSolver
+solver = MpiSolver(problem(round_mesh(2, 60), steps=10**6), 2).ready()
 print(flush=True)
 for _ in solver([0.7, 0.03, 0.2, 0.1, 1.0]): pass
 """
@@ -100,7 +100,7 @@ def test_a_wrong_launcher_is_named(script, words, tmp_path, monkeypatch):
     (tmp_path / "launcher").write_text(script)
     monkeypatch.setenv(LAUNCHER, f"sh {tmp_path / 'launcher'}")
     with pytest.raises(OsmoscaleError, match=words):
-        LedSolver(problem(round_mesh(2, 20)), 2).ready()
+        MpiSolver(problem(round_mesh(2, 20)), 2).ready()
 
 
 @pytest.mark.long

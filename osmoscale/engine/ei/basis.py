@@ -16,7 +16,7 @@ from osmoscale.engine.ei.greedy import Picks
 from osmoscale.engine.storage.trajectory import Selection
 from osmoscale.errors import InputError
 
-MOST_TILES = 256  # of a block; larger ones would gain little, and leave workers without one
+MAX_TILES = 256  # of a block; larger ones would gain little, and leave workers without one
 DRIVER_BYTES = 2**29  # for a block of a basis that a user asks for
 REPEATABLE = 1e-5  # of its largest value: how far a function may differ between two calls, as in single precision
 ROUND_OFF = 1e-13  # of its largest value: a difference that is harmless however tight the interpolant is
@@ -44,7 +44,7 @@ def blocks_of(family: Family, site_bytes: float, max_bytes: float, stride: int =
     """
     sites = range(0, family.sites, stride)
     tiles = ceil(len(sites) / family.tile)
-    max_tiles = max(1, min(MOST_TILES, int(max_bytes / site_bytes / family.tile)))
+    max_tiles = max(1, min(MAX_TILES, int(max_bytes / site_bytes / family.tile)))
     blocks = ceil(tiles / max_tiles)
     block_length = family.tile * ceil(tiles / blocks)
     return [sites[start : start + block_length] for start in range(0, len(sites), block_length)]

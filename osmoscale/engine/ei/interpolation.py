@@ -20,7 +20,7 @@ from osmoscale.engine.execution.session import Session
 from osmoscale.engine.interface import is_plain_name
 from osmoscale.engine.snapshots import Snapshots, selection_of
 from osmoscale.engine.storage import checkpoints
-from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.integrity import digest
 from osmoscale.engine.storage.trajectory import Selection, States
 from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.labels.columns import named_row

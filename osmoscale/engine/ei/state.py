@@ -11,7 +11,7 @@ from osmoscale.engine.ei.findings import Finding, Trial
 from osmoscale.engine.ei.greedy import Picks
 from osmoscale.engine.ei.peaks import in_worst_snapshots
 from osmoscale.engine.ei.sketch import Sketch
-from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.integrity import digest
 
 # The scopes of a check, in the order in which a greedy passes through them. Only the last proves anything.
 SOME_SNAPSHOTS = 0

@@ -20,7 +20,7 @@ from osmoscale.labels.tables import as_array, named_ranges, unnamed_ranges
 from osmoscale.surrogates.box import Box
 from osmoscale.surrogates.surrogate import Factors, Surrogate
 
-MOST_FITTED = 4096  # trajectories, since a regression holds matrices of that size squared. Any others only test it
+MAX_FITTED = 4096  # trajectories, since a regression holds matrices of that size squared. Any others only test it
 
 
 def emulate(session: Session, snapshots: Snapshots, field: str, tolerance: float, *, box: Any = None) -> Surrogate:
@@ -50,7 +50,7 @@ def emulate(session: Session, snapshots: Snapshots, field: str, tolerance: float
     # Of trajectories with the same parameters, only the first may be fitted.
     _, distinct, group_of_row = np.unique(table, axis=0, return_index=True, return_inverse=True)
     first_alike = distinct[group_of_row.ravel()]
-    fitted = np.random.default_rng(0).permutation(distinct)[:MOST_FITTED]
+    fitted = np.random.default_rng(0).permutation(distinct)[:MAX_FITTED]
     coverage.refuse_too_few(checked_box, len(fitted))
 
     modes = pod(session, snapshots, field, tolerance).modes
@@ -88,7 +88,7 @@ def _left_out_predictions(
 ) -> np.ndarray:
     """Predict the values (n, Q) of all trajectories; those of each `fitted` one from the other fitted ones alone."""
     predicted = np.empty_like(reduced.values)
-    for rows in np.array_split(np.arange(len(table)), 1 + len(table) // MOST_FITTED):
+    for rows in np.array_split(np.arange(len(table)), 1 + len(table) // MAX_FITTED):
         predicted[rows] = regression(table[rows])
     predicted[fitted] = reduced.values[fitted] - regression.misses
     return predicted

@@ -38,7 +38,7 @@ class Claim:
         for objects in {Folder(self.folder), self.objects}:
             objects.remove_unfinished()
             names = objects.list()
-            objects.delete([name for name in names if name.startswith(location.PROBE)])
+            objects.delete([name for name in names if name.startswith(location.ACCESS_TEST_PREFIX)])
             if isinstance(objects, Folder):
                 for name in names:
                     if name.startswith(KEYS_PREFIX):

@@ -21,7 +21,7 @@ from osmoscale.engine.storage.folder import Folder
 REPORTED_FIELDS = ("address", "name", "host", "memory", "problem")  # of a `WorkerReport`
 
 
-def examine(
+def try_cluster(
     cluster: Any, folder: Path, store: str | None, check: Check, trial: Callable[[Any, Any], Any]
 ) -> list[dict[str, Any]]:
     """Return the report of each worker that passed `check`, after one of them has run `trial(None, None)` as a task."""

@@ -9,13 +9,13 @@ from typing import Any
 import cloudpickle
 
 from osmoscale.errors import OsmoscaleError
-from osmoscale.host.progress import size
+from osmoscale.host.progress import format_bytes
 from osmoscale.node.vitals import Vitals
 
 MORE_MEMORY = "give workers more, by --memory-limit or by memory in the cluster file"
 
 
-class Kind(Enum):
+class FailureKind(Enum):
     """What went wrong. Two failures of the same kind count as alike."""
 
     ERROR = auto()  # an exception that is no verdict on a parameter: a bug, or a store that fails
@@ -40,7 +40,7 @@ class Failure:
         value: For a `NOT_FINITE`, the result.
     """
 
-    kind: Kind
+    kind: FailureKind
     cause: str
     step: int | None = None
     error: BaseException | None = None
@@ -51,7 +51,7 @@ class Failure:
 class FailedSolve(Exception):
     """Raised in a task for what a parameter may be to blame for."""
 
-    def __init__(self, cause: str, step: int | None = None, kind: Kind = Kind.SOLVE) -> None:
+    def __init__(self, cause: str, step: int | None = None, kind: FailureKind = FailureKind.SOLVE) -> None:
         super().__init__(cause)
         self.failure = Failure(kind, cause, step)
 
@@ -70,7 +70,7 @@ def of_exception(error: BaseException, worker_name: str, memory_limit: int | Non
     if isinstance(error, FailedSolve):
         return error.failure
     if isinstance(error, MemoryError):
-        return Failure(Kind.MEMORY, f"it ran out of memory ({_describe_limit(memory_limit)}); {MORE_MEMORY}")
+        return Failure(FailureKind.MEMORY, f"it ran out of memory ({_describe_limit(memory_limit)}); {MORE_MEMORY}")
 
     cause = f"{type(error).__name__}: {error}"
     trace = "".join(traceback.format_exception(error))
@@ -79,23 +79,25 @@ def of_exception(error: BaseException, worker_name: str, memory_limit: int | Non
         frame = traceback.extract_tb(error.__traceback__)[-1]
         place = f"{frame.filename}, line {frame.lineno}"
         error = OsmoscaleError(f"A task on worker {worker_name} raised {cause} ({place}).")
-    return Failure(Kind.ERROR, cause, error=error, traceback=trace)
+    return Failure(FailureKind.ERROR, cause, error=error, traceback=trace)
 
 
 def of_death(vitals: Vitals | None, memory_limit: int | None, *, had_nanny: bool) -> Failure:
     """Return the failure that a worker's death stands for. Without `vitals`, no process of its node has answered."""
     if vitals and vitals.exceeded_limit:
-        return Failure(Kind.TIMEOUT, timeout_cause(vitals.exceeded_limit, vitals.stuck_at))
+        return Failure(FailureKind.TIMEOUT, timeout_cause(vitals.exceeded_limit, vitals.stuck_at))
     if vitals and vitals.outgrew_memory:
-        return Failure(Kind.MEMORY, f"it outgrew its memory ({_describe_limit(memory_limit)}); {MORE_MEMORY}")
+        return Failure(FailureKind.MEMORY, f"it outgrew its memory ({_describe_limit(memory_limit)}); {MORE_MEMORY}")
     if had_nanny and not (vitals and vitals.will_restart):
-        return Failure(Kind.LOSS, "its job ended or its node was lost, as when walltime or the job's memory runs out")
+        return Failure(
+            FailureKind.LOSS, "its job ended or its node was lost, as when walltime or the job's memory runs out"
+        )
     if vitals and vitals.state != "gone":
-        return Failure(Kind.LOSS, "it lost its connection to the scheduler")
+        return Failure(FailureKind.LOSS, "it lost its connection to the scheduler")
     if not vitals or vitals.exit_code is None:
-        return Failure(Kind.CRASH, "its process died; see the workers' logs")
+        return Failure(FailureKind.CRASH, "its process died; see the workers' logs")
     if vitals.exit_code >= 0:
-        return Failure(Kind.CRASH, f"its process exited with status {vitals.exit_code}; see the workers' logs")
+        return Failure(FailureKind.CRASH, f"its process exited with status {vitals.exit_code}; see the workers' logs")
     return _of_signal(-vitals.exit_code, memory_limit)
 
 
@@ -103,14 +105,14 @@ def _of_signal(number: int, memory_limit: int | None) -> Failure:
     """Return the failure of a worker that the signal of that `number` has ended."""
     if number == signal.SIGKILL:
         limit = _describe_limit(memory_limit)
-        return Failure(Kind.KILL, f"its process was killed; if that was for memory ({limit}), {MORE_MEMORY}")
+        return Failure(FailureKind.KILL, f"its process was killed; if that was for memory ({limit}), {MORE_MEMORY}")
     if number == signal.SIGTERM:
-        return Failure(Kind.KILL, "its process was terminated")
-    return Failure(Kind.CRASH, f"its process crashed ({signal.strsignal(number)}); see the workers' logs")
+        return Failure(FailureKind.KILL, "its process was terminated")
+    return Failure(FailureKind.CRASH, f"its process crashed ({signal.strsignal(number)}); see the workers' logs")
 
 
 def _describe_limit(memory_limit: int | None) -> str:
-    return f"the limit is {size(memory_limit)}" if memory_limit else "Dask sets it no limit"
+    return f"the limit is {format_bytes(memory_limit)}" if memory_limit else "Dask sets it no limit"
 
 
 def _survives_pickling(error: BaseException) -> bool:

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from osmoscale.engine.execution.lease import Lease, silence
+from osmoscale.engine.execution.lease import Lease, silent_seconds
 from osmoscale.engine.storage.folder import Folder
 from osmoscale.engine.storage.objects import find
 from osmoscale.errors import InputError
@@ -128,16 +128,16 @@ def read_status(folder: Path) -> dict[str, Any]:
     """
     objects = Folder(folder.absolute())
     was_running = find(objects, "status.json").get("state") == "running"
-    silent_seconds = silence(objects) if was_running else 0.0
+    silence = silent_seconds(objects) if was_running else 0.0
 
     status = find(objects, "status.json")  # again, since the driver may have finished meanwhile
     if not status:
         raise InputError(f"No campaign has run in {folder}. Give the folder that was passed as --out.")
-    if status["state"] == "running" and silent_seconds is None:
+    if status["state"] == "running" and silence is None:
         status["state"] = "killed"
 
     is_running = status["state"] == "running"
     if not is_running or time.time() - status["updated"] > FRESH_SECONDS:
         status["seconds_left"] = None
     defaults = {"waiting": None, "slow": [], **incidents.account([])}  # for the files of earlier releases
-    return {**defaults, **status, "silent_seconds": silent_seconds if is_running else None}
+    return {**defaults, **status, "silent_seconds": silence if is_running else None}

@@ -20,7 +20,7 @@ import psutil
 
 from osmoscale.engine.storage.objects import Objects, get_json, put_json
 from osmoscale.errors import DamageError, OsmoscaleError
-from osmoscale.host.progress import duration, say
+from osmoscale.host.progress import format_seconds, say
 
 PREFIX = ".lease"
 BEAT = 2.0  # seconds between two renewals
@@ -110,7 +110,7 @@ class Lease:
                     "was stalled or cut off, so this one stops. Nothing is lost."
                 )
             if not is_announced and time.monotonic() - start > FEW_BEATS * BEAT:
-                say(f"{self._objects.url} does not answer. Waiting for it for up to {duration(outage)}.")
+                say(f"{self._objects.url} does not answer. Waiting for it for up to {format_seconds(outage)}.")
                 is_announced = True
             if time.monotonic() - start > outage:
                 if self._renewal_error:
@@ -198,7 +198,7 @@ class Lease:
         return {**self._identity, "time": time.time()}
 
 
-def silence(objects: Objects) -> float | None:
+def silent_seconds(objects: Objects) -> float | None:
     """Return the seconds for which the holder has given no sign of life: 0 if it lives, and None if there is none.
 
     A holder that cannot be judged at once is watched for a few beats.

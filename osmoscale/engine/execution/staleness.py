@@ -21,7 +21,7 @@ CONSTANT_TYPES = (bool, int, float, complex, str, bytes, type(None))
 MAX_DEPTH = 8  # of nesting, down to which tuples, classes and code are described
 
 
-def code_marks() -> dict[str, str]:
+def module_digests() -> dict[str, str]:
     """Return the mark of each of the user's modules that this process has loaded, by the module's name."""
     return {name: _mark(module) for name, module in list(sys.modules.items()) if _is_users_module(name, module)}
 

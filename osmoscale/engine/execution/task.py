@@ -23,7 +23,7 @@ from distributed import get_worker
 from threadpoolctl import ThreadpoolController
 
 from osmoscale.engine.execution.broadcast import Broadcast
-from osmoscale.engine.execution.failures import Failure, Kind, of_exception
+from osmoscale.engine.execution.failures import Failure, FailureKind, of_exception
 from osmoscale.node.vitals import Process, TaskNote
 
 LONG_PAUSE = 10.0  # seconds in which the worker may not have read its messages
@@ -150,7 +150,7 @@ def _run_items(task: Task, worker: Any, note: TaskNote) -> TaskResult:
                 note.write(item=index, since=time.time())
                 value = function(context, item)
                 if task.requires_finite and is_not_finite(value):
-                    failure = Failure(Kind.NOT_FINITE, "its result was not finite", value=value)
+                    failure = Failure(FailureKind.NOT_FINITE, "its result was not finite", value=value)
                     break
                 values.append(value)
     except (Exception, SystemExit) as error:

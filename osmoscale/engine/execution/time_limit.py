@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from osmoscale.engine.execution.failures import FailedSolve, Kind, timeout_cause
+from osmoscale.engine.execution.failures import FailedSolve, FailureKind, timeout_cause
 from osmoscale.engine.execution.task import current_note
 
 GRACE = 1.0  # seconds in which a solver that is merely slow may come back, and so spare its worker
@@ -43,7 +43,7 @@ class TimeLimit:
         finally:
             self.used += time.perf_counter() - start
             if self._seconds is not None and self.used >= self._seconds:
-                raise FailedSolve(timeout_cause(self._seconds), kind=Kind.TIMEOUT) from None
+                raise FailedSolve(timeout_cause(self._seconds), kind=FailureKind.TIMEOUT) from None
 
     @contextmanager
     def _alarms(self) -> Iterator[None]:

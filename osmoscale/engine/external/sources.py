@@ -15,7 +15,7 @@ from osmoscale.engine.external.selection import Arrays, ArraySelection
 from osmoscale.engine.interface import is_plain_name
 from osmoscale.engine.snapshots import Snapshots, failure_of
 from osmoscale.engine.storage import metadata
-from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.integrity import digest
 from osmoscale.engine.storage.location import store_at
 from osmoscale.engine.storage.trajectory import Selection
 from osmoscale.errors import FormatError, InputError, OsmoscaleWarning

@@ -23,7 +23,7 @@ from osmoscale.engine.execution.session import Session
 from osmoscale.engine.pod import by_rows, by_snapshots
 from osmoscale.engine.pod.truncation import RESOLUTION, Basis, Truncation
 from osmoscale.engine.snapshots import Snapshots, selection_of
-from osmoscale.engine.storage.layout import LONG, Layout
+from osmoscale.engine.storage.layout import LONG_SNAPSHOT_VALUES, Layout
 from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
 
 __all__ = ["RESOLUTION", "Basis", "pod", "pod_of_fields"]
@@ -69,7 +69,9 @@ def pod_of_fields(
         store = selection.store
         products = {field: _checked_product(store, field, product) for field, product in products.items()}
 
-        short = {field: product for field, product in products.items() if prod(store.shape(field)[1:]) < LONG}
+        short = {
+            field: product for field, product in products.items() if prod(store.shape(field)[1:]) < LONG_SNAPSHOT_VALUES
+        }
         bases = by_snapshots.bases(session, selection, short, truncation) if short else {}
         for field, product in products.items():
             if field not in short:

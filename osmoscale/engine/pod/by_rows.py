@@ -21,7 +21,7 @@ from osmoscale.engine.pod.truncation import MAX_VECTORS, ORTHONORMALISATIONS, Ba
 from osmoscale.engine.storage import checkpoints
 from osmoscale.engine.storage.trajectory import Selection
 
-LEAF = 400  # snapshots in a leaf of the tree
+LEAF_SNAPSHOTS = 400  # snapshots in a leaf of the tree
 HELD_BYTES = 2**30  # the largest basis that the driver keeps in memory
 UNDER_WAY_BYTES = 2**27  # of the modes, from the workers to the driver
 SMALL_CORRECTION = 1e-6  # of the modes, after which they are not orthonormalised again
@@ -127,13 +127,13 @@ class _Tree:
         return values
 
     def _snapshots_of_leaves(self, salt: str) -> list[_Node]:
-        """Cut the snapshots into runs of `LEAF`, each named after the trajectories that it touches."""
+        """Cut the snapshots into runs of `LEAF_SNAPSHOTS`, each named after the trajectories that it touches."""
         steps = self._field.steps
         digests = self._field.selection.digests
         everything = range(self._field.snapshot_count)
         runs = []
-        for start in everything[::LEAF]:
-            snapshots = everything[start : start + LEAF]
+        for start in everything[::LEAF_SNAPSHOTS]:
+            snapshots = everything[start : start + LEAF_SNAPSHOTS]
             touched = digests[start // steps : snapshots[-1] // steps + 1]
             runs.append(_Node(checkpoints.digest(salt, start, touched), Vectors(snapshots)))
         return runs

@@ -22,14 +22,14 @@ from osmoscale.engine.pod.truncation import (
     round_off_of,
 )
 from osmoscale.engine.storage import checkpoints
-from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.integrity import digest
 from osmoscale.engine.storage.layout import Layout
 from osmoscale.engine.storage.objects import Objects, ReadRetry, prune
 from osmoscale.engine.storage.trajectory import Selection, Trajectory
 from osmoscale.errors import DamageError
 
 FAN_IN = 8  # children of a node; at a leaf, slabs of trajectories
-LEAF = 64  # snapshots that a leaf takes, if its trajectories are so short that FAN_IN slabs have fewer
+LEAF_SNAPSHOTS = 64  # snapshots that a leaf takes, if its trajectories are so short that FAN_IN slabs have fewer
 BLOCK = 128  # vectors that are taken at once: from a slab, or into a product with the inner product's matrix
 
 
@@ -104,7 +104,7 @@ def _levels(tree: _Tree, selection: Selection) -> _Levels:
     levels: _Levels = []
     children: list[Any] = selection.entries
     names = selection.digests
-    fan_in = max(1, FAN_IN // tree.store.slabs(tree.field), LEAF // steps)  # trajectories of a leaf
+    fan_in = max(1, FAN_IN // tree.store.slabs(tree.field), LEAF_SNAPSHOTS // steps)  # trajectories of a leaf
     while not levels or len(names) > 1:
         groups = [slice(start, start + fan_in) for start in range(0, len(names), fan_in)]
         names = [digest(salt, names[group]) for group in groups]

@@ -19,7 +19,7 @@ from osmoscale.engine.storage.objects import Objects
 from osmoscale.engine.storage.trajectory import Selection
 
 BATCH = 128  # snapshots that are read at once, and vectors that the inner product is applied to at once
-MOST_VALUES = 2**19  # in a block of one snapshot
+MAX_BLOCK_VALUES = 2**19  # in a block of one snapshot
 # BLAS rounds the odd columns of a product in another way. Padded to a multiple of this, there are none, so two blocks
 # agree in the rows that they share. A stiff inner product would magnify any difference.
 PANEL = 48
@@ -80,7 +80,7 @@ class LongField:
         neighbours, which are the places that the product couples it to.
         """
         outer, length, inner = self.shape
-        max_places = max(1, min(max_values, MOST_VALUES) // (outer * inner))
+        max_places = max(1, min(max_values, MAX_BLOCK_VALUES) // (outer * inner))
         block_length = ceil(length / ceil(length / max_places))
         stack = [range(start, min(start + block_length, length)) for start in range(0, length, block_length)]
         stack.reverse()

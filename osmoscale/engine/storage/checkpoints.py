@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from osmoscale.engine.storage import objects as stored
-from osmoscale.engine.storage.checks import digest, get_checked, get_sealed, put_checked, put_sealed
+from osmoscale.engine.storage.integrity import digest, get_checked, get_sealed, put_checked, put_sealed
 from osmoscale.engine.storage.objects import Objects, ReadRetry, prune
 from osmoscale.errors import DamageError
 

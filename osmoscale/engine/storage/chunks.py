@@ -17,7 +17,7 @@ import google_crc32c
 import numpy as np
 from numcodecs import Blosc
 
-from osmoscale.engine.storage.checks import CHECKSUM_BYTES, checked, checksum_as_bytes
+from osmoscale.engine.storage.integrity import CHECKSUM_BYTES, checked, checksum_as_bytes
 from osmoscale.engine.storage.layout import longest_axis, runs
 from osmoscale.engine.storage.objects import Objects
 from osmoscale.errors import DamageError, InputError

@@ -12,7 +12,7 @@ from osmoscale.engine.storage.objects import ReadRetry
 Record = dict[str, Any]  # a trajectory's "parameters"; in a store, also its "checksums" or the "cause" of its failure
 Entry = tuple[int, Record]  # a row with its record: tasks are given this, and read no record themselves
 
-LONG = 100_000  # a field with so many values in a step, or more, is stored, read and reduced in parts
+LONG_SNAPSHOT_VALUES = 100_000  # a field with so many values in a step, or more, is stored, read and reduced in parts
 PIECE_VALUES = 2**15  # about so many values of a long field make a piece, which is the least that can be read
 
 
@@ -81,7 +81,7 @@ def longest_axis(shape: tuple[int, ...]) -> int:
 
 def piece_length(shape: tuple[int, ...]) -> int | None:
     """Return the places in each of the equal pieces of a slab (steps, ...), or None unless its snapshots are long."""
-    if prod(shape[1:]) < LONG:
+    if prod(shape[1:]) < LONG_SNAPSHOT_VALUES:
         return None
     piece_count = ceil(prod(shape) / PIECE_VALUES)
     return ceil(shape[longest_axis(shape)] / piece_count)

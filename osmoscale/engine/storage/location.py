@@ -15,7 +15,7 @@ from osmoscale.host.extras import needs
 
 POINTER = "store.json"  # the file in which a campaign folder remembers a store that is elsewhere
 FORMAT_VERSION = 1  # of that file
-PROBE = ".probe-"  # how the keys of the objects begin that test the access to a store
+ACCESS_TEST_PREFIX = ".probe-"  # how the keys of the objects begin that test the access to a store
 
 Location = str | os.PathLike[str] | None  # as given to --store
 
@@ -125,7 +125,7 @@ def probe(objects: Objects) -> Iterator[str]:
 
     That shows that this process can write, and lets others show that they can read.
     """
-    key = PROBE + uuid.uuid4().hex
+    key = ACCESS_TEST_PREFIX + uuid.uuid4().hex
     objects.put(key, [key.encode()], durable=False)
     try:
         yield key

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from osmoscale.engine.storage.checks import checksum_as_bytes, get_checked
 from osmoscale.engine.storage.chunks import BLOSC, DTYPES
+from osmoscale.engine.storage.integrity import checksum_as_bytes, get_checked
 from osmoscale.engine.storage.objects import MissingError, ReadRetry, find
 from osmoscale.engine.storage.store import Store
 from osmoscale.errors import DamageError

@@ -13,8 +13,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from osmoscale.engine.storage.checks import digest, get_sealed
 from osmoscale.engine.storage.chunks import ChunkFormat
+from osmoscale.engine.storage.integrity import digest, get_sealed
 from osmoscale.engine.storage.layout import Entry, Layout, Record, piece_length, slab_within
 from osmoscale.engine.storage.objects import Objects, ReadRetry, find
 from osmoscale.errors import DamageError, FormatError, InputError, refuse_if_newer
@@ -55,7 +55,7 @@ class Store(Layout):
         return cls._from_root(objects, name, find(objects, f"{name}.zarr/zarr.json"))
 
     @classmethod
-    def laid_out(
+    def open_or_plan(
         cls,
         objects: Objects,
         name: str,

@@ -7,7 +7,7 @@ from math import ceil, prod
 
 import numpy as np
 
-from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.integrity import digest
 from osmoscale.engine.storage.layout import Entry, Layout, Record, longest_axis
 from osmoscale.engine.storage.objects import Objects, ReadRetry
 from osmoscale.engine.storage.store import Store

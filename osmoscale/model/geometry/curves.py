@@ -8,7 +8,7 @@ from osmoscale.errors import InputError
 from osmoscale.model.geometry.loops import OPEN_GAP
 from osmoscale.model.geometry.nearness import meeting
 from osmoscale.model.geometry.traces import Note
-from osmoscale.model.mesh import Mesh, closed_curve, enclosed, place
+from osmoscale.model.mesh import Mesh, closed_curve, enclosed, format_point
 
 SAME_POINT = 1e-9  # the distance within which points count as one, as a fraction of the outline's size
 
@@ -47,7 +47,7 @@ def _repaired(curve: Mesh, path: Path, size: float) -> tuple[Mesh, list[str]]:
     except NoSingleCell as error:
         verb, point = error.args
         raise InputError(
-            f"The outline in {path} {verb} itself at {place(point, size)}. Trace one cell, once around."
+            f"The outline in {path} {verb} itself at {format_point(point, size)}. Trace one cell, once around."
         ) from None
 
     new_area, _ = enclosed(simple)
@@ -63,8 +63,9 @@ def _closed(points: np.ndarray, path: Path) -> np.ndarray:
     if gap <= SAME_POINT * size:
         points = points[:-1]
     elif len(points) > 2 and gap > OPEN_GAP * lengths[:-1].max():
+        ends = f"{format_point(points[-1], size)} and {format_point(points[0], size)}"
         raise InputError(
-            f"The outline in {path} is open between {place(points[-1], size)} and {place(points[0], size)}. "
+            f"The outline in {path} is open between {ends}. "
             "Trace the rest; or repeat the first point at the end, for a straight side."
         )
 

@@ -53,7 +53,7 @@ def without_stairs(surface: Mesh, spacing: float) -> Mesh:
     for _ in range(rounds):
         for factor in TAUBIN_FACTORS:
             points = points + factor * (neighbour_mean @ points - points)
-    return Mesh(points, surface.cells, is_surface=True)
+    return Mesh(points, surface.cells, is_membrane=True)
 
 
 def _sharp_fraction(surface: Mesh, edges: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from osmoscale.errors import InputError, OsmoscaleWarning
 from osmoscale.model.geometry.formats import Block, read_cells
 from osmoscale.model.geometry.nearness import crossing, touching
 from osmoscale.model.geometry.topology import piece_of_each, through_holes
-from osmoscale.model.mesh import Mesh, enclosed, oriented, place
+from osmoscale.model.mesh import Mesh, enclosed, format_point, oriented
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 SIMPLICES = {2: ("triangle", "triangle6"), 3: ("tetra", "tetra10")}  # meshio's names, by dimension
@@ -105,7 +105,7 @@ def _check(mesh: Mesh) -> None:
     size = np.ptp(mesh.points, axis=0).max()
 
     def near(nodes: np.ndarray) -> str:
-        return place(mesh.points[nodes].mean(axis=0), size)
+        return format_point(mesh.points[nodes].mean(axis=0), size)
 
     doubled = KDTree(mesh.points).query_pairs(SAME_NODE * size, output_type="ndarray")
     if len(doubled):
@@ -123,8 +123,8 @@ def _check(mesh: Mesh) -> None:
     slit = touching(mesh.boundary, SLIT)
     if slit is not None:
         raise _Unusable(
-            f"is not conforming at {place(slit, size)}: a hanging node, or faces that do not match, leave a slit "
-            "that would count as membrane. Mesh it in one piece, and refine it without hanging nodes."
+            f"is not conforming at {format_point(slit, size)}: a hanging node, or faces that do not match, leave a "
+            "slit that would count as membrane. Mesh it in one piece, and refine it without hanging nodes."
         )
 
     piece = piece_of_each(mesh.cells)
@@ -137,7 +137,7 @@ def _check(mesh: Mesh) -> None:
 
     intersection = crossing(mesh.boundary)
     if intersection is not None:
-        raise _Unusable(f"has overlapping cells near {place(intersection.point, size)}. Mesh it again.")
+        raise _Unusable(f"has overlapping cells near {format_point(intersection.point, size)}. Mesh it again.")
 
 
 def _facet_of_overlap(mesh: Mesh) -> np.ndarray | None:
@@ -160,7 +160,7 @@ def _holes(mesh: Mesh) -> Iterator[str]:
     if piece.any():
         walls = [replace(boundary, cells=boundary.cells[piece == index]) for index in range(piece.max() + 1)]
         inner_wall = min(walls, key=lambda wall: enclosed(wall)[0])  # it faces inwards, so its volume is negative
-        where = place(inner_wall.points[inner_wall.cells[0, 0]], mesh.equivalent_radius)
+        where = format_point(inner_wall.points[inner_wall.cells[0, 0]], mesh.equivalent_radius)
         yield f"a hole at {where}, whose rim" if mesh.dimension == 2 else f"a cavity at {where}, whose wall"
     if through_holes(boundary):
         yield "a through-hole, whose wall"

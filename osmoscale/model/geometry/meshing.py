@@ -62,7 +62,7 @@ def unit_outline(outline: Mesh, path: Path, smoothing: float | None) -> Mesh:
     radius = radius_of(outline)
     # Netgen turns the least change into another mesh, so round-off must not reach it.
     decimals = 6 if smoothing else 9
-    unit = Mesh(np.round((outline.points - centroid) / radius, decimals), outline.cells, is_surface=True)
+    unit = Mesh(np.round((outline.points - centroid) / radius, decimals), outline.cells, is_membrane=True)
     if not smoothing:
         return unit
 
@@ -182,4 +182,4 @@ def _with_short_facets(outline: Mesh) -> Mesh:
         facets = np.concatenate([facets, copies])
 
     cells = np.arange(len(facets) * facets.shape[1]).reshape(facets.shape[:2])
-    return Mesh(facets.reshape(-1, outline.dimension), cells, is_surface=True)
+    return Mesh(facets.reshape(-1, outline.dimension), cells, is_membrane=True)

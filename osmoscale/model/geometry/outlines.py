@@ -11,9 +11,9 @@ from osmoscale.model.geometry.nearness import meeting
 from osmoscale.model.geometry.surfaces import read_surfaces
 from osmoscale.model.geometry.topology import surrounds
 from osmoscale.model.geometry.traces import Note, plain_label, read_traces
-from osmoscale.model.mesh import Mesh, enclosed, place
+from osmoscale.model.mesh import Mesh, enclosed, format_point
 
-SURFACES = (".stl", ".ply", ".obj", ".off")  # the suffixes of surfaces; any other file holds traced points
+SURFACE_SUFFIXES = (".stl", ".ply", ".obj", ".off")  # the suffixes of surfaces; any other file holds traced points
 MAX_SPECKS = 0.01  # the fraction of the volume in further pieces that smoothing may drop
 MAX_LISTED = 6  # cells, in a message
 
@@ -33,7 +33,7 @@ def read_outline(
     """
     if not path.is_file():
         raise InputError(f"The outline {str(path)!r} does not exist. Check mesh.outline, and write it with /.")
-    if path.suffix.lower() not in SURFACES:
+    if path.suffix.lower() not in SURFACE_SUFFIXES:
         points = _picked(read_traces(path, note), cell, path)
         return simple_curve(points, path, note)
 
@@ -113,4 +113,4 @@ def _share_and_place(others: list[Mesh], cell: Mesh) -> tuple[float, str]:
 
 def _place(point: np.ndarray, surface: Mesh) -> str:
     """Return a `point` as text, with the digits that matter at the surface's size."""
-    return place(point, np.ptp(surface.points, axis=0).max())
+    return format_point(point, np.ptp(surface.points, axis=0).max())

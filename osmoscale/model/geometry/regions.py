@@ -116,7 +116,7 @@ class Voxels:
 
         points, cells, _, _ = marching_cubes(density, 0.5, gradient_direction="ascent")
         points = self.grid.origin + 2 * self.grid.spacing * points.astype(float)
-        return Mesh(points, cells.astype(np.int64), is_surface=True)
+        return Mesh(points, cells.astype(np.int64), is_membrane=True)
 
 
 Region = TypeVar("Region", Polygons, Voxels)

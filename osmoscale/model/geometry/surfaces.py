@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from osmoscale.errors import InputError
 from osmoscale.model.geometry.formats import read_cells
 from osmoscale.model.geometry.topology import piece_of_each
-from osmoscale.model.mesh import FACETS, Mesh, enclosed, place, unique_rows
+from osmoscale.model.mesh import FACETS, Mesh, enclosed, format_point, unique_rows
 
 SAME_POINT = 1e-9  # the grid on which vertices are merged, as a fraction of the surface's size
 
@@ -74,7 +74,7 @@ def _check_closed(path: Path, points: np.ndarray, triangles: np.ndarray) -> None
     face_counts = np.bincount(edge_numbers)
 
     def first_place(is_wrong: np.ndarray) -> str:
-        return place(points[edges[is_wrong][0]].mean(axis=0), np.ptp(points, axis=0).max())
+        return format_point(points[edges[is_wrong][0]].mean(axis=0), np.ptp(points, axis=0).max())
 
     if (face_counts == 1).any():
         _refuse(path, f"is open at {first_place(face_counts == 1)}. Fill its holes, in MeshLab, say.")
@@ -85,8 +85,8 @@ def _check_closed(path: Path, points: np.ndarray, triangles: np.ndarray) -> None
 def _outwards(points: np.ndarray, triangles: np.ndarray) -> Mesh:
     """Return one closed surface, with all its triangles facing outwards."""
     triangles = _oriented_alike(triangles)
-    volume, _ = enclosed(Mesh(points, triangles, is_surface=True))
-    return Mesh(points, triangles[:, ::-1] if volume < 0 else triangles, is_surface=True)
+    volume, _ = enclosed(Mesh(points, triangles, is_membrane=True))
+    return Mesh(points, triangles[:, ::-1] if volume < 0 else triangles, is_membrane=True)
 
 
 def _oriented_alike(triangles: np.ndarray) -> np.ndarray:

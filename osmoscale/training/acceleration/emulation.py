@@ -16,7 +16,7 @@ from osmoscale.engine.internal import Broadcast
 from osmoscale.online import indicator
 from osmoscale.online.emulator import PARTS, Emulator
 from osmoscale.online.polynomials import Polynomial
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.online.stepping import Trajectories
 from osmoscale.training.acceleration.fitting import fit
 from osmoscale.training.acceleration.samples import BLOCK, Block, Samples
@@ -140,6 +140,6 @@ def _largest_distance(samples: Samples, polynomials: dict[str, Polynomial], bloc
 def _distance_on_block(context: _DistanceContext, block: Block) -> np.ndarray:
     """Return the largest distance on one block, in u and Ψ: (2,). Each sample's is first divided by its slack."""
     source = context.source.content
-    emulated = _emulator(source.rom, context.polynomials, {}).solve(block.table).built()
+    emulated = _emulator(source.rom, context.polynomials, {}).solve(block.table).as_trajectories()
     distances = indicator.gaps(source.rom.operators, source.read(block), emulated)
     return (distances / block.slack[:, None]).max(axis=0)

@@ -15,11 +15,11 @@ import numpy as np
 from osmoscale import engine
 from osmoscale.engine.storage.checkpoints import digest
 from osmoscale.errors import OsmoscaleWarning
-from osmoscale.host.spacing import evenly
+from osmoscale.host.spacing import even_indices
 from osmoscale.online import storage
 from osmoscale.online.emulator import Emulator
 from osmoscale.online.operators import Operators
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.training.acceleration.emulation import emulate
 from osmoscale.training.acceleration.samples import Samples, samples_of, slack_at
 from osmoscale.training.acceleration.shrinking import shrink
@@ -48,7 +48,7 @@ class Accelerator:
     def large_rom_error(self) -> np.ndarray:
         """The large ROM's largest error in u and Ψ on some training trajectories, each divided by its slack: (2,)."""
         snapshots = self._snapshots
-        indices = evenly(len(snapshots), MEASURED_TRAJECTORIES)
+        indices = even_indices(len(snapshots), MEASURED_TRAJECTORIES)
         slack = slack_at(self._large.problem.space.to_unit(snapshots.parameters[indices]))
 
         source = self._samples.broadcast
@@ -60,7 +60,7 @@ class Accelerator:
         large = self._large
         inputs = self._inputs("rom", allowed_error)
         with self._session.stage("shrinking"):
-            saved = storage.saved(self._session.folder / "rom.npz", inputs)
+            saved = storage.load_if_made_from(self._session.folder / "rom.npz", inputs)
             operators = saved.operators if saved else self._shrunk_operators(allowed_error)
         if operators is None:
             return large
@@ -70,7 +70,7 @@ class Accelerator:
         """Return an emulator that aims at `allowed_error`, or None if the large ROM diverges at a sample."""
         inputs = self._inputs("emulator", allowed_error, max_samples)
         with self._session.stage("emulating"):
-            emulator = storage.saved(self._session.folder / "emulator.npz", inputs)
+            emulator = storage.load_if_made_from(self._session.folder / "emulator.npz", inputs)
             if not isinstance(emulator, Emulator):
                 allowed_distance = self._emulator_distance(allowed_error)
                 emulator = emulate(self._samples, allowed_distance, max_samples)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from osmoscale.host.spacing import evenly
+from osmoscale.host.spacing import even_indices
 from osmoscale.model.forms import Form
 from osmoscale.model.problem import Problem
 from osmoscale.online import indicator
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.online.stepping import Trajectories
 from osmoscale.online.substeps import Parameters
 from osmoscale.training.acceleration.samples import Block
@@ -33,7 +33,7 @@ def observe(rom: Rom, window: range, solves: Iterable[tuple[Block, Trajectories]
     """Observe the large ROM at a few evenly spaced steps of a `window`, in all `solves` that did not diverge."""
     # A window must also hold the states before its start, which it takes over.
     first = max(0, window.start - rom.problem.grid.order)
-    steps = first + evenly(window.stop - first, OBSERVED_STEPS)
+    steps = first + even_indices(window.stop - first, OBSERVED_STEPS)
 
     parts = [_observe_block(rom, steps, block, solved) for block, solved in solves]
     return Observations(

@@ -22,7 +22,7 @@ from osmoscale.engine.storage.checkpoints import Objects, digest, prune
 from osmoscale.errors import DamageError
 from osmoscale.model.problem import Problem
 from osmoscale.online import storage
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.online.stepping import Trajectories
 from osmoscale.training.validation.points import new_rows
 

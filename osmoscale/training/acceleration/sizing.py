@@ -13,7 +13,7 @@ import numpy as np
 
 from osmoscale.model.forms import Form
 from osmoscale.online.operators import Operators, ReducedForm, Sizes
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.training.acceleration.windows import WindowBuilder, window_steps
 
 # A time step is bound by reading its operators, so the unit of cost is the time that it takes to read one entry.

@@ -13,7 +13,7 @@ import numpy as np
 from osmoscale.engine.internal import Broadcast
 from osmoscale.online import indicator
 from osmoscale.online.operators import Operators, Sizes
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.online.stepping import Trajectories
 from osmoscale.training.acceleration.samples import Block, Samples, Source
 from osmoscale.training.acceleration.sizing import Setting, Sizing, shrunk

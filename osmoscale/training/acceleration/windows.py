@@ -19,7 +19,7 @@ from osmoscale.engine.internal import Broadcast
 from osmoscale.model.forms import Form
 from osmoscale.model.time_grid import TimeGrid
 from osmoscale.online.operators import Operators, ReducedForm, Sizes, Space, Window
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.training.acceleration.gappy_pod import GappyPod, gappy_pod
 from osmoscale.training.acceleration.observations import Observations, observe
 from osmoscale.training.acceleration.samples import Block, Samples

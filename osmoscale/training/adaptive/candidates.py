@@ -9,7 +9,7 @@ from math import ceil
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 
 MIN_CANDIDATES = 192  # inside the box
 CANDIDATES_PER_CHOICE = 8  # inside the box, where so many are chosen that this is more

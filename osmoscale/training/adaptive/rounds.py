@@ -23,7 +23,7 @@ from osmoscale.engine.internal import ReadRetry, SnapshotGenerator
 from osmoscale.engine.storage import checkpoints
 from osmoscale.errors import DamageError, InputError
 from osmoscale.online import storage
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.training.adaptive.candidates import worst_candidates
 from osmoscale.training.campaign import TARGET_TO_POD, Campaign
 from osmoscale.training.osmosis import OsmosisModel
@@ -34,7 +34,7 @@ from osmoscale.training.validation.points import random_parameters
 from osmoscale.training.validation.unseen import Unseen
 
 VERSION = 1  # of the saved rounds
-ROUNDS = "checkpoints/adaptive/rounds.json"  # the saved `_State`
+STATE_KEY = "checkpoints/adaptive/rounds.json"  # the saved `_State`
 BEST_ROM = "checkpoints/adaptive/best.npz"
 MIN_BATCH = 4  # trajectories that a round adds. With more workers, it adds one for each
 MIN_UNSEEN = 30  # parameters behind the claim that the target is met
@@ -54,7 +54,7 @@ class Outcome:
 
     rom: Rom  # the large one
     snapshots: engine.Snapshots  # that it was trained on
-    unseen: np.ndarray  # the parameters at which it is to be validated
+    unseen_parameters: np.ndarray  # the parameters at which it is to be validated
     account: dict[str, Any] | None  # the summary's entry "adaptive"
 
 
@@ -91,7 +91,7 @@ def _starting_state(objects: checkpoints.Objects, campaign: Campaign, target: fl
         config.training.seed,
         *config.space.logarithmic,
     )
-    saved = checkpoints.find(objects, ROUNDS)
+    saved = checkpoints.find(objects, STATE_KEY)
     if saved.get("key") == key and len(saved["points"]) <= config.training.max_trajectories:
         return _State(**saved)
 
@@ -132,7 +132,7 @@ class _Rounds:
             self.session.say(f"Round {len(state.history)}: {_describe(entry)}")
             if final_rom is not None:
                 break
-            checkpoints.save(self.session.objects, ROUNDS, asdict(state))
+            checkpoints.save(self.session.objects, STATE_KEY, asdict(state))
 
         snapshots = replace(snapshots, solved=self.solved_count, reused=len(snapshots) - self.solved_count)
         account = {"target_error": self.target, "reached": entry["lacks"] is None, "rounds": state.history}

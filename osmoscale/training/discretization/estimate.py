@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.internal import Failure, Kind, Solves, TimeLimit, solving
+from osmoscale.engine.internal import Failure, FailureKind, Solves, TimeLimit, solving
 from osmoscale.engine.storage import checkpoints
 from osmoscale.model.problem import Problem
-from osmoscale.online.indicator import ERRORS
+from osmoscale.online.indicator import ESTIMATED_FIELDS
 from osmoscale.training.config import MeshSection
 from osmoscale.training.discretization import probes
 from osmoscale.training.discretization.corners import ProbedCorner, worst_corners
@@ -158,9 +158,9 @@ def _give_up(_: _Job, failure: Failure) -> Result:
 
     Unless the solver itself failed, the next run tries again, since it may have more time or memory.
     """
-    if failure.kind is Kind.SOLVE:
+    if failure.kind is FailureKind.SOLVE:
         return {"failure": failure.cause}
-    remark = f" (a probe gets the time of {PROBE_SOLVES} solves)" if failure.kind is Kind.TIMEOUT else ""
+    remark = f" (a probe gets the time of {PROBE_SOLVES} solves)" if failure.kind is FailureKind.TIMEOUT else ""
     return {"failure": failure.cause + remark, "retry": True}
 
 
@@ -182,7 +182,7 @@ def _time_errors(problem: Problem, results: Results) -> dict[str, float]:
     moments = np.array([result["moments"] for result in results.values()])
     with_half_step = np.array([result["halved"] for result in results.values()])
     field_changes = np.max([result["changes"] for result in results.values()], axis=0)
-    changes = _largest_differences(moments, with_half_step) | dict(zip(ERRORS, field_changes))
+    changes = _largest_differences(moments, with_half_step) | dict(zip(ESTIMATED_FIELDS, field_changes))
 
     # For a scheme of order p, half the step takes away the share 1 - 2^-p of the error.
     factor = 1 / (1 - 2.0**-problem.grid.order)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from osmoscale.host.spacing import evenly
+from osmoscale.host.spacing import even_indices
 from osmoscale.model.problem import Problem
 from osmoscale.model.quadrature import Quadrature
 from osmoscale.model.time_grid import TimeGrid
@@ -64,7 +64,7 @@ def _compared_steps(grid: TimeGrid) -> np.ndarray:
     """Return the steps at which solves are compared, in order. They crowd at the start, where even steps err most."""
     first = range(min(FIRST_STEPS, grid.steps))
     geometric = np.geomspace(1, grid.steps, GEOMETRIC_STEPS).round().astype(int)
-    even = evenly(grid.steps + 1, EVEN_STEPS)
+    even = even_indices(grid.steps + 1, EVEN_STEPS)
     return np.unique([*first, *geometric, *even])
 
 

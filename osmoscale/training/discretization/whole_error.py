@@ -71,7 +71,7 @@ def whole_errors(discretization: dict[str, Any] | None, verdict: dict[str, Any] 
     return errors
 
 
-def field_errors(discretization: dict[str, Any] | None) -> list[str]:
+def notes_on_fields(discretization: dict[str, Any] | None) -> list[str]:
     """Return a sentence on the errors that the steps leave in the fields, or none if they are not known."""
     errors = _estimates(discretization)["steps"]
     if not errors:
@@ -81,7 +81,7 @@ def field_errors(discretization: dict[str, Any] | None) -> list[str]:
     ]
 
 
-def unknowns(discretization: dict[str, Any] | None) -> list[str]:
+def notes_on_unknown_parts(discretization: dict[str, Any] | None) -> list[str]:
     """Return a sentence for each reason why a part of the solver's error was not estimated."""
     if not discretization:
         return ["The solver's own error has not been estimated. Run the training command again."]

@@ -9,7 +9,7 @@ from functools import cached_property
 from math import ceil, log10, prod
 from typing import NamedTuple
 
-from osmoscale.engine.internal import LONG
+from osmoscale.engine.internal import LONG_SNAPSHOT_VALUES
 from osmoscale.training.campaign import TARGET_TO_POD, Campaign, Footprint
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.planning.probe import Measured
@@ -98,7 +98,7 @@ class Costs:
         """Return the cost of the three fields' PODs. A value of a long field costs more, since it is read often."""
         fields = OsmosisModel(self.campaign.problem).fields
         sizes = [prod(list(axes.values())[1:]) for axes in fields.values()]  # of one snapshot: the first axis is time
-        nanoseconds_per_snapshot = sum(size * (50 if size < LONG else 150) for size in sizes)
+        nanoseconds_per_snapshot = sum(size * (50 if size < LONG_SNAPSHOT_VALUES else 150) for size in sizes)
         inner_products_seconds = 1000 * self.campaign.problem.mesh.cells.size * NANO
         node_bytes = DOUBLE * max(sizes) * min(self._snapshot_count, 800)
         return self._shared(

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 from dask.system import CPU_COUNT
 
 from osmoscale import engine
-from osmoscale.engine.internal import DEFAULT_MEMORY, JOB_MEMORY, MIN_MEMORY, Folder, local_size
+from osmoscale.engine.internal import DEFAULT_MEMORY, MEMORY_PER_CORE, MIN_MEMORY, Folder, local_size
 from osmoscale.engine.storage import checkpoints
 from osmoscale.errors import InputError, OsmoscaleWarning
-from osmoscale.host.progress import size
+from osmoscale.host.progress import format_bytes
 from osmoscale.training.campaign import Campaign
-from osmoscale.training.checks import check_worker
 from osmoscale.training.discretization.estimate import PROBES_CHECKPOINT, estimate_solver_error
 from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.planning.costs import Cost, Costs
@@ -21,6 +20,7 @@ from osmoscale.training.planning.probe import Measured, measure
 from osmoscale.training.probing.check import check_corners
 from osmoscale.training.probing.initial_meshes import check_initial_meshes
 from osmoscale.training.probing.prober import Prober
+from osmoscale.training.requirements import check_worker
 
 FATAL_SHARE = 0.95  # of its memory limit, at which Dask ends a worker
 SPARE = 1.25  # the memory limit to ask for, over a worker's peak
@@ -90,7 +90,7 @@ def _resources(cluster: engine.Cluster) -> _Resources:
     if cluster.memory_limit:
         return _Resources(workers, limit, "--memory-limit")
     if workers * cluster.ranks_per_solve > CPU_COUNT:
-        return _Resources(workers, JOB_MEMORY * cluster.ranks_per_solve, "the default of --cluster")
+        return _Resources(workers, MEMORY_PER_CORE * cluster.ranks_per_solve, "the default of --cluster")
     return _Resources(workers, limit, f"this machine's memory over {workers} worker(s)")
 
 
@@ -174,8 +174,8 @@ def _warn_unless_memory_suffices(stages: dict[str, Cost], uncounted_bytes: int, 
     peak = stages[stage].memory_bytes - uncounted_bytes
     if peak > FATAL_SHARE * resources.memory_limit:
         warnings.warn(
-            f"This will not fit: a worker needs about {size(_limit_to_ask_for(peak))} for the stage {stage!r}, "
-            f"and {resources.limit_origin} is {size(resources.memory_limit)}. Give each worker more memory.",
+            f"This will not fit: a worker needs about {format_bytes(_limit_to_ask_for(peak))} for the stage {stage!r}, "
+            f"and {resources.limit_origin} is {format_bytes(resources.memory_limit)}. Give each worker more memory.",
             OsmoscaleWarning,
             stacklevel=1,
         )
@@ -185,7 +185,7 @@ def _warn_unless_disk_suffices(needed: int, free: int | None) -> None:
     """Warn if more bytes are `needed` than are `free`, which is None where that is not known."""
     if free is not None and needed > free:
         warnings.warn(
-            f"This will not fit: it needs about {size(needed)} of disk, and {size(free)} are free. "
+            f"This will not fit: it needs about {format_bytes(needed)} of disk, and {format_bytes(free)} are free. "
             'Use --store, or set snapshots.precision = "single".',
             OsmoscaleWarning,
             stacklevel=1,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from osmoscale import engine
-from osmoscale.engine.internal import Failure, Kind, Solves, TimeLimit, solving, stop_if_abandoned
+from osmoscale.engine.internal import Failure, FailureKind, Solves, TimeLimit, solving, stop_if_abandoned
 from osmoscale.engine.storage.checkpoints import digest
 from osmoscale.model.breakdown import Breakdown
 from osmoscale.model.problem import Problem
@@ -38,7 +38,7 @@ class Probe(NamedTuple):
     @property
     def is_cut_short(self) -> bool:
         """Whether a time limit or a crash has stopped it, which says nothing of the mesh."""
-        return self.failure is not None and self.failure.kind is not Kind.SOLVE
+        return self.failure is not None and self.failure.kind is not FailureKind.SOLVE
 
 
 class _Context(NamedTuple):
@@ -130,7 +130,7 @@ def _probe(context: _Context, row: Row) -> Probe:
             try:
                 state = next(states, None)
             except Breakdown as error:  # returned and not raised, since it needs no second solve to confirm it
-                return _failed_probe(problem, row, Failure(Kind.SOLVE, str(error), step))
+                return _failed_probe(problem, row, Failure(FailureKind.SOLVE, str(error), step))
         if state is None:
             break
         stop_if_abandoned()

@@ -15,7 +15,7 @@ from osmoscale.model.forms import Form
 from osmoscale.model.problem import Problem
 from osmoscale.online import storage
 from osmoscale.online.operators import Operators
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.online.tolerances import form_tolerances, is_perturbed
 from osmoscale.training.acceleration.samples import stored_rom
 from osmoscale.training.campaign import Campaign
@@ -23,7 +23,7 @@ from osmoscale.training.osmosis import OsmosisModel, inner_products
 from osmoscale.training.reduction.operators import reduced_operators
 from osmoscale.training.reduction.perturbation import Perturbation
 from osmoscale.training.reduction.rounding import least_form_tolerances
-from osmoscale.training.reduction.sampled_coefficients import Coefficients, families
+from osmoscale.training.reduction.sampled_coefficients import CoefficientFamily, families
 from osmoscale.version import VERSION
 
 # A ROM records the versions of those that are installed.
@@ -80,7 +80,7 @@ def reduce(
 def _above_rounding(
     session: engine.Session,
     snapshots: engine.Snapshots,
-    coefficients: list[Coefficients],
+    coefficients: list[CoefficientFamily],
     tolerances: dict[str, float],
     ei_tolerance: float,
 ) -> dict[str, float]:
@@ -92,7 +92,9 @@ def _above_rounding(
     return {form: max(tolerance, floors[form]) for form, tolerance in tolerances.items()}
 
 
-def _perturbed(coefficients: list[Coefficients], displacement_modes: np.ndarray, strain: float) -> list[Coefficients]:
+def _perturbed(
+    coefficients: list[CoefficientFamily], displacement_modes: np.ndarray, strain: float
+) -> list[CoefficientFamily]:
     """Return the two families, with the membrane's on states whose tangents are perturbed by about `strain`."""
     in_cell, on_membrane = coefficients
     perturbation = Perturbation.along(displacement_modes, on_membrane.problem.mesh, strain)
@@ -114,7 +116,7 @@ def _digest_of_inputs(
 
 def _saved_operators(session: engine.Session, inputs: str) -> Operators | None:
     """Return the operators of a large ROM with these inputs: from `rom.npz`, or from the store if that was shrunk."""
-    large = storage.saved(session.folder / "rom.npz", inputs)
+    large = storage.load_if_made_from(session.folder / "rom.npz", inputs)
     if large is None:
         large = stored_rom(session.objects, inputs)
     return large.operators if large else None

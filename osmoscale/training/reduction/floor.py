@@ -15,8 +15,8 @@ from osmoscale.engine.internal import selection_of
 from osmoscale.model.coefficients import determinant
 from osmoscale.model.forms import Form
 from osmoscale.online.operators import ReducedForm
-from osmoscale.online.tolerances import FEW
-from osmoscale.training.reduction.sampled_coefficients import Coefficients
+from osmoscale.online.tolerances import FEW_TRAJECTORIES
+from osmoscale.training.reduction.sampled_coefficients import CoefficientFamily
 
 SHARE = 0.6  # the floor at a point is this share of the least J that training saw there
 
@@ -33,18 +33,20 @@ class _Context(NamedTuple):
 def with_floor(
     session: engine.Session,
     snapshots: engine.Snapshots,
-    in_cell: Coefficients,
+    in_cell: CoefficientFamily,
     diffusion: ReducedForm,
     interpolant: engine.Interpolant,
 ) -> ReducedForm:
     """Return the form of `diffusion` with a floor at each point of its `interpolant`, if the trajectories are few."""
-    if len(snapshots) > FEW:  # more leave no room for such a squeeze, and reading them again would take long
+    if (
+        len(snapshots) > FEW_TRAJECTORIES
+    ):  # more leave no room for such a squeeze, and reading them again would take long
         return diffusion
 
     sites = interpolant.points // in_cell.widths[Form.DIFFUSION]
     rule = in_cell.quadrature(sites)
     context = _Context(snapshots, rule.nodes, rule.mesh.points[rule.nodes], rule.derivatives)
-    by_trajectory = list(session.map(_least_jacobians, context, range(len(snapshots)), batch=FEW))
+    by_trajectory = list(session.map(_least_jacobians, context, range(len(snapshots)), batch=FEW_TRAJECTORIES))
     return replace(diffusion, floor=SHARE * np.min(by_trajectory, axis=0))
 
 

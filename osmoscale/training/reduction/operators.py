@@ -19,7 +19,7 @@ from osmoscale.training.osmosis import OsmosisModel
 from osmoscale.training.reduction.floor import with_floor
 from osmoscale.training.reduction.mass_row import exact_mass_row
 from osmoscale.training.reduction.projection import Projection, project_forms
-from osmoscale.training.reduction.sampled_coefficients import Coefficients
+from osmoscale.training.reduction.sampled_coefficients import CoefficientFamily
 
 NEW_DIRECTION = 1e-9  # the least norm that Gram-Schmidt must leave of a mode for it to be kept
 MODES_PER_TASK = 16  # at most, of those that the solver extends
@@ -28,7 +28,7 @@ MODES_PER_TASK = 16  # at most, of those that the solver extends
 def reduced_operators(
     session: engine.Session,
     snapshots: engine.Snapshots,
-    coefficients: list[Coefficients],
+    coefficients: list[CoefficientFamily],
     products: dict[str, sparse.csr_array],
     bases: dict[str, engine.Basis],
     interpolants: dict[str, engine.Interpolant],

@@ -19,9 +19,9 @@ from osmoscale.engine.internal import Broadcast, InterpolationBasis, blocks_of
 from osmoscale.model.coefficients import SYMMETRIC
 from osmoscale.model.forms import Form
 from osmoscale.model.problem import Problem
-from osmoscale.model.quadrature import Quadrature, operator
+from osmoscale.model.quadrature import Quadrature, sparse_rows
 from osmoscale.online.operators import ReducedForm
-from osmoscale.training.reduction.sampled_coefficients import Coefficients
+from osmoscale.training.reduction.sampled_coefficients import CoefficientFamily
 
 MAX_VECTORS = 128  # that one task takes, of a form that is a matrix
 
@@ -30,13 +30,13 @@ MAX_VECTORS = 128  # that one task takes, of a form that is a matrix
 class Projection:
     """What all tasks of the projection share."""
 
-    families: list[Coefficients]  # in the cell, and on the membrane
+    families: list[CoefficientFamily]  # in the cell, and on the membrane
     modes: dict[str, np.ndarray]  # by field, (nodes, components, K)
     ei_bases: dict[str, InterpolationBasis]  # by form
     block_bytes: int  # about the memory that a task's block of sites may take
 
     @property
-    def in_cell(self) -> Coefficients:
+    def in_cell(self) -> CoefficientFamily:
         """The family of the coefficients inside the cell."""
         return self.families[0]
 
@@ -45,7 +45,7 @@ class Projection:
         """The problem that both families belong to."""
         return self.in_cell.problem
 
-    def family_of(self, form: Form) -> Coefficients:
+    def family_of(self, form: Form) -> CoefficientFamily:
         """Return the family that has this form's coefficient."""
         return self.families[form.on_membrane]
 
@@ -195,7 +195,7 @@ def _assembly(form: Form, rule: Quadrature) -> tuple[sparse.csr_array, sparse.cs
     nonzero_of_pair = nonzero_of_pair.astype(np.int32).reshape(rule.sites, -1)
 
     pattern = sparse.csr_array((np.ones(len(places)), np.divmod(places, nodes)), shape=(nodes, nodes))
-    to_nonzeros = operator(element_matrices.reshape(-1, *nonzero_of_pair.shape), nonzero_of_pair, len(places)).T
+    to_nonzeros = sparse_rows(element_matrices.reshape(-1, *nonzero_of_pair.shape), nonzero_of_pair, len(places)).T
     return pattern, to_nonzeros
 
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from osmoscale import engine
 from osmoscale.engine.internal import Trajectory, selection_of
-from osmoscale.host.spacing import evenly
+from osmoscale.host.spacing import even_indices
 from osmoscale.model.problem import Problem
-from osmoscale.training.reduction.sampled_coefficients import Coefficients
+from osmoscale.training.reduction.sampled_coefficients import CoefficientFamily
 
 ROUND_OFF = 2.0**-24  # relative, in single precision
 # An EI's tolerance must be so many times the rounding of its values. Interpolation magnifies that about sixfold, and a
@@ -37,14 +37,14 @@ class _Context(NamedTuple):
     """The coefficients whose rounding is measured, and the snapshots that they are computed from."""
 
     snapshots: engine.Snapshots
-    families: list[Coefficients]
+    families: list[CoefficientFamily]
 
 
 def least_form_tolerances(
-    session: engine.Session, snapshots: engine.Snapshots, families: list[Coefficients]
+    session: engine.Session, snapshots: engine.Snapshots, families: list[CoefficientFamily]
 ) -> dict[str, float]:
     """Measure the floor of each form: from how much its coefficient changes if some states are rounded otherwise."""
-    indices = evenly(len(snapshots), SAMPLED_TRAJECTORIES)
+    indices = even_indices(len(snapshots), SAMPLED_TRAJECTORIES)
     by_trajectory = list(session.map(_changes, _Context(snapshots, families), indices))
 
     floors = {}
@@ -72,16 +72,16 @@ class _Jittered:
 def _changes(context: _Context, index: int) -> dict[str, np.ndarray]:
     """Return each coefficient's largest change by jitter, and its largest value, on one trajectory: (2,)."""
     trajectory = selection_of(context.snapshots).trajectory(index)
-    steps = np.union1d([1], evenly(trajectory.store.steps, SAMPLED_STEPS))
+    steps = np.union1d([1], even_indices(trajectory.store.steps, SAMPLED_STEPS))
     changes: dict[str, np.ndarray] = {}
     for family in context.families:
         changes |= _changes_in_family(family, trajectory, steps)
     return changes
 
 
-def _changes_in_family(family: Coefficients, trajectory: Trajectory, steps: np.ndarray) -> dict[str, np.ndarray]:
+def _changes_in_family(family: CoefficientFamily, trajectory: Trajectory, steps: np.ndarray) -> dict[str, np.ndarray]:
     """Return the `_changes` of one family's forms, at these steps and at evenly spaced sites."""
-    sites = evenly(family.sites, SAMPLED_TILES * family.tile)
+    sites = even_indices(family.sites, SAMPLED_TILES * family.tile)
     part = family.part(sites)
     jittered: Any = _Jittered(trajectory)  # it has as much of a `Trajectory` as an unperturbed part reads
     stored_inputs = np.ascontiguousarray(part.read(trajectory, steps).T)

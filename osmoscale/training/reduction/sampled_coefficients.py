@@ -22,7 +22,7 @@ from osmoscale.model.coefficients import CellDeformation, MembraneDeformation
 from osmoscale.model.forms import FIELDS, Form
 from osmoscale.model.mesh import Mesh
 from osmoscale.model.problem import Problem
-from osmoscale.model.quadrature import Quadrature, operator
+from osmoscale.model.quadrature import Quadrature, sparse_rows
 from osmoscale.model.sliding import facet_laplacian
 from osmoscale.training.reduction.perturbation import Perturbation
 from osmoscale.version import VERSION
@@ -31,7 +31,7 @@ TILE = 256  # sites that are evaluated at once, so that the temporaries stay in 
 
 
 @dataclass(frozen=True, eq=False)
-class Coefficients:
+class CoefficientFamily:
     """The family of the coefficients on the membrane, or of those in the cell.
 
     They are as the solver meets them: in the cell those of the step that led to a state, and on the membrane those of
@@ -120,9 +120,9 @@ class Coefficients:
         return _in_compact_order(self._whole_rule.mesh)
 
 
-def families(problem: Problem, *, are_rounded: bool = False) -> list[Coefficients]:
+def families(problem: Problem, *, are_rounded: bool = False) -> list[CoefficientFamily]:
     """Return the family in the cell, and then that on the membrane; so `form.on_membrane` is an index into them."""
-    return [Coefficients(problem, on_membrane, are_rounded) for on_membrane in (False, True)]
+    return [CoefficientFamily(problem, on_membrane, are_rounded) for on_membrane in (False, True)]
 
 
 class _Part:
@@ -135,7 +135,7 @@ class _Part:
     3. On a membrane with sliding, the Laplacian of the positions at each site, (sites × d).
     """
 
-    def __init__(self, family: Coefficients, sites: np.ndarray) -> None:
+    def __init__(self, family: CoefficientFamily, sites: np.ndarray) -> None:
         self._problem = family.problem
         self._on_membrane = family.on_membrane
         self._are_rounded = family.are_rounded
@@ -240,8 +240,8 @@ class _Part:
             factor_columns = factor_start + components * cells + np.arange(components, dtype=np.int32)[:, None, None]
 
             input_count = (d + components) * len(rule.nodes)
-            to_tangents = operator(rule.slopes[sites].swapaxes(0, 1)[:, None], position_columns, input_count)
-            to_factor = operator(rule.shapes[sites].swapaxes(0, 1), factor_columns[:, None], input_count)
+            to_tangents = sparse_rows(rule.slopes[sites].swapaxes(0, 1)[:, None], position_columns, input_count)
+            to_factor = sparse_rows(rule.shapes[sites].swapaxes(0, 1), factor_columns[:, None], input_count)
             self._operators_by_tile[tile] = (to_tangents, to_factor)
         return self._operators_by_tile[tile]
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from osmoscale import engine
 from osmoscale.engine.internal import Broadcast, Trajectory, selection_of
 from osmoscale.model.quadrature import Quadrature
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.online.solution import Solution
 from osmoscale.online.stepping import Trajectories
 from osmoscale.online.storage import Model
@@ -66,7 +66,7 @@ class Subject:
     def solve(self, table: np.ndarray) -> Trajectories:
         """Solve the model for each row of `table`, with the coordinates of all steps, also for an emulator."""
         solved = self.model.solve(table, self.conservative)
-        return solved if isinstance(solved, Trajectories) else solved.built()
+        return solved if isinstance(solved, Trajectories) else solved.as_trajectories()
 
     def squared_norms(self, fields: np.ndarray) -> np.ndarray:
         """Return the squared H¹ norm of each column of `fields` (nodes × components, steps): (steps,)."""
@@ -138,16 +138,18 @@ def _compare_batch(context: _ComparisonContext, indices: np.ndarray) -> Comparis
     solved = subject.solve(table)
     gaps = model.gaps(table, solved) if isinstance(model, Rom) else np.empty((len(table), 0))
 
-    field_errors = []
+    notes_on_fields = []
     output_errors = []
     for row, index in enumerate(indices):
         trajectory = selection_of(snapshots).trajectory(index)
-        field_errors.append(_field_errors(subject, trajectory, solved.rows(row)))
+        notes_on_fields.append(_field_errors(subject, trajectory, solved.rows(row)))
         output_errors.append(_output_errors(subject, trajectory, Solution(model, table[row], solved.rows(row))))
 
     rows = np.array(snapshots.rows)[indices]
     mass_drift, volume_errors, variance_errors, variances = np.transpose(output_errors)
-    return Comparison(table, rows, np.array(field_errors), gaps, mass_drift, volume_errors, variance_errors, variances)
+    return Comparison(
+        table, rows, np.array(notes_on_fields), gaps, mass_drift, volume_errors, variance_errors, variances
+    )
 
 
 def _largest_errors(context: _ErrorContext, indices: np.ndarray) -> np.ndarray:

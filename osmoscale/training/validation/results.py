@@ -13,13 +13,13 @@ import numpy as np
 from osmoscale.errors import OsmoscaleWarning
 from osmoscale.host.files import replacing
 from osmoscale.online import indicator
-from osmoscale.online.reduced import Rom
+from osmoscale.online.rom import Rom
 from osmoscale.online.storage import Model
 from osmoscale.training.validation.comparison import Comparison
 
 FORMAT_VERSION = 2  # of validation.npz
 UNTRUSTWORTHY = 0.1  # a relative error above which the user is told not to rely on a model
-MEASURES = (*indicator.ERRORS, "volume", "variance")  # a verdict's keys for the errors against the solver
+MEASURES = (*indicator.ESTIMATED_FIELDS, "volume", "variance")  # a verdict's keys for the errors against the solver
 
 
 class Validation(NamedTuple):
@@ -56,7 +56,7 @@ def _largest(comparison: Comparison) -> dict[str, Any]:
 
     An error is None if all diverged, or if the comparison is from a file of format 1, which lacks some.
     """
-    errors_by_solve = dict(zip(indicator.ERRORS, comparison.errors.max(axis=2).T))
+    errors_by_solve = dict(zip(indicator.ESTIMATED_FIELDS, comparison.errors.max(axis=2).T))
     errors_by_solve["volume"] = comparison.volume_errors
     errors_by_solve["variance"] = comparison.variance_errors / comparison.variances.max()
     errors_by_solve["mass_drift"] = comparison.mass_drift
@@ -69,11 +69,13 @@ def _largest(comparison: Comparison) -> dict[str, Any]:
     return {**largest, "count": len(is_sound), "diverged": int((~is_sound).sum())}
 
 
-def record_in(model: Model, validation: Validation) -> None:
+def record_validation(model: Model, validation: Validation) -> None:
     """Note the verdict in the model's `info`, and calibrate a ROM's error indicator on the measured errors."""
     errors = validation.inside.errors.max(axis=2)
     gaps = validation.inside.gaps
-    calibration = {name: indicator.calibrate(gaps[:, i], errors[:, i]) for i, name in enumerate(indicator.ERRORS)}
+    calibration = {
+        name: indicator.calibrate(gaps[:, i], errors[:, i]) for i, name in enumerate(indicator.ESTIMATED_FIELDS)
+    }
     model.info["validation"] = validation.verdict()
     model.info["calibration"] = calibration if all(calibration.values()) else None
 

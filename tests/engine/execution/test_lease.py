@@ -9,7 +9,7 @@ import pytest
 
 from osmoscale import OsmoscaleError
 from osmoscale.engine.execution import lease
-from osmoscale.engine.execution.lease import Lease, silence
+from osmoscale.engine.execution.lease import Lease, silent_seconds
 from osmoscale.engine.storage.folder import Folder
 from osmoscale.engine.storage.objects import put_json
 
@@ -39,7 +39,7 @@ def test_of_drivers_that_start_together_one_gets_in(home):
         with ExitStack() as stack, ThreadPoolExecutor(6) as pool:
             assert len(list(filter(None, pool.map(attempt, range(6))))) == 1
     assert home.list(".lease") == {"5"}
-    assert silence(home) is None
+    assert silent_seconds(home) is None
 
 
 @pytest.mark.parametrize("clock_error", [-7200, 0, 7200])
@@ -54,7 +54,7 @@ def test_a_live_holder_is_respected_and_a_dead_one_replaced_whatever_its_clock(h
     with ThreadPoolExecutor(1) as pool:
         pool.submit(live)
         try:
-            assert silence(home) == 0
+            assert silent_seconds(home) == 0
             with pytest.raises(OsmoscaleError, match="process 1 on far"), Lease(home):
                 pass
         finally:
@@ -65,7 +65,7 @@ def test_a_live_holder_is_respected_and_a_dead_one_replaced_whatever_its_clock(h
 
 def test_a_holder_that_has_just_fallen_silent_is_waited_for(home):
     beat(home, -0.5)
-    assert silence(home) >= 0.5
+    assert silent_seconds(home) >= 0.5
     start = time.monotonic()
     with Lease(home):
         assert time.monotonic() - start >= lease.EXPIRY

@@ -130,9 +130,9 @@ def test_the_rate_of_calls_backs_off_and_a_lost_worker_brings_it_back(monkeypatc
             if len(pauses) == 8:
                 watcher._stopping.set()
 
-    assert jobs.SLOWEST == 60
-    monkeypatch.setattr(jobs, "FASTEST", 0.003)
-    monkeypatch.setattr(jobs, "SLOWEST", 0.06)
+    assert jobs.LONGEST_PAUSE == 60
+    monkeypatch.setattr(jobs, "SHORTEST_PAUSE", 0.003)
+    monkeypatch.setattr(jobs, "LONGEST_PAUSE", 0.06)
     watcher = jobs.JobWatcher(Quiet())
     pauses = []
     watcher.run()

@@ -3,14 +3,14 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from osmoscale.engine.execution.failures import Failure, Kind
+from osmoscale.engine.execution.failures import Failure, FailureKind
 from osmoscale.engine.execution.workers.worker import Worker
 
 # In how many processes an item must fail alike to be convicted. Where chance often has a part, it takes more.
 USUAL_FAILURES_TO_CONVICT = 2
-FAILURES_TO_CONVICT = {Kind.KILL: 3, Kind.LOSS: 5}
+FAILURES_TO_CONVICT = {FailureKind.KILL: 3, FailureKind.LOSS: 5}
 
-WEAR = (Kind.MEMORY, Kind.CRASH, Kind.KILL)  # how a process fails that has worn out, as by a leak
+WEAR = (FailureKind.MEMORY, FailureKind.CRASH, FailureKind.KILL)  # how a process fails that has worn out, as by a leak
 
 
 class Attempt(NamedTuple):

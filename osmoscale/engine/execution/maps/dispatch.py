@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import Any
 
-from osmoscale.engine.execution.failures import Kind
+from osmoscale.engine.execution.failures import FailureKind
 from osmoscale.engine.execution.maps.assignments import Assignments
 from osmoscale.engine.execution.maps.cases import Case
 from osmoscale.engine.execution.maps.items import ItemStates
@@ -113,7 +113,7 @@ class Dispatcher:
 
         def is_waiting(case: Case) -> bool:
             # A task that lags may never end, and is not waited for, unless it is known to meet the time limit.
-            ignored_copies = 0 if case.failure.kind is Kind.TIMEOUT else lagging_copies[case.part.start]
+            ignored_copies = 0 if case.failure.kind is FailureKind.TIMEOUT else lagging_copies[case.part.start]
             return bool(self._states.copies[case.part.start] <= ignored_copies)
 
         cases = list(self._opinions.cases.values())  # a copy, since the plan may close some

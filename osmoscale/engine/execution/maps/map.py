@@ -6,7 +6,7 @@ from contextlib import closing
 from math import ceil
 from typing import Any, NoReturn
 
-from osmoscale.engine.execution.failures import Failure, Kind
+from osmoscale.engine.execution.failures import Failure, FailureKind
 from osmoscale.engine.execution.maps.assignments import Assignment, Assignments
 from osmoscale.engine.execution.maps.backlog import TaskSizes
 from osmoscale.engine.execution.maps.cases import Case
@@ -165,11 +165,11 @@ class Map:
 
     def _is_severe(self, failure: Failure) -> bool:
         """Return whether a solve has run out of time or memory, or has cost its worker."""
-        return self._opinions.may_be_skipped(failure) and failure.kind is not Kind.SOLVE
+        return self._opinions.may_be_skipped(failure) and failure.kind is not FailureKind.SOLVE
 
     def _settle_convicted(self, case: Case) -> None:
         """Settle items that are at fault: keep a result that is not finite, or give up a solve. Otherwise stop."""
-        if case.failure.kind is Kind.NOT_FINITE:
+        if case.failure.kind is FailureKind.NOT_FINITE:
             if all(self._health.is_suspect(attempt.worker) for attempt in case.attempts):
                 name = self._states.describe(case.part)
                 self._pool.progress.notice(f"Warning: {name} is not finite, and only suspect workers could confirm it.")
@@ -300,7 +300,7 @@ class Map:
 
         def is_wanted(index: int) -> bool:
             case = self._opinions.cases.get(part.start if self._in_parts else index)
-            if case and (not with_cases or case.failure.kind is Kind.TIMEOUT):
+            if case and (not with_cases or case.failure.kind is FailureKind.TIMEOUT):
                 return False
             return bool(self._states.copies[index] <= max_copies)
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from itertools import count, islice
 from typing import Literal, NamedTuple
 
-from osmoscale.engine.execution.failures import Failure, Kind
+from osmoscale.engine.execution.failures import Failure, FailureKind
 from osmoscale.engine.execution.maps.cases import Attempt, Case
 from osmoscale.engine.execution.workers.health import Health
 from osmoscale.engine.execution.workers.pool import WorkerPool
@@ -76,7 +76,7 @@ class SecondOpinions:
 
     def may_be_skipped(self, failure: Failure) -> bool:
         """Return whether a parameter may be to blame for a failure, so that the map could go on without its item."""
-        return self._of_solves and failure.kind not in (Kind.ERROR, Kind.NOT_FINITE)
+        return self._of_solves and failure.kind not in (FailureKind.ERROR, FailureKind.NOT_FINITE)
 
     def note_pass(self, worker: Worker, call_count: int) -> None:
         """Note that so many calls of one task have passed on `worker`."""
@@ -88,7 +88,7 @@ class SecondOpinions:
     def note_failed_control(self, worker: Worker, failure: Failure) -> None:
         """Note that `worker` has failed a control. That is a strike, unless its whole job or node was lost."""
         self._streaks[worker.slot] += 1
-        if failure.kind is not Kind.LOSS:
+        if failure.kind is not FailureKind.LOSS:
             fault = f"failed at a solve that is known to pass ({failure.cause})"
             self._health.strike(worker, fault, self._pool.link.clock())
 
@@ -108,7 +108,7 @@ class SecondOpinions:
         """Close the case of the item at `index`, which has passed, with a strike for each worker that failed at it."""
         case = self.cases.pop(index)
         for attempt in case.attempts:
-            if attempt.failure.kind is not Kind.LOSS:
+            if attempt.failure.kind is not FailureKind.LOSS:
                 is_same_slot = passed_on.slot == attempt.worker.slot
                 where = "in a fresh process" if is_same_slot else f"on {passed_on.report.name}"
                 fault = f"failed at {description}, which then passed {where} ({attempt.failure.cause})"
@@ -146,7 +146,7 @@ class SecondOpinions:
             is_first_failed_solve = self.may_be_skipped(case.failure) and len(case.attempts) == 1
             wants_restart = all_have_tried or needs_fresh or is_first_failed_solve
             restartable = [worker for worker in is_busy if worker.report.nanny]
-            if restartable and wants_restart and case.failure.kind is not Kind.NOT_FINITE:
+            if restartable and wants_restart and case.failure.kind is not FailureKind.NOT_FINITE:
                 if self._is_due_for_restart(case, prospects):
                     least_suspect = min(restartable, key=self._health.is_suspect)
                     requests[least_suspect] = Request("restart", case)
@@ -235,7 +235,7 @@ class SecondOpinions:
 
     def _convict(self, case: Case) -> None:
         """Close a case whose items are at fault. A result that is not finite is then right, and clears its workers."""
-        if case.failure.kind is Kind.NOT_FINITE:
+        if case.failure.kind is FailureKind.NOT_FINITE:
             if len(case.attempts) > 1:
                 self.confirmed_not_finite += 1
             for attempt in case.attempts:

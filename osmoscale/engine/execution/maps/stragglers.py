@@ -12,7 +12,7 @@ from typing import Any
 
 from osmoscale.engine.execution.maps.assignments import Assignment
 from osmoscale.engine.execution.workers.pool import WorkerPool
-from osmoscale.host.progress import duration
+from osmoscale.host.progress import format_seconds
 from osmoscale.node.vitals import examine
 
 LAG_FACTOR = 4  # a task lags at so many times the usual time,
@@ -90,7 +90,8 @@ class Stragglers:
 
             age = now - inquiry.began_at
             usual = "" if self.usual_seconds is None else f"; others take {self.usual_seconds:.2g} s"
-            line = f"{self._describe(inquiry.slow_part)} has run for {duration(age)} on worker {running.worker}{usual}"
+            items = self._describe(inquiry.slow_part)
+            line = f"{items} has run for {format_seconds(age)} on worker {running.worker}{usual}"
             lines.append(line)
             if age > 2 * inquiry.age_when_told:
                 inquiry.age_when_told = age

@@ -41,13 +41,13 @@ class Demands(NamedTuple):
         objects: The store, which the worker must be able to read and write.
         probe_key: The key of an object that the driver has just put there.
         model_check: The session's own check, if it has one.
-        code_marks: The digests of the user's modules, as the driver has loaded them.
+        module_digests: The digests of the user's modules, as the driver has loaded them.
     """
 
     objects: Objects
     probe_key: str
     model_check: Check | None
-    code_marks: dict[str, str]
+    module_digests: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class WorkerCheck:
 
         isolate_mpi()  # before the demands are unpickled, which may import MPI
         demands: Demands = self.demands.content
-        problem = outdated(demands.code_marks)
+        problem = outdated(demands.module_digests)
         if not problem:
             problem = obstacle(demands.objects, demands.probe_key)
         if problem:

@@ -12,13 +12,13 @@ from osmoscale.engine.execution.clusters.connection import Connection
 from osmoscale.engine.execution.failures import Failure
 from osmoscale.engine.execution.link import SchedulerLink
 from osmoscale.engine.execution.progress import Progress
-from osmoscale.engine.execution.staleness import code_marks
+from osmoscale.engine.execution.staleness import module_digests
 from osmoscale.engine.execution.workers.admission import Admission
 from osmoscale.engine.execution.workers.check import Check, Demands, WorkerCheck, WorkerReport, refusal
 from osmoscale.engine.execution.workers.pulse import Pulse
 from osmoscale.engine.execution.workers.worker import Host, Worker
 from osmoscale.engine.storage import location
-from osmoscale.engine.storage.checks import digest
+from osmoscale.engine.storage.integrity import digest
 from osmoscale.engine.storage.objects import Objects
 from osmoscale.errors import OsmoscaleError
 from osmoscale.node import vitals
@@ -282,7 +282,7 @@ class WorkerPool:
     def _give_up_on(self, worker: Worker, failure: Failure) -> None:
         """Count an unresponsive worker as lost. Its process is ended only if it is certainly frozen or stuck."""
         self.progress.incident("lost", worker.report, failure.cause)
-        if failure.kind is not failures.Kind.LOSS:
+        if failure.kind is not failures.FailureKind.LOSS:
             worker.death = failure
             self.restart(worker)
 
@@ -321,7 +321,7 @@ def checked_workers(
     with ExitStack() as stack:
         probe_key = stack.enter_context(location.probe(objects))
         link.ask("set_metadata", keys=[channel], value={})
-        demands = stack.enter_context(broadcast(link, channel, Demands(objects, probe_key, check, code_marks())))
+        demands = stack.enter_context(broadcast(link, channel, Demands(objects, probe_key, check, module_digests())))
         admission = stack.enter_context(closing(Admission(link, WorkerCheck(demands))))
 
         pool = WorkerPool(connection, link, channel, admission, progress)

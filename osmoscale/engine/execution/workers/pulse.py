@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future
 from typing import Any
 
-from osmoscale.engine.execution.failures import Failure, Kind
+from osmoscale.engine.execution.failures import Failure, FailureKind
 from osmoscale.engine.execution.link import SchedulerLink
 from osmoscale.engine.execution.workers.worker import Worker
 from osmoscale.node.vitals import Vitals, examine
@@ -81,13 +81,13 @@ class Pulse:
         is_computing = vitals is not None and vitals.state == "computing"
         if vitals and vitals.state == "stopped":
             worker.last_vitals = vitals
-            yield worker, Failure(Kind.FREEZE, "its process froze")
+            yield worker, Failure(FailureKind.FREEZE, "its process froze")
         elif vitals and vitals.task is not None and self._is_stuck(worker):
-            yield worker, Failure(Kind.FREEZE, "it was stuck in a task that another worker had long finished")
+            yield worker, Failure(FailureKind.FREEZE, "it was stuck in a task that another worker had long finished")
         elif self._lacks_heartbeat(worker) and not worker.is_silent and not is_computing:
             worker.is_silent = True
             cause = f"it has been silent for {SILENCE:.0f} s, so it is frozen or cut off; it may come back"
-            yield worker, Failure(Kind.LOSS, cause)
+            yield worker, Failure(FailureKind.LOSS, cause)
 
     def _lacks_heartbeat(self, worker: Worker) -> bool:
         """Return whether a worker has long given no sign of life."""

@@ -24,8 +24,8 @@ from osmoscale.node.resources import own_address
 from osmoscale.node.settings import LOOPBACK
 
 # Seconds between two looks at the queue.
-FASTEST = 3.0  # after a change
-SLOWEST = 60.0  # when nothing has happened for long
+SHORTEST_PAUSE = 3.0  # after a change
+LONGEST_PAUSE = 60.0  # when nothing has happened for long
 AFTER_CANCELLING = (0.5, 1, 2, 4, 4)  # while the jobs end
 
 
@@ -62,7 +62,7 @@ class JobWatcher(threading.Thread):
     def __init__(self, pool: JobPool) -> None:
         super().__init__(name="osmoscale-slurm", daemon=True)
         self._pool = pool
-        self._pause = FASTEST
+        self._pause = SHORTEST_PAUSE
         self._stopping = threading.Event()
         self._error: Exception | None = None
 
@@ -71,7 +71,7 @@ class JobWatcher(threading.Thread):
         try:
             while not self._stopping.is_set():
                 has_changed = self._pool.poll(self._stopping.is_set)
-                self._pause = FASTEST if has_changed else min(2 * self._pause, SLOWEST)
+                self._pause = SHORTEST_PAUSE if has_changed else min(2 * self._pause, LONGEST_PAUSE)
                 self._wait_for_next_poll()
         except Exception as error:
             self._error = error
@@ -80,7 +80,7 @@ class JobWatcher(threading.Thread):
         """Wait out the pause in short steps, since the driver's thread may shorten it meanwhile."""
         start = time.monotonic()
         while time.monotonic() - start < self._pause:
-            if self._stopping.wait(FASTEST / 10):
+            if self._stopping.wait(SHORTEST_PAUSE / 10):
                 return
 
     def tend(self, joined: int, names: list[str]) -> str:
@@ -88,7 +88,7 @@ class JobWatcher(threading.Thread):
         if self._error:
             raise self._error
         if len(names) < len(self._pool.names):  # a job may have ended
-            self._pause = FASTEST
+            self._pause = SHORTEST_PAUSE
         self._pool.joined = joined
         self._pool.names = names
         return self._pool.state
@@ -97,7 +97,7 @@ class JobWatcher(threading.Thread):
         """Tell the pool of the retired workers and hosts, and have it polled soon. This is a `Connection.release`."""
         self._pool.retired_workers = workers
         self._pool.retired_nodes = hosts
-        self._pause = FASTEST
+        self._pause = SHORTEST_PAUSE
 
     def stop(self) -> bool:
         """Stop polling. Return whether it is certain that no submission is still on its way."""

@@ -14,7 +14,7 @@ from osmoscale.host.settings import Section, read_toml, validated
 Word = Annotated[str, StringConstraints(pattern=r"^[\w.,:+-]+$")]
 OptionLine = Annotated[str, StringConstraints(pattern=r"^-[^\n]*$")]
 
-JOB_MEMORY = 2 * 10**9  # bytes for each core, by default
+MEMORY_PER_CORE = 2 * 10**9  # bytes for each core, by default
 # With these, one sbatch would not make one job and return.
 REFUSED_OPTIONS = ("--array", "-a", "--wait", "-W", "--test-only", "--wrap", "--quiet", "-Q")
 
@@ -109,7 +109,7 @@ class SlurmSettings(Section):
         """The bytes for each worker. None leaves each its share of what the job gets."""
         if self.memory:
             return memory_bytes(self.memory, "memory", self.workers)
-        return JOB_MEMORY * self._ranks if self.memory_option else None
+        return MEMORY_PER_CORE * self._ranks if self.memory_option else None
 
     @property
     def has_memory_directive(self) -> bool:
