@@ -110,6 +110,9 @@ def curves(session: engine.Session) -> None:
 
 if __name__ == "__main__":
     names = sys.argv[1:]
+    if not set(names) <= {"seeds", "curves"}:
+        sys.exit(__doc__)
+
     # The parts share one folder, so that no trajectory is solved twice.
     with scratch() as folder, engine.Session(folder, engine.Cluster(workers=2)) as session:
         for part in (seeds, curves):

@@ -31,7 +31,8 @@ def disk() -> None:
     campaign = Campaign.from_config(read_config(None))
     ours = Solver(campaign.problem)
     plain = Solver(campaign.problem)
-    plain.concentration.solver = FormSolver("concentration", plain.concentration.form, "preonly", "lu")
+    system = plain.concentration
+    system.solver = FormSolver("concentration", system.form, system.domain.partition, "preonly", "lu")
 
     our_times = []
     plain_times = []

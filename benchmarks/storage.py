@@ -23,7 +23,7 @@ ROUNDS = 3
 def export(revision: str, folder: Path) -> Path:
     """Unpack that revision's package into a new folder below `folder`, and return the new one."""
     archive = subprocess.check_output(["git", "archive", revision, "osmoscale"], cwd=ROOT)
-    source = folder / revision
+    source = folder / revision.replace("/", "-")
     source.mkdir()
     subprocess.run(["tar", "-x"], input=archive, cwd=source, check=True)
     return source

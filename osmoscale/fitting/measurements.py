@@ -93,8 +93,8 @@ def _deviations(table: LabTable, is_kept: np.ndarray, is_relative: bool) -> np.n
     if columns.is_percent(title) and not columns.is_percent(table.titles["volume"]):
         deviations = deviations / 100 * volumes
     elif columns.is_ratio(title) and not is_relative:
-        first_kept = is_kept.argmax()
-        deviations = deviations * volumes[first_kept]
+        earliest = np.where(is_kept, table.values["time"], np.inf).argmin()
+        deviations = deviations * volumes[earliest]
 
     is_sound = (deviations > 0) & np.isfinite(deviations)
     if is_relative and (is_kept & is_sound).any():

@@ -29,8 +29,8 @@ class Fit:
         self._likelihood = likelihood
         measured = likelihood.measured
 
+        self.intervals = _intervals(likelihood)  # first, since finding them may move `best`
         self.parameters = _parameters(likelihood, likelihood.best)
-        self.intervals = _intervals(likelihood)
         self.open_ends = {name: interval.is_open for name, interval in zip(likelihood.free_names, likelihood.intervals)}
         self.size = None if measured.is_relative else likelihood.size(likelihood.best[-1])
         self.noise = likelihood.relative_noise

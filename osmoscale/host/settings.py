@@ -91,9 +91,8 @@ def validated(section: type[S], data: dict[str, Any], source: object) -> S:
 
 def _faulty_line(text: str, error: tomllib.TOMLDecodeError) -> str:
     """Return the start of the line that `error` names, or else of the last one."""
-    lines = text.rstrip().split("\n")
-    number = re.search(r"line (\d+)", str(error))
-    line = lines[int(number[1]) - 1] if number else lines[-1]
+    number = re.search(r"\(at line (\d+)", str(error))
+    line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
     return line.strip()[:100]
 
 

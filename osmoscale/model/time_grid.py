@@ -11,7 +11,8 @@ A scheme that has this form, yⁿ = ŷ + τ dy/dt with ŷ and ỹ made of the la
 
 1. Its name and order in `ORDERS`. The configuration then accepts it as `time.scheme`, stores and model files record
    it, and `training.discretization.estimate` and `fitting.confirmation` estimate the steps' error with that order.
-2. Its τ and its weights in `TimeGrid._weights`. Without them it silently takes Euler's steps.
+2. Its τ and its weights in `TimeGrid._weights`. Without them it takes Euler's steps, and the test of its order
+   fails.
 3. A look at `TimeGrid.interpolate`, which joins its steps by polynomials of degree 2 × order - 1.
 
 These places ask for a scheme by name or by order. Each takes a new one for Euler or for BDF2 without a word, so

@@ -53,9 +53,10 @@ def problem_on(mesh: Mesh, config: Config, changes: dict[str, Any]) -> Problem:
             f"mesh.centre has {len(centre)} coordinates, but the cell is in {mesh.dimension}D. Give as many."
         )
 
-    if section.degree == 2 and len(mesh.points) <= MAX_NODES:
+    limit = NODES_SLACK * MAX_NODES
+    if section.degree == 2 and len(mesh.points) <= limit:  # a larger one is refused without that work
         mesh = mesh.quadratic()
-    if len(mesh.points) > NODES_SLACK * MAX_NODES:
+    if len(mesh.points) > limit:
         raise InputError(
             f"The mesh has {len(mesh.points):,} nodes, over the limit of {MAX_NODES:,}. Use a coarser one."
         )

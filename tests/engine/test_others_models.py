@@ -59,6 +59,12 @@ def test_workers_that_hold_an_old_version_of_a_module_say_so(client, tmp_path, m
         del sys.modules["edited_model"]
 
 
+@pytest.mark.parametrize("batch", [0, -1])
+def test_a_batch_holds_at_least_one_item(session, batch):
+    with pytest.raises(InputError, match="batch"):
+        list(session.map(add, 1, [1, 2, 3], batch=batch))
+
+
 @pytest.mark.parametrize(
     "items",
     [np.arange(1), np.arange(5), deque([0, 1]), pandas.Series([0, 1, 2], index=[2.0, 0.0, 1.0]), dict.fromkeys([0, 1])],

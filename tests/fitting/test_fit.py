@@ -15,6 +15,9 @@ from support.exact import well_mixed_radius
 
 import osmoscale
 from osmoscale import InputError, OsmoscaleWarning
+from osmoscale.fitting.likelihood import Likelihood
+from osmoscale.fitting.measurements import read_measurements
+from osmoscale.online.reduced_model import unwrap_model
 
 pytestmark = pytest.mark.filterwarnings("error::osmoscale.OsmoscaleWarning")
 GAMMA = 5e-4
@@ -210,6 +213,24 @@ def test_deviations_may_be_shares(title, value, emulator):
 
 
 @pytest.mark.long
+def test_a_deviation_of_the_ratio_refers_to_the_earliest_volume_in_any_order_of_rows(emulator):
+    volumes = measured()
+    backwards = {"time": TIMES[::-1], "volume": volumes[::-1], "sd of V/V0": 0.004}
+    read = read_measurements(backwards, unwrap_model(emulator).problem, {}, relative=False)
+    np.testing.assert_allclose(read.deviations, 0.004 * volumes[0])
+
+
+def test_a_better_point_that_the_intervals_come_upon_is_the_result(emulator, monkeypatch):
+    def stray(likelihood):
+        likelihood.best = likelihood.best + np.array([0.2, 0, 0])
+        likelihood.best_squares *= 100
+
+    monkeypatch.setattr(Likelihood, "reweigh", stray)  # as if the search had ended in a poor minimum
+    fit = osmoscale.fit(emulator, {"time": TIMES, "volume": measured()})
+    assert holds(fit)
+    assert holds(fit, "gamma", fit.parameters["gamma"])
+
+
 def test_the_intervals_hold_with_the_deviations_of_three_replicates(emulator):
     fits = []
     with warnings.catch_warnings(action="ignore", category=OsmoscaleWarning):

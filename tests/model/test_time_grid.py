@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from osmoscale import InputError
-from osmoscale.model.time_grid import TimeGrid
+from osmoscale.model.time_grid import ORDERS, TimeGrid
 from osmoscale.training.config import read_config
 
 
@@ -18,6 +18,21 @@ def test_bdf2_differentiates_parabolas_and_extrapolates_over_the_steps_numbers(g
     np.testing.assert_allclose(grid.weights(steps).extrapolated(steps - 1, steps - 2), steps)
     np.testing.assert_allclose(grid.lengths, np.diff(grid.times), rtol=1e-14)
     assert grid.weights(1) == (grid.lengths[0], 0, 0)
+
+
+@pytest.mark.parametrize(("scheme", "order"), ORDERS.items())
+def test_each_scheme_has_the_order_that_it_declares(scheme, order):
+    def error(steps):
+        """Of dy/dt = -y at the time 1."""
+        grid = TimeGrid(1.0, steps, scheme, 2)
+        before = 1.0
+        last = 1.0
+        for step in range(1, steps + 1):
+            weights = grid.weights(step)
+            before, last = last, weights.history(last, before) / (1 + weights.tau)
+        return abs(last - np.exp(-1))
+
+    assert np.log2(error(100) / error(200)) == pytest.approx(order, abs=0.1)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 12])

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import qmc
 from support import ROOT, toml
 
-from osmoscale import OsmoscaleWarning
+from osmoscale import InputError, OsmoscaleWarning
 from osmoscale.engine import sample
 from osmoscale.training.campaign import Campaign
 from osmoscale.training.config import read_config
@@ -54,6 +54,7 @@ def test_campaign_files_as_people_save_them(content, tmp_path):
         ("[parameters]\nalpha = nan", ["parameters.alpha"]),
         ("[parameters]\nbeta = -1", ["parameters.beta", "negative"]),
         ("[parameters]\ndelta_3 = 1", ["delta_3", "[shapes]"]),
+        ("[time]\nsteps = 5\n\u1680\n", ["line 3"]),
         ("[time]\nsteps = true", ["time.steps"]),
         ("[time]\nsteps = 2.5", ["time.steps"]),
         ("[time]\nsteps = 1000000000", ["time.steps", "limit"]),
@@ -123,3 +124,17 @@ def test_sampling():
     unit = {method: sample([[0, 1]] * 2, method, 64, corners=False) for method in ("lhs", "sobol", "random")}
     np.testing.assert_array_equal(np.sort((unit["lhs"] * 64).astype(int), axis=0).T, [range(64)] * 2)
     assert qmc.discrepancy(unit["sobol"]) < qmc.discrepancy(unit["random"]) / 5
+
+
+@pytest.mark.parametrize("limit", [40, 60, 61, 100])
+def test_degree_two_over_the_limit_of_nodes_is_refused_and_never_left_at_degree_one(limit, monkeypatch):
+    config = read_config({"mesh": {"nodes": 61, "degree": 2}})
+    monkeypatch.setattr("osmoscale.training.cell.MAX_NODES", limit)
+    with pytest.raises(InputError, match="over the limit"):
+        Campaign.from_config(config)
+
+
+def test_the_seed_is_recorded_wherever_it_is_used():
+    grid = {"training": {"points": 2, "seed": 5}}
+    assert read_config(grid | {"reduction": {"target_error": 1e-2}}).as_used()["training"]["seed"] == 5
+    assert "seed" not in read_config({"training": {"points": 2}}).as_used()["training"]

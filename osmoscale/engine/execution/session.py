@@ -182,6 +182,8 @@ class Session:
             raise InputError("map takes a function, its context and a sequence of items, in this order.")
         if not isinstance(items, list | tuple | range | np.ndarray):  # others may not slice, or slice by label
             items = list(items)
+        if len(items) and batch < 1:
+            raise InputError(f"batch is the most items in one task, so it must be at least 1, not {batch}.")
 
         sizes = TaskSizes(total=len(items), max_items=batch, costly=costly)
         yield from self._map(function, context, items, sizes, progress)

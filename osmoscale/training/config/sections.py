@@ -204,13 +204,15 @@ class Config(Section):
         return used
 
     def _unused_training_keys(self) -> list[str]:
-        """Return the keys of `[training]` that play no part in sampling the first training set."""
+        """Return the keys of `[training]` that play no part in this campaign."""
         if self.picks_first_round:
             return ["sampling", "points", "count", "corners", "density"]
 
-        unused = ["count", "seed", "corners"] if self.training.sampling == "grid" else ["points"]
-        if not self.reduction.target_error:
+        unused = ["count", "corners"] if self.training.sampling == "grid" else ["points"]
+        if not self.reduction.target_error:  # whose rounds draw their candidates by the seed, also after a grid
             unused.append("max_trajectories")
+            if self.training.sampling == "grid":
+                unused.append("seed")
         return unused
 
     @model_validator(mode="after")
