@@ -212,7 +212,6 @@ def test_deviations_may_be_shares(title, value, emulator):
     assert not fit.doubts
 
 
-@pytest.mark.long
 def test_a_deviation_of_the_ratio_refers_to_the_earliest_volume_in_any_order_of_rows(emulator):
     volumes = measured()
     backwards = {"time": TIMES[::-1], "volume": volumes[::-1], "sd of V/V0": 0.004}
@@ -231,6 +230,7 @@ def test_a_better_point_that_the_intervals_come_upon_is_the_result(emulator, mon
     assert holds(fit, "gamma", fit.parameters["gamma"])
 
 
+@pytest.mark.long
 def test_the_intervals_hold_with_the_deviations_of_three_replicates(emulator):
     fits = []
     with warnings.catch_warnings(action="ignore", category=OsmoscaleWarning):
