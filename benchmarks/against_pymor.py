@@ -100,7 +100,8 @@ def main() -> None:
         with engine.Session(folder, engine.Cluster(workers=2)) as session:
             snapshots = engine.run_solver(session, OsmosisModel(campaign.problem), campaign.table)
             pod_seconds, basis = timed(engine.pod, session, snapshots, "displacement", TOLERANCE, product)
-            ei_seconds, interpolants = timed(interpolate, session, snapshots, [diffusion], {"c5": TOLERANCE}, "")
+            digests = {"c5": diffusion.mark}
+            ei_seconds, interpolants = timed(interpolate, session, snapshots, [diffusion], {"c5": TOLERANCE}, digests)
         fields = np.vstack([snapshots.read(index, "displacement") for index in range(len(snapshots))])
         values = all_values(diffusion, snapshots)
 

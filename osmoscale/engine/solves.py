@@ -41,14 +41,12 @@ class Job:
     store: Store
     model: Model
     timeout: float | None  # seconds for one solve
-    marks: dict[str, str] = field(
-        default_factory=module_digests
-    )  # digests of the user's modules, as the driver has them
+    digests: dict[str, str] = field(default_factory=module_digests)  # of the user's modules, as the driver has them
 
     @cached_property
     def solver(self) -> Solve:
         """The model's solving function. A worker whose copy of the user's code is out of date refuses to build it."""
-        reason = outdated(self.marks)
+        reason = outdated(self.digests)
         if reason:
             raise OsmoscaleError(f"A worker cannot solve: {reason}")
         return self.model.solver()

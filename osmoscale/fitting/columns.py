@@ -98,6 +98,7 @@ def _plainest(candidates: list[int], titles: Sequence[str], role: str) -> list[i
 def words_of(title: str) -> list[str]:
     """Return the words of a title in lower case, with "V₀" and "V_0" as "v0", and "µm^3" and "µm³" as "μm3"."""
     plain = title.translate(PLAIN_CHARACTERS).replace("**", "")
+    plain = re.sub(r"(?i)areashape", "", plain)  # CellProfiler puts this before every measure of a shape
     return words_in(re.sub(r"([vV])_0", r"\g<1>0", plain))
 
 

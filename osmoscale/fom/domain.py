@@ -49,7 +49,7 @@ class Domain:
         scalars, vectors: The two spaces, which have the mesh's degree.
         nodes: The input's node for each of this rank's degrees of freedom. Those that it owns come first.
         cells: The input's cell for each of this rank's.
-        share: Which rank owns which nodes.
+        partition: Which rank owns which nodes.
         dx: The measure on the mesh, with the quadrature rule that training uses too.
     """
 

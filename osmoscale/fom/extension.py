@@ -26,18 +26,18 @@ class Extension:
 
     def __init__(self, mesh: Mesh, domain: Domain, kind: str) -> None:
         d = mesh.dimension
-        share = domain.partition
-        is_inner = ~np.isin(share.owned_nodes, mesh.boundary_nodes)
+        partition = domain.partition
+        is_inner = ~np.isin(partition.owned_nodes, mesh.boundary_nodes)
         self._shape = mesh.points.shape
         self._boundary_nodes = mesh.boundary_nodes
-        self._interior = NodePartition(share.ranks, share.owned_nodes[is_inner])
+        self._interior = NodePartition(partition.ranks, partition.owned_nodes[is_inner])
 
         # These matrices are large, so each goes as soon as the next is made of it.
         inner_rows = _owned_rows(mesh, domain, kind)[np.repeat(is_inner, d)]
         self._coupling = -inner_rows[:, _unknowns(self._boundary_nodes, d)]
         inner_block = inner_rows[:, _unknowns(self._interior.all_nodes, d)]
         del inner_rows
-        matrix = _positive_definite_matrix(inner_block, d, share.ranks)
+        matrix = _positive_definite_matrix(inner_block, d, partition.ranks)
         del inner_block
 
         self.solver = _best_solver(matrix, self._interior, d)

@@ -29,7 +29,7 @@ class LinearSolver:
     def __init__(self, name: str, matrix: Any, partition: NodePartition, method: str, preconditioner: str) -> None:
         self.name = name
         self.matrix = matrix
-        self._share = partition
+        self._partition = partition
         self._is_iterative = method != "preonly"
 
         self.ksp = PETSc.KSP().create(partition.ranks)
@@ -60,8 +60,8 @@ class LinearSolver:
 
         It is written `into` a field (nodes, ...), by default a new scalar one. Raises `SolveError` if it diverges.
         """
-        field = np.empty(len(self._share.all_nodes)) if into is None else into
-        self._share.gather_into(field, self._owned_solution(right_side))
+        field = np.empty(len(self._partition.all_nodes)) if into is None else into
+        self._partition.gather_into(field, self._owned_solution(right_side))
         if self.ksp.getConvergedReason() < 0 or not np.isfinite(field).all():
             raise SolveError(f"the solver for the {self.name} diverged")
         return field
@@ -134,7 +134,7 @@ class MultigridSolver(LinearSolver):
 
     def _sum_over_ranks(self, partial_products: Any) -> Any:
         """Return whole inner products, from those over this rank's unknowns."""
-        return self._share.ranks.allreduce(partial_products)
+        return self._partition.ranks.allreduce(partial_products)
 
     def _matrix_times(self, vector: np.ndarray) -> np.ndarray:
         """Return A times `vector`. Both hold this rank's unknowns."""
@@ -170,7 +170,7 @@ class FormSolver(LinearSolver):
         options = PETSc.Options("osmoscale_")
         options["pc_type"] = "bjacobi"
         if factorisation == "lu":
-            part_width = (len(self._share.all_nodes) / self._share.ranks.size) ** 0.5  # in nodes
+            part_width = (len(self._partition.all_nodes) / self._partition.ranks.size) ** 0.5  # in nodes
             options["pc_type"] = "asm"
             options["pc_asm_overlap"] = round(OVERLAP * part_width)
         options["sub_pc_type"] = factorisation

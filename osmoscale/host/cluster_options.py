@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Self
 
 from osmoscale.errors import InputError
-from osmoscale.labels.numbers import refuse_units
+from osmoscale.labels.numbers import has_unit
 
 MAX_LOCAL_WORKERS = 4096
 
@@ -105,7 +105,6 @@ def checked_timeout(seconds: object, name: str = "--solve-timeout") -> float | N
     """Return a user's time limit for a solve as a positive float, or None for no limit. Messages call it `name`."""
     if seconds is None:
         return None
-    refuse_units(seconds, f"{name}, which counts seconds,")
-    if isinstance(seconds, bool) or not isinstance(seconds, Real) or not float(seconds) > 0:
+    if has_unit(seconds) or isinstance(seconds, bool) or not isinstance(seconds, Real) or not float(seconds) > 0:
         raise InputError(f"{name} must be a positive number of seconds, not {seconds!r}. Leave it out for no limit.")
     return float(seconds)

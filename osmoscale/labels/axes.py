@@ -11,7 +11,11 @@ from osmoscale.labels.origins import is_netcdf
 from osmoscale.labels.times import OTHER_UNITS, SECONDS, words_in
 
 # A name is looked up in lower case, without separators, fillers and a last "s". So "trajectories" is "trajectorie".
-TIME = {"time", "t", "timestep", "tstep", "timepoint", "timelevel", "timeindex", "timecounter", "ntime", "nt", "date"}
+TIME = {
+    *("time", "t", "timestep", "tstep", "timepoint", "timelevel", "timeindex", "timecounter", "ntime", "nt"),
+    *("date", "datetime", "timestamp"),
+}
+TIME_UNITS = {"millisecond", "second", "minute", "hour", "day", "week", "month", "year"}  # which alone name time too
 STEPS = {"step", "frame", "snapshot", "iteration", "iter", "cycle", "instant"}  # which usually count time
 TRAJECTORY = {
     *("trajectory", "trajectorie", "traj", "run", "solve", "sample", "case", "simulation", "sim", "member"),
@@ -21,7 +25,8 @@ SPACE = {
     *("x", "y", "z", "r", "node", "vertex", "vertice", "point", "cell", "element", "face", "dof", "component"),
     *("lat", "latitude", "lon", "longitude", "space", "position", "xy", "xyz"),
 }
-PARAMETER = {"parameter", "param", "variable", "name", "column"}
+PARAMETER = {"parameter", "param", "mu", "variable", "name", "column"}
+SPACE_OR_SOLVES = {"cell", "point", "r"}  # which may also be a living cell, a point of a design, or a radius
 FILLERS = {"n", "num", "number", "of", "id", "index", "idx", "dim", "in"}  # words that say nothing of the meaning
 
 
@@ -56,6 +61,8 @@ def is_time(dimension: Any, array: Any = None) -> bool:
     words = [word for word in _telling_words(dimension) if word not in SECONDS | OTHER_UNITS]
     if dimension != "T" and _singular("".join(words)) in TIME:
         return True
+    if _is_one_of(dimension, TIME_UNITS):
+        return True
 
     coordinates = getattr(array, "coords", {})
     if dimension not in coordinates:
@@ -85,9 +92,23 @@ def is_space(dimension: Any) -> bool:
     return _is_one_of(dimension, SPACE) or str(dimension).lower() in ("nx", "ny", "nz")
 
 
-def is_parameter_axis(dimension: Any) -> bool:
-    """Tell whether a dimension is named as one that runs over the columns of a parameter table."""
-    return _is_one_of(dimension, PARAMETER)
+def begins_with_solves(dimensions: Sequence[Any]) -> bool:
+    """Tell whether a first dimension that sounds like space counts the solves, as in (cell, time, node)."""
+    first, *rest = dimensions
+    if not _is_one_of(first, SPACE_OR_SOLVES) or not rest or not is_time(rest[0]):
+        return False
+    return any(is_space(dimension) and not _is_one_of(dimension, {"component"}) for dimension in rest[1:])
+
+
+def has_parameters_first(table: Any) -> bool:
+    """Tell whether the names of a table's two dimensions say that it has a row for each parameter."""
+    dimensions = dimension_names(table) or ()
+    if len(dimensions) != 2:
+        return False
+    first, second = dimensions
+    if _is_one_of(second, PARAMETER):
+        return False
+    return _is_one_of(first, PARAMETER) or (is_trajectory(second) and not is_trajectory(first))
 
 
 def in_order(array: Any, dimensions: Sequence[str], what: str) -> Any:
@@ -121,8 +142,9 @@ def _is_one_of(dimension: Any, names: set[str]) -> bool:
 
 
 def _telling_words(dimension: Any) -> list[str]:
-    """Return the words of a name without its fillers, so that "n_runs" and "run_id" are both runs."""
-    return [word for word in words_in(dimension) if word not in FILLERS]
+    """Return the words of a name without its fillers and brackets, so "n_runs" is runs, and "x (m)" is x."""
+    name = re.sub(r"(?<=.)[(\[].*[)\]]", "", str(dimension))
+    return [word for word in words_in(name) if word not in FILLERS]
 
 
 def _singular(word: str) -> str:

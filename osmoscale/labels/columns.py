@@ -1,20 +1,22 @@
 """The named columns of anything that has names: dicts, data frames, Series, DataArrays, records, and lists of rows."""
 
+from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Sequence, ValuesView
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from osmoscale.errors import InputError
-from osmoscale.labels.axes import dimension_names, is_parameter_axis, is_unnamed
+from osmoscale.labels.axes import dimension_names, has_parameters_first, is_unnamed
 from osmoscale.labels.origins import is_pandas, is_xarray
 
 Columns = dict[Any, Any]  # by name, each as the user gave it
 
 
 def listed(table: Any) -> Any:
-    """Return an iterator of rows, or a dict's values, as a list. Anything else is returned as it is."""
-    return list(table) if isinstance(table, Iterator | ValuesView) else table
+    """Return an iterator or a deque of rows, or a dict's values, as a list. Anything else is returned as it is."""
+    return list(table) if isinstance(table, Iterator | deque | ValuesView) else table
 
 
 def named_columns(table: Any, wanted: Collection[str] = ()) -> Columns | None:
@@ -80,10 +82,8 @@ def refuse_shuffled(labels: Mapping[str, Sequence[Any]]) -> None:
 
     `labels` has those of each thing, under its name for the message.
     """
-    first_with: dict[frozenset[Any], str] = {}
-    for name, sequence in labels.items():
-        other = first_with.setdefault(frozenset(sequence), name)
-        if len(sequence) == len(labels[other]) and list(sequence) != list(labels[other]):
+    for other, name in combinations(labels, 2):
+        if _are_shuffled(labels[other], labels[name]):
             raise InputError(
                 f"{other} and {name} have the same labels in different orders. "
                 "Sort both by them; or, to pair them by position, pass plain arrays."
@@ -104,8 +104,24 @@ def refuse_misaligned(columns: Columns) -> None:
         )
 
 
+def _are_shuffled(labels: Sequence[Any], others: Sequence[Any]) -> bool:
+    """Tell whether two sequences put a label at different positions.
+
+    Of numbers, all must be shared: a few are by chance, wherever pandas has numbered rows and some were dropped.
+    """
+    if len(labels) != len(others) or list(labels) == list(others):
+        return False
+    shared = set(labels) & set(others)
+    if shared == set(labels) == set(others):
+        return True
+    return any(isinstance(label, str) and label in shared and label != other for label, other in zip(labels, others))
+
+
 def _data_columns(table: Any, wanted: Collection[str]) -> Columns | None:
     """Return the named columns apart from an index and coordinates, by trying each kind of table in turn."""
+    if type(getattr(table, "dtype", None)).__name__ == "Struct":  # a Polars Series of records
+        table = table.struct.unnest()
+
     labels = labels_by_axis(table)
     if len(labels) == 2:
         return _of_labelled_matrix(table, labels, wanted)
@@ -134,11 +150,8 @@ def _data_columns(table: Any, wanted: Collection[str]) -> Columns | None:
 def _of_labelled_matrix(table: Any, labels: list[list[Any]], wanted: Collection[str]) -> Columns | None:
     """Return the columns of a data frame or a DataArray, whose names may stand along either axis."""
     row_labels, names = labels
-    is_transposed = _has_any(row_labels, wanted) and not _has_any(names, wanted)
-    dimensions = dimension_names(table)
-    if dimensions:
-        is_transposed |= is_parameter_axis(dimensions[0]) and not _has_any(names, wanted) and not has_text(names)
-    if is_transposed:
+    has_names_in_rows = _has_any(row_labels, wanted) or (has_parameters_first(table) and not has_text(names))
+    if has_names_in_rows and not _has_any(names, wanted):
         table = table.T
         names = row_labels
 
@@ -165,15 +178,13 @@ def _of_rows(table: Sequence[Any]) -> Columns | None:
 
 
 def _labels_along(array: Any, dimension: Any) -> list[Any]:
-    """Return the labels of a DataArray's dimension: its own coordinate, or else one of text that lies along it."""
-    if dimension in array.coords:
-        return array.coords[dimension].values.tolist()
-    for coordinate in array.coords.values():
-        if coordinate.dims == (dimension,):
-            labels = coordinate.values.tolist()
-            if has_text(labels):
-                return labels
-    return []
+    """Return the labels of a DataArray's dimension: the first coordinate of text along it, or else its own."""
+    own = array.coords[dimension].values.tolist() if dimension in array.coords else []
+    along = [coordinate.values.tolist() for coordinate in array.coords.values() if coordinate.dims == (dimension,)]
+    for labels in [own, *along]:
+        if has_text(labels):
+            return [label.decode() if isinstance(label, bytes) else label for label in labels]  # as netCDF has them
+    return own
 
 
 def _by_position(array: Any) -> Any:
@@ -182,7 +193,9 @@ def _by_position(array: Any) -> Any:
 
 
 def _has_any(labels: Sequence[Any], wanted: Collection[str]) -> bool:
-    return any(label in wanted for label in labels)
+    """Tell whether a label is wanted, or would be in another letter case: that is then refused, and not passed over."""
+    folded = {str(name).lower() for name in wanted}
+    return any(isinstance(label, str) and label.lower() in folded for label in labels)
 
 
 def _paired(names: Sequence[Any], columns: Sequence[Any]) -> Columns:

@@ -53,6 +53,12 @@ def has_unit(values: Any) -> bool:
     return _remedy_for_unit(values) is not None
 
 
+def is_quantity(values: Any) -> bool:
+    """Tell whether `values` are numbers with a unit, as Pint's are, or a list that holds some."""
+    entries = values if isinstance(values, list | tuple) else [values]
+    return any(_unit_of_quantity(entry) for entry in entries)
+
+
 def _remedy_for_unit(values: Any) -> str | None:
     """Return a sentence on how to turn `values` into plain numbers, or None if they have no unit."""
     if type(values) in (float, int, str):

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from osmoscale.errors import InputError, suggestion
-from osmoscale.labels.axes import dimension_names, is_parameter_axis
+from osmoscale.labels.axes import has_parameters_first
 from osmoscale.labels.columns import Columns, labels_by_axis, listed, named_columns, refuse_misaligned
-from osmoscale.labels.numbers import has_unit, plain_numbers
+from osmoscale.labels.numbers import has_unit, is_quantity, plain_numbers
 from osmoscale.labels.rounding import is_same
+from osmoscale.labels.times import words_in
 
 # The labels by which the two ends of a range are told apart.
-LOW_ENDS = ("low", "lower", "min", "minimum", "lo", "from", "start")
-HIGH_ENDS = ("high", "upper", "max", "maximum", "hi", "to", "stop", "end")
+LOW_ENDS = ("low", "lower", "min", "minimum", "lo", "lb", "from", "start")
+HIGH_ENDS = ("high", "upper", "max", "maximum", "hi", "ub", "to", "stop", "end")
+BOUND_WORDS = ("bound", "bounds", "limit", "value")  # which add nothing to those, as in "lower_bound"
 
 
 def as_array(table: Any, names: Sequence[str], fixed: Mapping[str, float] | None = None) -> np.ndarray:
@@ -56,7 +58,7 @@ def named_ranges(box: Any) -> Columns | None:
     """Return (low, high) by the parameters' names, from a dict or a labelled table; or None if the box has no names."""
     labels = labels_by_axis(box)
     if len(labels) != 2:
-        return named_columns(box)
+        return None if _columns_of_ends(box) else named_columns(box)
     if _has_row_for_each_parameter(labels):
         box = box.T
         labels = labels[::-1]
@@ -70,9 +72,12 @@ def named_ranges(box: Any) -> Columns | None:
 
 def unnamed_ranges(box: Any) -> np.ndarray | None:
     """Return a box whose parameters have no names as an array (parameters, 2), or None if it is no such thing."""
-    ends = plain_numbers(box, "box")
+    columns = _columns_of_ends(box)
+    ends = plain_numbers(columns or box, "box")
     if ends is None:
         return None
+    if columns:
+        return ends.T
 
     for axis, labels in enumerate(labels_by_axis(box)):
         positions = _positions_of_ends(labels)
@@ -89,15 +94,20 @@ def _has_row_for_each_parameter(labels: list[list[Any]]) -> bool:
     row_labels, column_labels = labels
     if _positions_of_ends(column_labels):
         return True
-    if _positions_of_ends(row_labels) or not any(isinstance(label, str) for label in row_labels):
-        return False
-    # The rows have names. If the columns have too, two rows are taken for the two ends.
-    return not any(isinstance(label, str) for label in column_labels) or len(row_labels) != 2
+    return not _positions_of_ends(row_labels) and any(isinstance(label, str) for label in row_labels)
+
+
+def _columns_of_ends(box: Any) -> list[Any]:
+    """Return the columns of the low and the high ends, of a table without an index such as Polars'. Or else none."""
+    if isinstance(box, Mapping) or labels_by_axis(box):  # a dict's keys are parameters, even "start" and "end"
+        return []
+    columns = named_columns(box) or {}
+    return [list(columns.values())[position] for position in _positions_of_ends(list(columns))]
 
 
 def _positions_of_ends(labels: list[Any]) -> list[int]:
     """Return where the low and the high end stand along an axis. The list is empty unless its labels tell."""
-    words = [str(label).lower() for label in labels]
+    words = ["".join(word for word in words_in(label) if word not in BOUND_WORDS) for label in labels]
     lows = [position for position, word in enumerate(words) if word in LOW_ENDS]
     highs = [position for position, word in enumerate(words) if word in HIGH_ENDS]
     positions = lows + highs
@@ -107,8 +117,7 @@ def _positions_of_ends(labels: list[Any]) -> list[int]:
 def _by_position(table: Any) -> np.ndarray | None:
     """Return the numbers of a table without named columns, transposed if its first dimension is the parameters'."""
     values = plain_numbers(table, "Parameters")
-    dimensions = dimension_names(table) or ()
-    if values is not None and len(dimensions) == 2 and is_parameter_axis(dimensions[0]):
+    if values is not None and has_parameters_first(table):
         return values.T
     return values
 
@@ -137,7 +146,7 @@ def _numeric_columns(columns: Columns, names: Sequence[str], fixed: Mapping[str,
     for name, column in columns.items():
         if name not in (*names, *fixed):
             # Notes and dates are passed over; other numbers may be a misspelt parameter.
-            if not has_unit(column) and plain_numbers(column, str(name)) is not None:
+            if is_quantity(column) or (not has_unit(column) and plain_numbers(column, str(name)) is not None):
                 raise InputError(f"The table has the unknown column {name!r}. {suggestion(str(name), names)}")
             continue
 

@@ -13,14 +13,16 @@ from osmoscale.labels.rounding import is_between
 SECONDS = {"s", "sec", "secs", "second", "seconds"}
 OTHER_UNITS = {
     *("ns", "nanoseconds", "us", "μs", "usec", "microseconds", "ms", "msec", "millisecond", "milliseconds"),
-    *("min", "mins", "minute", "minutes", "h", "hr", "hrs", "hour", "hours", "day", "days"),
+    *("fs", "ps", "picoseconds", "min", "mins", "minute", "minutes", "h", "hr", "hrs", "hour", "hours"),
+    *("day", "days", "week", "weeks", "month", "months", "yr", "yrs", "year", "years"),
 }
-LONE_LETTER_UNIT = re.compile(r"[(\[/]\s*([md])\s*[)\]]?\s*$")  # as in "time (m)"
+NO_UNITS = {"", "1", "-", "none", "dimensionless", "nondimensional", "non-dimensional"}  # in an attribute
+LONE_LETTER_UNIT = re.compile(r"[(\[/_]\s*([md])\s*[)\]]?\s*$")  # as in "time (m)" and "time_d"
 
 
 def words_in(label: Any) -> list[str]:
     """Return the words of a label in lower case. They are the same for "timeMin", "time_min" and "Time (min)"."""
-    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", str(label))
+    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=^t)(?=[A-Z][a-z])", " ", str(label))
     lowered = parted.lower().replace("µ", "μ")  # the micro sign becomes the Greek letter
     return re.findall(r"[^\W_]+", lowered)
 
@@ -34,11 +36,15 @@ def unit_in_title(title: Any) -> str | None:
 
 def unit_in_labels(times: Any) -> str | None:
     """Return the unit in the attributes or the name of a DataArray, Series or dataset, unless it is the second."""
+    if isinstance(times, list | tuple):
+        units = (unit_in_labels(entry) for entry in times if hasattr(entry, "attrs"))
+        return next(filter(None, units), None)
+
     attributes = times.__dict__ if is_netcdf(times) else getattr(times, "attrs", {})
     stated = str(attributes.get("units", attributes.get("unit", ""))).strip()
-    if stated and stated.lower() not in (*SECONDS, "1", "-", "dimensionless"):
+    if stated.lower() not in SECONDS | NO_UNITS:
         return stated
-    return unit_in_title(getattr(times, "name", ""))
+    return unit_in_title(getattr(times, "name", "")) or unit_in_title(attributes.get("long_name", ""))
 
 
 def checked_times(times: Any, end: float) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from osmoscale.errors import InputError, suggestion
 from osmoscale.host.spacing import in_box
+from osmoscale.labels.columns import named_row
 from osmoscale.labels.numbers import plain_numbers
 from osmoscale.labels.rounding import is_between, is_same
 from osmoscale.labels.tables import as_array
@@ -123,6 +124,10 @@ class ParameterSpace:
         array = plain_numbers(value, name)
         if array is None or array.size != 1 or value is None or isinstance(value, list | tuple):
             raise InputError(f"{name} must be one number, not {value!r}.")
+
+        (label,) = named_row(value) or [name]
+        if label != name and label in self.ranges:
+            raise InputError(f"The value for {name} is labelled {label!r}. Give the right one, or a plain number.")
 
         number = array.item()
         if not np.isfinite(number):

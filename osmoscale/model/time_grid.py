@@ -31,7 +31,7 @@ These four take steps, or retrace them, with `Weights`:
     fom.solver                               the solver's time loop
     online.stepping                          the ROM's time loop, and its change of windows
     training.reduction.sampled_coefficients  what the solver gave each coefficient, from the snapshots
-    training.acceleration.windows            the same from the large ROM, and the states that a window takes over
+    training.acceleration.observations       the same from the large ROM, and the states that a window takes over
 
 The last two take `order` for the number of earlier states that a step reads, which must be mended if the two differ.
 A scheme that reads more than two states needs more arguments in the methods of `Weights`, and all four must keep more

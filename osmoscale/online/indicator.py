@@ -12,10 +12,8 @@ from osmoscale.model.forms import Form
 from osmoscale.online.operators import Operators, Sizes, Window
 from osmoscale.online.stepping import Trajectories
 
-ESTIMATED_FIELDS = (
-    "concentration",
-    "transformation",
-)  # the fields whose errors are estimated, in the order of all arrays
+# The fields whose errors are estimated, in the order of all arrays.
+ESTIMATED_FIELDS = ("concentration", "transformation")
 COARSENING = 3.0  # the coarser ROM's tolerances, over the ROM's
 COARSER_SHARE = 0.8  # the coarser ROM's sizes, over those of a shrunk ROM
 ROUND_OFF = 1e-15  # added to relative errors and gaps, so that their ratio is positive and finite

@@ -74,8 +74,8 @@ def singular_values(operators: Operators, tolerance: float) -> Figure:
 def interpolation_decay(operators: Operators, tolerance: float) -> Figure:
     """Plot each coefficient's EI error against its number of points, with the EI's `tolerance`."""
     figure, axes = _chart("interpolation points", "largest relative training error")
-    for name, form in operators.longest_forms.items():
-        axes.plot(form.sizes, _with_gaps(form.errors), ".-", label=f"{name} ({len(form.matrix)})")
+    for form, reduced in operators.longest_forms.items():
+        axes.plot(reduced.sizes, _with_gaps(reduced.errors), ".-", label=f"{form} ({len(reduced.matrix)})")
     axes.axhline(tolerance, color="grey", linestyle="--", label="tolerance")
     axes.legend(ncols=2)
     return figure
@@ -105,8 +105,8 @@ def error_over_parameters(comparison: Comparison, scales: dict[str, str]) -> lis
     for (name, scale), values in zip(scales.items(), comparison.parameters.T):
         figure, axes = _chart(name, "largest relative H¹ error")
         axes.set_xscale(scale)
-        for notes_on_fields, label, marker in zip(errors.T, ERROR_LABELS, ("o", "s")):
-            axes.plot(values[shown], _with_gaps(notes_on_fields[shown]), marker, markersize=4, alpha=0.7, label=label)
+        for field_errors, label, marker in zip(errors.T, ERROR_LABELS, ("o", "s")):
+            axes.plot(values[shown], _with_gaps(field_errors[shown]), marker, markersize=4, alpha=0.7, label=label)
         _legend_above(axes)
         figures.append(figure)
     return figures

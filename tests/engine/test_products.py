@@ -37,6 +37,14 @@ def test_an_indefinite_product_is_refused(size, session):
         engine.pod(session, engine.open_snapshots({"u": pulses(size)}), "u", 1e-3, helmholtz)
 
 
+def test_a_field_that_decays_until_it_underflows_is_not_taken_for_indefinite(session):
+    rates = np.linspace(0.4, 1, 25)[:, None, None]
+    field = np.exp(-rates * np.arange(1000)[:, None]) * np.sin(np.linspace(0, np.pi, 60))
+    basis = engine.pod(session, engine.open_snapshots({"u": field}), "u", 1e-4)
+    assert len(basis.modes) == 1
+    assert basis.singular_values[0] == pytest.approx(np.linalg.norm(field))
+
+
 @pytest.mark.parametrize("product", [aslinearoperator(np.eye(60)), 1j * np.eye(60)], ids=["operator", "complex"])
 def test_a_product_without_real_entries_is_refused(product, session):
     with pytest.raises(InputError, match="inner product must be a real matrix"):

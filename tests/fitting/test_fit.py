@@ -274,6 +274,7 @@ def test_lost_frames_are_skipped_in_any_spelling(emulator, tmp_path):
         ("time_point,seconds,volume", "ftv"),
         ("Frame,Time (s),Area (µm²),Mean,StdDev", "ftvxx"),
         ("time,Area (um^2),S/V ratio,Nucleus volume,V (mV)", "tvxxx"),
+        ("time,AreaShape_Perimeter,AreaShape_Area,AreaShape_ConvexArea", "txvx"),
         ("volume_um3,intensity_sd,time_s,volume_fit", "vxtx"),
         ("Cell volume [fl],surface area,Elapsed time,V/V0", "vxtx"),
     ],

@@ -3,11 +3,12 @@
 import h5py
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
 
-from osmoscale import InputError, engine
+from osmoscale import InputError, OsmoscaleWarning, engine
 
 pytestmark = pytest.mark.filterwarnings("error::osmoscale.OsmoscaleWarning")
 U = np.random.default_rng(0).random((6, 8, 60))  # (trajectory, time, x)
@@ -21,7 +22,10 @@ def first_trajectory(source, **options):
 
 @pytest.mark.parametrize(
     "time",
-    ["time", "t", "Time", "TIME", "times", "time_step", "timeSteps", "Time (s)", "t_ms", "n_times", "step", "frames"],
+    [
+        *("time", "t", "Time", "TIME", "times", "time_step", "timeSteps", "Time (s)", "t_ms", "n_times", "step"),
+        *("frames", "timestamp", "datetime", "seconds", "hours", "year"),
+    ],
 )
 @pytest.mark.parametrize("space", ["x", "shell"])
 def test_time_is_found_in_any_usual_spelling(time, space):
@@ -77,6 +81,9 @@ def test_each_array_of_a_dict_may_have_its_own_names():
         (("step", "z", "y", "x"), False, "expand_dims"),
         (("x", "y", "z", "time"), False, "expand_dims"),
         (("run", "z", "y", "x"), False, "steady=True"),
+        (("run", "z (m)", "y (m)", "x (m)"), False, "steady=True"),
+        (("node", "time", "x", "y"), False, "expand_dims"),
+        (("cell", "time", "component", "k"), False, "expand_dims"),
         (("run", "level", "x", "T"), False, "Name that one 'time'"),
         (("run", "t", "x", "Time"), False, "Name the right one 'time'"),
     ],
@@ -103,6 +110,34 @@ def test_the_advice_on_a_grid_of_parameters_and_on_a_single_run_works():
 def test_the_coordinate_of_a_sweep_is_its_parameter():
     sweep = xr.Dataset({"u": (("Re", "time", "x"), U)}, {"Re": 10.0 * np.arange(1, 7)})
     assert engine.open_snapshots(sweep).parameters[:, 0].tolist() == [10, 20, 30, 40, 50, 60]
+
+
+@pytest.mark.parametrize("first", ["cell", "point", "r", "year"])
+def test_a_first_dimension_before_time_and_space_counts_the_solves(first):
+    np.testing.assert_array_equal(first_trajectory(xr.Dataset({"u": ((first, "time", "node"), U)})), U[0])
+
+
+def test_numbers_along_the_solves_that_are_not_taken_as_parameters_are_told_of():
+    numbers = 10.0 * np.arange(1, 7)
+    sweep = xr.Dataset({"u": (("Re", "time", "x"), U), "Pr": ("Re", numbers)})
+    assert engine.open_snapshots(sweep.assign_coords(Re=np.arange(6))).parameters.shape == (6, 1)
+
+    for source, parameters, name in [
+        (sweep.assign_coords(Re=numbers), None, "Re"),
+        (sweep.assign(delay=("Re", numbers.astype("timedelta64[s]"))), None, "delay"),
+        ({"u": U}, pd.DataFrame({"a": numbers, "b": 1.0}).set_index("a"), "a"),
+    ]:
+        with pytest.warns(OsmoscaleWarning, match=f"'{name}' labels the trajectories"):
+            engine.open_snapshots(source, parameters)
+
+
+def test_a_series_that_is_labelled_by_the_solves_is_one_parameter():
+    u = xr.DataArray(U, {"run": list("abcdef")}, ("run", "time", "x"))
+    snapshots = engine.open_snapshots({"u": u}, pd.Series(np.arange(6.0), index=list("abcdef")))
+    assert snapshots.parameters[:, 0].tolist() == [0, 1, 2, 3, 4, 5]
+
+    with pytest.raises(InputError, match="different orders"):
+        engine.open_snapshots({"u": u}, {"p": np.ones(6), "q": pd.Series(1.0, index=list("fedcbz"))})
 
 
 def test_fields_whose_trajectories_are_in_different_orders_are_refused():

@@ -37,6 +37,14 @@ TABLES = {
     "Dataset.to_dataarray": lambda frame: frame.to_xarray().to_dataarray(),
     "record array": lambda frame: frame.to_records(index=False),
     "list of records": lambda frame: list(frame.to_records(index=False)),
+    "deque of Series": lambda frame: collections.deque(row for _, row in frame.iterrows()),
+    "transposed, with names in bytes": lambda frame: xr.DataArray(
+        frame.T.values, [("p", np.array(frame.columns, "S")), ("k", range(len(frame)))]
+    ),
+    "names beside a numbered dimension": lambda frame: xr.DataArray(
+        frame.values, {"p": range(frame.shape[1]), "name": ("p", frame.columns)}, ("k", "p")
+    ),
+    "Polars struct": lambda frame: polars.DataFrame(frame.to_dict("list")).to_struct(),
     "Polars": lambda frame: polars.DataFrame(frame.to_dict("list")),
 }
 WITH_AN_INDEX = {
@@ -115,8 +123,10 @@ def test_a_row_is_read_by_its_names(kind, surrogate):
     np.testing.assert_allclose(surrogate.predict(ROWS[kind]), IN_ORDER[:1], rtol=1e-4)
 
 
-def test_an_axis_that_is_named_for_the_parameters_is_found(surrogate):
-    table = xr.DataArray(np.transpose(IN_ORDER), dims=("parameter", "solve"))
+@pytest.mark.parametrize("dimensions", [("parameter", "solve"), ("mu", "sample"), ("p", "run")], ids=str)
+def test_an_axis_that_is_named_for_the_parameters_is_found(dimensions, surrogate):
+    table = xr.DataArray(np.transpose(IN_ORDER), dims=dimensions)
+    np.testing.assert_allclose(surrogate.predict(table.T), IN_ORDER, rtol=1e-4)
     np.testing.assert_allclose(surrogate.predict(table), IN_ORDER, rtol=1e-4)
 
 
@@ -130,6 +140,9 @@ def test_a_solution_s_own_dataset_gives_its_parameters_again(rom):
     [
         ({"speed": FRAME["speed"], "width": FRAME["width"][::-1]}, "different orders"),
         ({"speed": xr.DataArray([0.5, 0.6], dims="a"), "width": xr.DataArray([0.2, 0.3], dims="b")}, "dimensions"),
+        ({"speed": pd.Series(0.5, list("ab")), "width": pd.Series(0.2, list("bz"))}, "different orders"),
+        (FRAME.T.rename(index=str.title), "unknown column 'Width'"),
+        ({"speed": 0.5, "width": 0.2, "widht": 0.3 * UNITS.mm}, "unknown column 'widht'"),
         ([FRAME.iloc[0], [0.6, 0.3]], "Row 1 of the table has no names"),
         (xr.DataArray(FRAME.rename(columns={"width": "height"})), "unknown column 'height'"),
         (pd.Series([0.5, 0.6], index=["speed", "speed"]), "two columns named 'speed'"),
@@ -155,6 +168,11 @@ def test_one_parameter_with_a_unit_is_refused(rom):
         rom.solve(**POINT | {"alpha": 30 * UNITS("percent")})
 
 
+def test_one_parameter_with_the_label_of_another_is_refused(rom):
+    with pytest.raises(InputError, match="alpha is labelled 'gamma'"):
+        rom.solve(**POINT | {"alpha": pd.Series({"gamma": 0.5})})
+
+
 def test_a_table_whose_rows_are_in_another_order_than_the_snapshots_is_refused():
     fields = xr.Dataset({"u": (("trajectory", "x"), np.eye(2))}, {"trajectory": [1, 0]})
     with pytest.raises(InputError, match="same labels in different orders"):
@@ -168,6 +186,8 @@ BOXES = {
     "columns": pd.DataFrame(RANGES),
     "rows": pd.DataFrame(RANGES).T,
     "ends by name": pd.DataFrame(RANGES, index=["min", "max"]).T[["max", "min"]],
+    "bounds by name": pd.DataFrame(RANGES, index=["lower_bound", "upper_bound"]).T.iloc[:, ::-1],
+    "ends of other names": pd.DataFrame(RANGES, index=["von", "bis"]).T,
     "DataArray": xr.DataArray(pd.DataFrame(RANGES, index=["low", "high"])),
 }
 
@@ -189,6 +209,17 @@ def test_a_box_with_its_ends_down_the_rows_is_not_scrambled():
         engine.sample([[0, 0, 0], [1, 2, 3]], "grid", 2)
     ends = pd.DataFrame([[0, 0, 0], [1, 2, 3]], index=["low", "high"])
     np.testing.assert_array_equal(engine.sample(ends, "grid", 2)[-1], [1, 2, 3])
+
+
+def test_a_box_may_have_a_column_for_each_end():
+    ends = polars.DataFrame({"ub": [1, 20], "lb": [0, 10]})
+    np.testing.assert_array_equal(engine.sample(ends, "grid", 2)[[0, -1]], [[0, 10], [1, 20]])
+
+
+def test_the_labels_of_an_inner_product_are_told_of(session):
+    product = pd.DataFrame(np.diag([1.0, 2.0]), index=["b", "a"], columns=["b", "a"])
+    with pytest.warns(OsmoscaleWarning, match="labels are not read"):
+        engine.pod(session, engine.open_snapshots({"u": np.eye(2)}, steady=True), "u", 1e-3, product)
 
 
 def test_tolerances_and_campaigns_may_be_series(session):

@@ -38,7 +38,9 @@ WITH_UNITS = {
     "list of Pint": [1 * UNITS.minute],
     "array with a unit": np.ones(1).view(Quantity),
     "attribute": xr.DataArray([0, 1], attrs={"units": "minutes"}),
-    "name": pd.Series([0, 1], name="Time (min)"),
+    "list with attributes": list(xr.DataArray([0, 1], attrs={"units": "minutes"})),
+    "long name": xr.DataArray([0, 1], attrs={"long_name": "Time (min)"}),
+    **{name: pd.Series([0, 1], name=name) for name in ("Time (min)", "time (years)", "Time [ps]", "time_d", "tMin")},
 }
 
 
@@ -61,7 +63,7 @@ def test_a_duration_is_no_step_no_end_and_no_time_limit(solution, session):
         solution.concentration(duration)
     with pytest.raises(InputError, match=r"time\.end must be given as plain numbers"):
         read_config({"time": {"end": duration}})
-    with pytest.raises(InputError, match="counts seconds"):
+    with pytest.raises(InputError, match="number of seconds"):
         engine.run_solver(session, Waves(), [[0.5, 0.2]], timeout=duration)
 
 
@@ -69,12 +71,13 @@ def test_a_duration_is_no_step_no_end_and_no_time_limit(solution, session):
     "times",
     [
         xr.DataArray([0.25, 1], attrs={"units": "s"}),
+        xr.DataArray([0.25, 1], attrs={"units": "nondimensional"}),
         pd.Series([0.25, 1], name="time (s)"),
         polars.Series("time", [0.25, 1.0]),
         np.array([0.25, 1]) * UNITS.dimensionless,
         np.array([0.25, 1 + 1e-7], np.float32),
     ],
-    ids=["attribute", "name", "Polars", "dimensionless", "single precision"],
+    ids=["attribute", "no unit", "name", "Polars", "dimensionless", "single precision"],
 )
 @pytest.mark.filterwarnings("ignore::pint.UnitStrippedWarning")
 def test_seconds_and_plain_numbers_are_taken(times, solution):

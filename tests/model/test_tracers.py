@@ -11,6 +11,8 @@ from osmoscale import InputError
 from osmoscale.model.geometry.outlines import read_outline
 from osmoscale.model.geometry.topology import through_holes
 from osmoscale.model.mesh import enclosed
+from osmoscale.training.campaign import Campaign
+from osmoscale.training.config import read_config
 
 ANGLES = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 OVAL = np.round(np.c_[140 + 60 * np.cos(ANGLES), 90 + 30 * np.sin(ANGLES)])
@@ -46,11 +48,15 @@ def is_same(outline, points):
 )
 def test_a_tracer_s_blemish_is_repaired_with_a_note(insertion, area, words, tmp_path):
     notes = []
-    outline = read_outline(traced(tmp_path, [*SQUARE[:4], *insertion, *SQUARE[4:]]), note=notes.append)
+    path = traced(tmp_path, [*SQUARE[:4], *insertion, *SQUARE[4:]])
+    outline = read_outline(path, note=notes.append)
     assert enclosed(outline)[0] == pytest.approx(area)
     assert shapely.Polygon(outline.points).is_valid
     assert len(notes) == 1
     assert words in notes[0]
+
+    mesh = Campaign.from_config(read_config({"mesh": {"outline": str(path), "nodes": 60}})).problem.mesh
+    assert enclosed(mesh.boundary)[0] == pytest.approx(area)
 
 
 def test_a_large_piece_that_hangs_on_by_a_corner_is_kept(tmp_path):

@@ -1,7 +1,7 @@
 """An interpolation basis on some sites, computed from the picked snapshots. It is never needed on all at once.
 
 The picked snapshots' values are F = W Q, with the triangular `weights` W of the picks. So the basis is Q = W⁻¹ F,
-wherever F is evaluated, and is never stored.
+wherever F is evaluated, and is never checkpointed.
 """
 
 from collections.abc import Iterator, Mapping
@@ -20,9 +20,7 @@ MAX_TILES = 256  # of a block; larger ones would gain little, and leave workers 
 DRIVER_BYTES = 2**29  # for a block of a basis that a user asks for
 REPEATABLE = 1e-5  # of its largest value: how far a function may differ between two calls, as in single precision
 ROUND_OFF = 1e-13  # of its largest value: a difference that is harmless however tight the interpolant is
-NORM_SLACK = (
-    1e-4  # relative: how far a basis vector's norm may be from the checked one, beside the function's round-off
-)
+NORM_SLACK = 1e-4  # relative: how far a vector's norm may be from the checked one, beside the function's round-off
 
 
 class ChangedError(InputError):

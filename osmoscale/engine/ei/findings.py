@@ -8,7 +8,7 @@ import numpy as np
 from osmoscale.engine.ei.greedy import Picks
 from osmoscale.engine.ei.peaks import NO_PEAKS, one_for_each_snapshot, worst_peaks
 
-# The textbook's basis vectors are at most 1, but these are so only on their sketch. One over this is reported.
+# The textbook's basis vectors are at most 1, but these are so only on their sketch. A taller one is reported.
 TALL = 2
 
 

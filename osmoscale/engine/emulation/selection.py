@@ -195,7 +195,10 @@ def _fit(comparison: _Comparison, index: int) -> _Fit:
 
 
 def _level_error(samples: Samples, inverse: np.ndarray, column: np.ndarray) -> LevelError | None:
-    """Leave out each level of a parameter's `column` (n,) in turn. Return None if the samples are no grid in it."""
+    """Leave out each inner level of a parameter's `column` (n,) in turn, or both if it has two.
+
+    Return None if the samples are no grid in it.
+    """
     ascending = np.sort(column)
     level_starts = ascending[1:][np.diff(ascending) > SAME_LEVEL]
     level_of_sample = np.searchsorted(level_starts, column, side="right")

@@ -1,8 +1,8 @@
 """Telling whether a worker still runs an old version of the user's own modules.
 
 Classes and functions of a module travel by name. After an edit and a reload in a notebook, workers
-that imported the module before would go on with what they have. So the driver sends a *mark* of each of its
-modules, a digest of the code as it is loaded, and each worker compares those with its own.
+that imported the module before would go on with what they have. So the driver sends a digest of each of its
+modules, as it is loaded, and each worker compares those with its own.
 """
 
 import hashlib
@@ -22,21 +22,21 @@ MAX_DEPTH = 8  # of nesting, down to which tuples, classes and code are describe
 
 
 def module_digests() -> dict[str, str]:
-    """Return the mark of each of the user's modules that this process has loaded, by the module's name."""
-    return {name: _mark(module) for name, module in list(sys.modules.items()) if _is_users_module(name, module)}
+    """Return the digest of each of the user's modules that this process has loaded, by the module's name."""
+    return {name: _digest(module) for name, module in list(sys.modules.items()) if _is_users_module(name, module)}
 
 
-def outdated(marks: dict[str, str]) -> str | None:
-    """Return why this worker's code is not that of the driver's `marks`, or None if it is.
+def outdated(digests: dict[str, str]) -> str | None:
+    """Return why this worker's code is not that of the driver's `digests`, or None if it is.
 
     Only files that have changed since the worker started count.
     """
     started = psutil.Process().create_time() - 1  # which is known to a second
-    for name, mark in marks.items():
+    for name, digest in digests.items():
         with suppress(KeyError, OSError, TypeError):
             module = sys.modules[name]
             has_changed = os.stat(module.__file__ or "").st_mtime > started
-            if has_changed and _mark(module) != mark:
+            if has_changed and _digest(module) != digest:
                 return (
                     f"it imported another version of the module {name}, which has changed since it started. "
                     "Reload the module here, and restart the workers, as with client.restart()."
@@ -54,7 +54,7 @@ def _is_users_module(name: str, module: object) -> bool:
     return not path.startswith(LIBRARY_FOLDERS) and "-packages" not in path
 
 
-def _mark(module: ModuleType) -> str:
+def _digest(module: ModuleType) -> str:
     """Return a digest of a module's code and constants, as they are in memory."""
     lines = []
     for name, value in _members(module):

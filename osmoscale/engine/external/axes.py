@@ -30,7 +30,10 @@ def trajectory_dimension(arrays: Mapping[str, Any], steady: bool) -> Any:
     if len(named) == 1 and (first in named or axes.is_space(first) or _is_like_time(first, largest)):
         return named[0]
 
-    has_later_time = any(axes.is_time(dimension, largest) for dimension in dimensions[1:])
+    if axes.begins_with_solves(dimensions):
+        return first
+
+    has_later_time = any(_is_like_time(dimension, largest) for dimension in dimensions[1:])
     if axes.is_space(first) or (_is_like_time(first, largest) and not steady and not has_later_time):
         kind = "space" if axes.is_space(first) else "time"
         raise InputError(

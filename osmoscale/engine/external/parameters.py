@@ -1,13 +1,15 @@
 """The parameters that come with external snapshots: found in a Dataset, or given as a table."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
-from osmoscale.errors import InputError
-from osmoscale.labels.axes import dimension_names, is_parameter_axis, is_trajectory, is_unnamed
-from osmoscale.labels.columns import has_text, labels_by_axis, named_columns
+from osmoscale.errors import InputError, OsmoscaleWarning
+from osmoscale.labels.axes import has_parameters_first, is_trajectory, is_unnamed
+from osmoscale.labels.columns import has_text, index_columns, labels_by_axis, named_columns
 from osmoscale.labels.numbers import refuse_units, unmasked
+from osmoscale.labels.origins import is_pandas
 from osmoscale.labels.tables import as_array
 
 
@@ -21,18 +23,30 @@ def parameters_of_dataset(dataset: Any, trajectory: Any) -> Any:
         for name, variable in dataset.variables.items()
         if variable.dims == (trajectory,) and variable.dtype.kind in "fiu"
     }
+    for name, variable in dataset.variables.items():
+        if variable.dims == (trajectory,) and variable.dtype.kind == "m":  # durations
+            _warn_if_left_out(name, variable.values)
+
     coordinate = columns.pop(trajectory, None)
     if columns:
+        _warn_if_left_out(trajectory, coordinate)
         return columns
     if coordinate is not None and not is_trajectory(trajectory) and not is_unnamed(trajectory):
         return {trajectory: coordinate}  # a sweep over one parameter, such as "Re"
     return None
 
 
-def names_and_table(parameters: Any) -> tuple[list[str], np.ndarray]:
-    """Return the parameters' names, if they have any, and their values (trajectories, parameters)."""
+def names_and_table(parameters: Any, count: int) -> tuple[list[str], np.ndarray]:
+    """Return the parameters' names, if they have any, and the values of `count` trajectories (count, parameters)."""
+    if is_pandas(parameters):
+        for name, labels in index_columns(parameters).items():
+            _warn_if_left_out(name, labels)
+
     title = getattr(parameters, "name", None)
     is_named_column = isinstance(title, str) and bool(title) and np.ndim(parameters) == 1
+    if count > 1 and not is_named_column and len(labels_by_axis(parameters)) == 1:  # labelled by the trajectories
+        return [], _unnamed_table(parameters)
+
     columns = named_columns(parameters, [str(title)] if is_named_column else ())
     if columns:
         return [str(name) for name in columns], as_array(columns, list(columns))
@@ -41,10 +55,12 @@ def names_and_table(parameters: Any) -> tuple[list[str], np.ndarray]:
 
 def row_labels(parameters: Any) -> list[Any]:
     """Return the labels of a table's rows, which are the trajectories. The list is empty if it has none."""
-    columns = named_columns(parameters)
-    first_column = next(iter(columns.values())) if columns else parameters
-    labels = labels_by_axis(first_column)
-    return labels[0] if labels else []
+    columns = named_columns(parameters) or {}
+    for labelled in [*columns.values(), parameters]:
+        labels = labels_by_axis(labelled)
+        if labels:
+            return labels[0]
+    return []
 
 
 def _table_of_variable(variable: Any) -> Any:
@@ -61,7 +77,7 @@ def _unnamed_table(parameters: Any) -> np.ndarray:
     values = np.array(unmasked(parameters), dtype=object)
     if values.ndim == 1:
         values = values[:, None]
-    elif _has_parameters_first(parameters):
+    elif has_parameters_first(parameters):
         values = values.T
     elif values.ndim == 2 and len(values) == values.shape[1] > 1 and has_text(row_labels(parameters)):
         raise InputError("Only the rows of this square table have names. Give each parameter a named column.")
@@ -70,7 +86,16 @@ def _unnamed_table(parameters: Any) -> np.ndarray:
     return as_array(values, [f"parameter {index}" for index in range(count)])
 
 
-def _has_parameters_first(table: Any) -> bool:
-    """Tell whether the name of a table's first dimension says that it runs over the parameters."""
-    dimensions = dimension_names(table)
-    return dimensions is not None and is_parameter_axis(dimensions[0])
+def _warn_if_left_out(name: Any, labels: Any) -> None:
+    """Warn that the `labels` of the trajectories are no parameter, if they have a `name` and do more than count."""
+    values = np.asarray(labels)
+    if values.dtype.kind not in "fium" or is_trajectory(name) or is_unnamed(name):
+        return
+    if values.dtype.kind in "iu" and values.min() in (0, 1) and values.max() - values.min() < len(values):
+        return
+    warnings.warn(
+        f"{name!r} labels the trajectories, and is not taken as a parameter. If it is one, pass parameters= with a "
+        "column of plain numbers for it.",
+        OsmoscaleWarning,
+        stacklevel=1,
+    )

@@ -48,9 +48,10 @@ def open_snapshots(source: Any, parameters: Any = None, *, steady: bool = False)
         return _of_store(Path(source))
 
     if hasattr(source, "data_vars"):
-        source, dataset_parameters = _fields_and_parameters(source, steady)
+        dataset = source
+        source, trajectory = _fields_of_dataset(dataset, steady)
         if parameters is None:
-            parameters = dataset_parameters
+            parameters = parameters_of_dataset(dataset, trajectory)
 
     if not isinstance(source, Mapping) or not source:
         kind = "an empty one" if isinstance(source, Mapping) else type(source).__name__
@@ -83,8 +84,8 @@ def _of_store(path: Path) -> Snapshots:
     return Snapshots.of(selection, 0, failures)
 
 
-def _fields_and_parameters(dataset: Any, steady: bool) -> tuple[dict[str, Any], Any]:
-    """Return the variables of a Dataset that are fields, and its parameters or None."""
+def _fields_of_dataset(dataset: Any, steady: bool) -> tuple[dict[str, Any], Any]:
+    """Return the variables of a Dataset that are fields, and its dimension that counts the solves."""
     variables = {
         name: variable for name, variable in dataset.data_vars.items() if variable.ndim > 1 and name != "parameters"
     }
@@ -99,7 +100,7 @@ def _fields_and_parameters(dataset: Any, steady: bool) -> tuple[dict[str, Any], 
         may_be_labels = is_static or (len(order) == 2 and not axes.has_time(fields[name]) and not steady)
         if may_be_labels and not (is_plain_name(name) and fields[name].dtype.kind in REAL_KINDS):
             del fields[name]
-    return fields, parameters_of_dataset(dataset, trajectory)
+    return fields, trajectory
 
 
 def _of_arrays(source: Mapping[str, Any], parameters: Any, steady: bool) -> Snapshots:
@@ -118,7 +119,7 @@ def _of_arrays(source: Mapping[str, Any], parameters: Any, steady: bool) -> Snap
         names: list[str] = []
         table = np.empty((count, 0))
     else:
-        names, table = names_and_table(parameters)
+        names, table = names_and_table(parameters, count)
     if len(table) != count:
         raise InputError(f"parameters has {len(table)} rows, for {count} trajectories. Give one for each.")
 

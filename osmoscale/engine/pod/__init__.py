@@ -25,6 +25,7 @@ from osmoscale.engine.pod.truncation import RESOLUTION, Basis, Truncation
 from osmoscale.engine.snapshots import Snapshots, selection_of
 from osmoscale.engine.storage.layout import LONG_SNAPSHOT_VALUES, Layout
 from osmoscale.errors import InputError, OsmoscaleWarning, suggestion
+from osmoscale.labels.columns import labels_by_axis
 
 __all__ = ["RESOLUTION", "Basis", "pod", "pod_of_fields"]
 
@@ -103,6 +104,10 @@ def _checked_product(store: Layout, field: str, product: Any) -> sparse.csr_arra
             f"The inner product must be a real matrix with its entries, and not this {type(product).__name__}. "
             "Assemble it, dense or sparse."
         )
+
+    if any(labels and labels != list(range(size)) for labels in labels_by_axis(product)):
+        message = "The inner product's labels are not read: its rows are taken in the order of the field's values."
+        warnings.warn(f"{message} If that is right, pass a plain array.", OsmoscaleWarning, stacklevel=1)
 
     matrix = sparse.csr_array(product, dtype=float)
     if not matrix.has_sorted_indices:

@@ -73,7 +73,9 @@ class Truncation(NamedTuple):
     def leading_eigenpairs(self, gram: Gram) -> Eigenpairs:
         """Solve a node's eigenproblem, and keep what lies above the `cut`."""
         eigenvalues, eigenvectors = np.linalg.eigh(gram.matrix, UPLO="L")
-        if eigenvalues.min(initial=0) < -gram.round_off - ROUND_OFF * eigenvalues.max(initial=0):
+        underflow = np.finfo(float).tiny  # of a field that decays to nothing
+        round_off = gram.round_off + ROUND_OFF * eigenvalues.max(initial=0) + underflow
+        if eigenvalues.min(initial=0) < -round_off:
             raise InputError(
                 "The inner product is indefinite: it gives some combination of the snapshots a negative squared norm. "
                 "Pass a positive matrix as the product, such as a mass matrix."

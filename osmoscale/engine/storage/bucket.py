@@ -171,7 +171,7 @@ class Bucket(Objects):
         tuning: _Tuning = _Tuning(),  # noqa: B008
         expected: Callable[[FailedRequest], bool] = lambda failure: False,
     ) -> T:
-        """Return `call(client)`, which is repeated while its failure may pass and the outage is not too long.
+        """Return `call(client)`, which is repeated while its failure is transient and the outage is not too long.
 
         Raises:
             MissingError: There is no object `key`, or it ends before the range that was asked for.
@@ -195,7 +195,7 @@ class Bucket(Objects):
                     raise _RefusedError from None
                 if deadline is None:
                     deadline = time.monotonic() + self.outage
-                if not failure.may_pass or time.monotonic() > deadline:
+                if not failure.is_transient or time.monotonic() > deadline:
                     raise failure.explained(self.name, self.url) from None
 
             if tuning.doublings and time.monotonic() - start > tuning.stall_seconds:

@@ -12,11 +12,13 @@ KEY_CODES = ("InvalidAccessKeyId", "SignatureDoesNotMatch", "InvalidToken")
 EXPIRY_CODES = ("ExpiredToken", "TokenRefreshRequired")
 REGION_CODES = ("AuthorizationHeaderMalformed", "PermanentRedirect", "IllegalLocationConstraintException")
 FULL_CODES = ("QuotaExceeded", "XMinioStorageFull", "XMinioAdminBucketQuotaExceeded", "InsufficientStorage")
-PASSING_CODES = ("RequestTimeout", "IncompleteBody", "InternalError", "SlowDown", "ServiceUnavailable")
+TRANSIENT_CODES = ("RequestTimeout", "IncompleteBody", "InternalError", "SlowDown", "ServiceUnavailable")
 
-# The HTTP statuses that waiting may mend, though they blame the client; and those of a server that it does not mend.
-PASSING_STATUSES = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.CONFLICT, HTTPStatus.TOO_MANY_REQUESTS)
+# The HTTP statuses of a client's errors that waiting may mend, and of a server's that it does not.
+TRANSIENT_STATUSES = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.CONFLICT, HTTPStatus.TOO_MANY_REQUESTS)
 LASTING_STATUSES = (HTTPStatus.NOT_IMPLEMENTED, HTTPStatus.INSUFFICIENT_STORAGE)
+
+# How a server refuses a kind of request that it does not know.
 UNSUPPORTED_STATUSES = (HTTPStatus.BAD_REQUEST, HTTPStatus.METHOD_NOT_ALLOWED, HTTPStatus.NOT_IMPLEMENTED)
 
 
@@ -38,14 +40,14 @@ class FailedRequest:
         self._lacks_keys = "api/token" in text  # the last place asked: a cloud's metadata service
 
     @property
-    def may_pass(self) -> bool:
+    def is_transient(self) -> bool:
         """Whether the same request may succeed later, as after a lost connection or on a busy server."""
-        if self.code in PASSING_CODES:
+        if self.code in TRANSIENT_CODES:
             return True
         if self.status is None:
             return not (self.code or self._is_redirected or self._is_untrusted)
         is_server_error = self.status >= HTTPStatus.INTERNAL_SERVER_ERROR
-        return self.status in PASSING_STATUSES or (is_server_error and self.status not in LASTING_STATUSES)
+        return self.status in TRANSIENT_STATUSES or (is_server_error and self.status not in LASTING_STATUSES)
 
     @property
     def is_denied(self) -> bool:
@@ -55,7 +57,7 @@ class FailedRequest:
     @property
     def is_unsupported(self) -> bool:
         """Whether the server does not know this kind of request."""
-        other_causes = (*KEY_CODES, *EXPIRY_CODES, *REGION_CODES, *PASSING_CODES)
+        other_causes = (*KEY_CODES, *EXPIRY_CODES, *REGION_CODES, *TRANSIENT_CODES)
         return self.status in UNSUPPORTED_STATUSES and self.code not in other_causes
 
     @property

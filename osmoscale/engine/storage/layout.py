@@ -9,7 +9,9 @@ import numpy as np
 
 from osmoscale.engine.storage.objects import ReadRetry
 
-Record = dict[str, Any]  # a trajectory's "parameters"; in a store, also its "checksums" or the "cause" of its failure
+# A trajectory's "parameters". In a store, also the "model" that solved it, the solve's "seconds", and either its
+# "checksums" or the "step" and "cause" of its failure.
+Record = dict[str, Any]
 Entry = tuple[int, Record]  # a row with its record: tasks are given this, and read no record themselves
 
 LONG_SNAPSHOT_VALUES = 100_000  # a field with so many values in a step, or more, is stored, read and reduced in parts

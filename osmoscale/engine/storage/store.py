@@ -110,7 +110,7 @@ class Store(Layout):
 
     @property
     def header(self) -> dict[str, Any]:
-        """The root attribute "osmoscale". What is at its default is left out, so that earlier releases can read it."""
+        """The root attribute "osmoscale", in the lowest version that can hold it, so that earlier releases read it."""
         header: dict[str, Any] = {
             "parameter_names": self.parameter_names,
             "fields": self.fields,

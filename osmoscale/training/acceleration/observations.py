@@ -1,7 +1,7 @@
 """What a window learns from: the large ROM's states at some of its steps, and the coefficients that go with them.
 
-A sample holds only the coordinates of u and of the displacement. The coefficients and the boundary velocity are
-computed again from those, by the large ROM's own substeps.
+Of the fields, a sample holds only the coordinates of u and of the displacement. The coefficients and the boundary
+velocity are computed again from those, by the large ROM's own substeps.
 """
 
 from collections.abc import Iterable

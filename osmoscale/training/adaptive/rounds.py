@@ -193,7 +193,7 @@ class _Rounds:
         """Lower the tolerances for the next round, and return whether one was left to lower.
 
         An error far above what the POD leaves means an unstable interpolant. More modes would make that worse, so then
-        only the EI is tightened.
+        the EI alone is tightened, until its tolerance is at most a tenth of the POD's.
         """
         state = self.state
         is_unstable = training_error > UNSTABLE * state.pod_tolerance

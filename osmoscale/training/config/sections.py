@@ -179,7 +179,10 @@ class Config(Section):
 
     @property
     def picks_first_round(self) -> bool:
-        """Whether training has a target error, and the user has set no sampling for its first round."""
+        """Whether training has a target error, and the user has set no sampling for its first round.
+
+        A `training.file` takes precedence over this.
+        """
         has_sampling = bool(self.training.model_fields_set & {"sampling", "points"})
         return self.reduction.target_error is not None and not has_sampling
 
@@ -209,7 +212,9 @@ class Config(Section):
             return ["sampling", "points", "count", "corners", "density"]
 
         unused = ["count", "corners"] if self.training.sampling == "grid" else ["points"]
-        if not self.reduction.target_error:  # whose rounds draw their candidates by the seed, also after a grid
+
+        # The rounds of a target use both of these: they draw their candidates by the seed, also after a grid.
+        if not self.reduction.target_error:
             unused.append("max_trajectories")
             if self.training.sampling == "grid":
                 unused.append("seed")

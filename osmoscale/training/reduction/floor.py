@@ -38,9 +38,8 @@ def with_floor(
     interpolant: engine.Interpolant,
 ) -> ReducedForm:
     """Return the form of `diffusion` with a floor at each point of its `interpolant`, if the trajectories are few."""
-    if (
-        len(snapshots) > FEW_TRAJECTORIES
-    ):  # more leave no room for such a squeeze, and reading them again would take long
+    # More leave no room for such a squeeze, and reading them again would take long.
+    if len(snapshots) > FEW_TRAJECTORIES:
         return diffusion
 
     sites = interpolant.points // in_cell.widths[Form.DIFFUSION]

@@ -131,7 +131,8 @@ def _extensions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the coordinates, in the displacement modes, of what the solver extends into the cell.
 
-    These are the modes of the boundary velocity, as columns (K_Ψ, K_w); and the initial shapes, as rows (shapes, K_Ψ).
+    These are the modes of the boundary velocity, as columns (K_Ψ, K_w); and the initial shapes, as rows
+    (1 + shapes, K_Ψ).
     """
     velocity_modes = modes["boundary_velocity"]
     displacement_modes = modes["displacement"].reshape(-1, problem.mesh.points.size)
@@ -151,7 +152,7 @@ def _extend(broadcast: Broadcast, boundary_field: np.ndarray) -> np.ndarray:
 
 
 def _project_shapes(broadcast: Broadcast, _: None) -> np.ndarray:
-    """Return the coordinates of the initial shapes, which the solver has extended: (shapes, K_Ψ)."""
+    """Return the coordinates of the initial shapes, which the solver has extended: (1 + shapes, K_Ψ)."""
     model, weighted_modes = broadcast.content
     shapes = model.solver().shapes
     return shapes.reshape(len(shapes), weighted_modes.shape[1]) @ weighted_modes.T

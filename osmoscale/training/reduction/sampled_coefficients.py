@@ -1,7 +1,7 @@
 """The forms' coefficients on stored trajectories, as the functions that the EI interpolates.
 
 The coefficients are not stored. They are computed from the snapshots whenever the EI asks for them, and only at the
-*sites* that it asks for. A site is where a derivative is taken: a cell of degree 1, or else one quadrature point.
+*sites* that it asks for. A site is where a derivative is taken: an element of degree 1, or else one quadrature point.
 
 The engine takes functions in *families* that have the same sites and share their work. There are two: the coefficients
 in the cell, and those on the membrane. A *part* is a family at some sites, which it evaluates a *tile* at a time.
@@ -78,7 +78,7 @@ class CoefficientFamily:
     def points_per_site(self, form: Form) -> int:
         """Return at how many points of a site a form's coefficient is taken.
 
-        Within a cell of degree 1, a coefficient is constant unless it has a field as its factor.
+        Within an element of degree 1, a coefficient is constant unless it has a field as its factor.
         """
         return self._whole_rule.points_per_site if form.factor in FIELDS else 1
 

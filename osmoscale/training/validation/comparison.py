@@ -138,18 +138,16 @@ def _compare_batch(context: _ComparisonContext, indices: np.ndarray) -> Comparis
     solved = subject.solve(table)
     gaps = model.gaps(table, solved) if isinstance(model, Rom) else np.empty((len(table), 0))
 
-    notes_on_fields = []
+    field_errors = []
     output_errors = []
     for row, index in enumerate(indices):
         trajectory = selection_of(snapshots).trajectory(index)
-        notes_on_fields.append(_field_errors(subject, trajectory, solved.rows(row)))
+        field_errors.append(_field_errors(subject, trajectory, solved.rows(row)))
         output_errors.append(_output_errors(subject, trajectory, Solution(model, table[row], solved.rows(row))))
 
     rows = np.array(snapshots.rows)[indices]
     mass_drift, volume_errors, variance_errors, variances = np.transpose(output_errors)
-    return Comparison(
-        table, rows, np.array(notes_on_fields), gaps, mass_drift, volume_errors, variance_errors, variances
-    )
+    return Comparison(table, rows, np.array(field_errors), gaps, mass_drift, volume_errors, variance_errors, variances)
 
 
 def _largest_errors(context: _ErrorContext, indices: np.ndarray) -> np.ndarray:
