@@ -11,6 +11,7 @@ project = "osmoscale"
 release = VERSION
 html_title = "osmoscale"
 html_show_copyright = False
+smartquotes = False  # which would turn the docstrings' --flags and "strings" into what no shell or Python takes
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton", "typesetting"]
 exclude_patterns = ["site"]

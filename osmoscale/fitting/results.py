@@ -21,7 +21,9 @@ class Fit:
         open_ends: For each, which ends of its interval are merely those of the trained range.
         size: The cell's volume over the mesh's. None for relative volumes.
         noise: The scatter about the fit, as a share of the volume; with deviations, a weighted mean.
-        times, volumes, fitted: The measurements that were used, in the order of time, and the fit at them.
+        times: The times of the measurements that were used, in ascending order.
+        volumes: The measured volumes at those times.
+        fitted: The fitted volumes at those times.
         doubts: Reasons not to trust the intervals, which were also given as warnings.
     """
 

@@ -50,9 +50,13 @@ class ReducedModel(PublicModel):
 
     Attributes:
         parameter_names: The varying parameters, in the order of an array's columns.
-        parameter_ranges, parameter_scales: By name, the trained (low, high), and "linear" or "log".
-        points, cells, times: The reference mesh, and the time grid.
-        dimensions, interpolation_points: The sizes of the reduced spaces and of the interpolants.
+        parameter_ranges: The trained (low, high) of each, by name.
+        parameter_scales: "linear" or "log" for each, by name.
+        points: The nodes of the reference mesh, (nodes, d).
+        cells: The nodes of each of its elements.
+        times: The times of the steps, (steps + 1,).
+        dimensions: The size of the reduced space of each field.
+        interpolation_points: The size of the interpolant of each coefficient.
         info: Configuration, versions, tolerances and measured errors, as plain JSON values.
     """
 
@@ -120,8 +124,8 @@ class ReducedModel(PublicModel):
         """Return a cheaper ROM at looser tolerances, without retraining. It conserves mass as this one does.
 
         Args:
-            pod_tolerance, ei_tolerance: The tolerances of the modes and of the interpolants. They default to this
-                ROM's.
+            pod_tolerance: The tolerance of the modes; by default this ROM's.
+            ei_tolerance: The tolerance of the interpolants; by default this ROM's.
 
         Returns:
             A new model, whose errors have not been measured.

@@ -43,7 +43,7 @@ class Interpolant:
             stop: The number after that of the last, as in a slice.
 
         Returns:
-            `basis[start:stop]`.
+            The rows of `basis` from `start` up to `stop`.
 
         Raises:
             InputError: The function or the snapshots give other values than the greedy saw.
