@@ -33,9 +33,8 @@ These four take steps, or retrace them, with `Weights`:
     training.reduction.sampled_coefficients  what the solver gave each coefficient, from the snapshots
     training.acceleration.observations       the same from the large ROM, and the states that a window takes over
 
-The last two take `order` for the number of earlier states that a step reads, which must be mended if the two differ.
-A scheme that reads more than two states needs more arguments in the methods of `Weights`, and all four must keep more
-states. One with stages does not fit `Weights`, and needs a step of its own in all four.
+A scheme that reads more than two states needs a larger `states_read` and more arguments in the methods of `Weights`,
+and all four must keep more states. One with stages does not fit `Weights`, and needs a step of its own in all four.
 
 Last, `online.storage` must write models with the scheme in a new version of the format, so that a release without it
 refuses them. The schemes are described to users in `Solution.at`, docs/method.md and docs/campaign-file.md.
@@ -109,8 +108,13 @@ class TimeGrid:
 
     @property
     def order(self) -> int:
-        """The scheme's order of convergence, which is also the number of earlier states that a step reads."""
+        """The scheme's order of convergence."""
         return ORDERS[self.scheme]
+
+    @property
+    def states_read(self) -> int:
+        """The number of earlier states that the `Weights` of a step may read."""
+        return 1 if self.scheme == EULER else 2
 
     @property
     def is_even_euler(self) -> bool:

@@ -11,6 +11,7 @@ An output that follows from others, as `mean` does, needs only what every output
 2. `OUTPUTS` names it. That puts it in `to_xarray`, and in what `osmoscale solve` and `sweep` print and plot.
    The column "status" of a sweep comes after those, and so moves.
 3. `derivatives.of_outputs` gives its derivative, and the docstring of `ReducedModel.derivatives` lists it.
+   Mind that the variance is zero at the start.
 4. `training.config.sections.RESERVED` keeps a shape from taking its name.
 5. The manual defines it in real-cells.md, and lists it in using-a-rom.md.
 

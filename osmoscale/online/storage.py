@@ -36,6 +36,7 @@ EMULATOR = "osmoscale-emulator"
 VERSIONS = {ROM: 5, EMULATOR: 3}
 
 # A model that needs no more is written in these, which earlier releases can read.
+OTHER_MOTION_VERSIONS = {ROM: 5, EMULATOR: 3}
 PAPER_MOTION_VERSIONS = {ROM: 4, EMULATOR: 2}
 EVEN_EULER_VERSIONS = {ROM: 3, EMULATOR: 1}
 
@@ -138,7 +139,7 @@ def _header(model: Model) -> dict[str, Any]:
 def _least_versions(problem: Problem) -> dict[str, int]:
     """Return the oldest version of each format that can hold a model of this problem."""
     if problem.motion:
-        return VERSIONS
+        return OTHER_MOTION_VERSIONS
     return EVEN_EULER_VERSIONS if problem.grid.is_even_euler else PAPER_MOTION_VERSIONS
 
 

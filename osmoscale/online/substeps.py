@@ -31,13 +31,16 @@ class Parameters(NamedTuple):
     gamma: Array
     u_ext: Array
     sigma: Array  # the diffusivity of sliding; 0 without it
-    mass: Array  # of the solute
+    solute_mass: Array
 
 
 class BoundaryVelocity(NamedTuple):
     """The system for the membrane's velocity w, implicit in the curvature. For an Euler step it is
 
     (mass + τ (β + σ) stiffness) w = γ osmotic load - β curvature load + σ sliding load.
+
+    With the volume V, its gradient N and c = γ solute_mass / V², BDF2 adds τ c N Nᵀ to the matrix, and subtracts
+    ((β + σ) stiffness + c N Nᵀ) (start - guess) from the right side.
     """
 
     points: InterpolationPoints
@@ -112,10 +115,10 @@ class BoundaryVelocity(NamedTuple):
 
         if self.volume_form is not None:
             # With BDF2 the membrane ends at guess + lag + τ w. Curvature and mean concentration are taken there.
-            # The mean is mass / V, so it adds the matrix γ mass / V² N Nᵀ, where N is the gradient of the volume V.
+            # The mean is solute_mass / V, hence the terms in c N Nᵀ.
             volume, gradient_by_transformation = _volume_and_gradient(self.volume_form, guess)
             gradient = self.extension.T.dot(gradient_by_transformation)
-            scaled_gradient = parameters.gamma * parameters.mass / volume**2 * gradient
+            scaled_gradient = parameters.gamma * parameters.solute_mass / volume**2 * gradient
             lag = self.restriction.dot(start[1:] - guess[1:])
 
             matrix = matrix + (tau * scaled_gradient).T[:, :, None] * gradient.T[:, None, :]

@@ -7,7 +7,8 @@
 3. Snapshots: solve at the training parameters (`osmosis`, through the engine).
 4. Reduction: POD, empirical interpolation and Galerkin projection give the large ROM (`reduction`).
    For a `target_error`, stages 3 and 4 are repeated in rounds (`adaptive`).
-5. Acceleration: shrink the large ROM and fit an emulator, if that is asked for (`acceleration`).
+5. Acceleration: shrink the large ROM to `online.error`, or else to a `target_error` that was reached; and fit an
+   emulator if one is asked for (`products`, which uses `acceleration`).
 6. Validation: compare the models with the solver at unseen parameters (`validation`).
 7. Summary: write down what was done (`summary`).
 

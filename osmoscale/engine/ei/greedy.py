@@ -65,7 +65,7 @@ def greedy(
     """
     row_bias = np.linspace(1, 1 - HEAD_START, len(snapshots))
     column_bias = np.linspace(1, 1 - HEAD_START, len(points))
-    residual = values * row_bias[:, None]
+    residual = np.multiply(values, row_bias[:, None], order="C")  # BLAS updates it in place only in this order
     residual *= column_bias
     allowed_error = tolerance * np.abs(residual).max(initial=0)
 

@@ -32,7 +32,7 @@ class Observations(NamedTuple):
 def observe(rom: Rom, window: range, solves: Iterable[tuple[Block, Trajectories]]) -> Observations:
     """Observe the large ROM at a few evenly spaced steps of a `window`, in all `solves` that did not diverge."""
     # A window must also hold the states before its start, which it takes over.
-    first = max(0, window.start - rom.problem.grid.order)
+    first = max(0, window.start - rom.problem.grid.states_read)
     steps = first + even_indices(window.stop - first, OBSERVED_STEPS)
 
     parts = [_observe_block(rom, steps, block, solved) for block, solved in solves]

@@ -153,7 +153,11 @@ def stored_rom(objects: Objects, inputs: str) -> Rom | None:
 
 
 def slack_at(points: np.ndarray) -> np.ndarray:
-    """Return the slack at `points` of the unit cube, (n,). It goes from 1 inside to `SLACK_ON_FACES` near the faces."""
+    """Return the slack at `points` of the unit cube, (n,).
+
+    It rises from 1 to `SLACK_ON_FACES` where the arcsine density exceeds `CROWDED`: on the faces, and near the edges
+    and corners.
+    """
     arcsine_density = np.prod(np.pi**2 * (points * (1 - points)).clip(0), axis=1).clip(1e-300) ** -0.5
     return np.sqrt(arcsine_density / CROWDED).clip(1, SLACK_ON_FACES)
 

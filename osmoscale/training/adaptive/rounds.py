@@ -8,7 +8,8 @@ Each round builds a ROM from the trajectories so far, and then takes these steps
 3. Otherwise it lacks *data*. The parameters where its error indicator is largest are solved, and join the training set.
    If its true error was small enough even there, the next ROM is ready to be validated.
 
-When neither tolerances nor trajectories are left to help, the better of the last ROM and the best earlier one is taken.
+The rounds also end if the ROM misses the target on its training set and no tolerance can be lowered, or if it lacks
+data and no trajectories are left. The better of the last ROM and the best earlier one is then taken.
 The state is saved after each round, so a killed training goes on from there.
 """
 

@@ -188,7 +188,7 @@ class _Part:
     def _displacement_and_velocity(self, trajectory: Trajectory, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the displacement at the `steps`, and the mesh's velocity that led there: each (steps, nodes × d)."""
         grid = self._problem.grid
-        displacement, *earlier = _recent_states(trajectory, "displacement", steps, grid.order + 1, self._nodes)
+        displacement, *earlier = _recent_states(trajectory, "displacement", steps, grid.states_read + 1, self._nodes)
         weights = grid.weights(steps[:, None])
         if self._are_rounded:  # dividing by the last step's length for all weighs each velocity by its own step's
             weights = weights._replace(tau=grid.weights(grid.steps).tau)
@@ -210,7 +210,7 @@ class _Part:
     def _extrapolated(self, trajectory: Trajectory, field: str, steps: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Return the guess at a field that the step after each of the `steps` makes: (steps, entries)."""
         grid = self._problem.grid
-        states = _recent_states(trajectory, field, steps, grid.order, nodes)
+        states = _recent_states(trajectory, field, steps, grid.states_read, nodes)
         return grid.weights(steps[:, None] + 1).extrapolated(states[0], states[-1])
 
     def _laplacian_of_positions(

@@ -9,9 +9,11 @@ To add a kind of cluster:
 
 1. Write its start in a module of this package; `launched.allocation` is a short example. It makes a TLS key
    (`node.keys.private_keys`) and a scheduler (`scheduler.own_scheduler`), has `connection.node_command` run on each
-   node, yields a `Connection`, and ends the workers on every way out. `Connection` says how to replace lost ones.
+   node (`launched.WorkerCommand`), yields a `Connection`, and ends the workers on every way out. `Connection` says how
+   to replace lost ones. For workers on this machine, follow `launched.local`, which listens on loopback alone.
 2. Give `Cluster`, in `osmoscale.host.cluster_options`, a field that selects the kind, and a flag for it. Add the field
-   to those that exclude each other in `__post_init__`.
+   to those that exclude each other in `__post_init__`, and the flag to their message. `workers` is one of them, so a
+   kind that takes a number of workers must be let through there.
 3. Write its `_prepare_...` function below, and enter that in `KINDS` under the name of the field.
 4. If its workers may wait in a queue, as SLURM jobs do, name it beside those in `osmoscale.training.workers`.
 """

@@ -68,7 +68,7 @@ def local(cluster: Cluster, folders: Folders) -> Iterator[Connection]:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
         command = node_command(client.scheduler.address, workers=count, ranks=ranks, memory=memory)
         variables = {"TMPDIR": scratch, **key_variables}
-        child = stack.enter_context(closing(_WorkerCommand(command, variables, folders.folder, grace=0)))
+        child = stack.enter_context(closing(WorkerCommand(command, variables, folders.folder, grace=0)))
         yield Connection(client, expected=count, tend=child.tend)
 
 
@@ -87,7 +87,7 @@ def allocation(cluster: Cluster, folders: Folders) -> Iterator[Connection]:
         command = _srun(cores) + node_command(
             client.scheduler.address, ranks=ranks, memory=memory, interface=cluster.interface, keys=keys.folder
         )
-        with closing(_WorkerCommand(command, keys.environment, folders.folder, grace=SRUN_GRACE)) as child:
+        with closing(WorkerCommand(command, keys.environment, folders.folder, grace=SRUN_GRACE)) as child:
             yield Connection(client, expected=1, tend=child.tend)
 
 
@@ -137,7 +137,7 @@ def _srun(cores: int) -> list[str]:
     ]
 
 
-class _WorkerCommand:
+class WorkerCommand:
     """Starts the `command` that runs the workers, and keeps it running for as long as the driver lives.
 
     It gets the environment with further `variables`, logs below `folder`, and has `grace` seconds to stop.
