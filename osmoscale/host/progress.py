@@ -25,6 +25,7 @@ STAGE_WORDS = {
     "steering": "Choosing the next solves",
     "shrinking": "Shrinking the ROM",
     "emulating": "Fitting the emulator",
+    "regression": "Fitting the surrogate",
     "validation": "Measuring the errors",
     "report": "Writing the report",
     "probe": "Timing the solver",

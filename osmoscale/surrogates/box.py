@@ -65,7 +65,8 @@ class Box(NamedTuple):
             low, high = self.ends[column]
             raise InputError(
                 f"{self.labels[column]} = {table[row, column]:g} (row {row}) lies outside {low:g} to {high:g}, where a "
-                "surrogate means nothing. Add snapshots there; or, if that was sampled, give emulate the box."
+                "surrogate means nothing. Add snapshots there. If it is within the range that you sampled, name that "
+                "range, as in emulate(..., box={name: (low, high)})."
             )
         return table
 

@@ -54,7 +54,7 @@ def emulate(session: Session, snapshots: Snapshots, field: str, tolerance: float
     coverage.refuse_too_few(checked_box, len(fitted))
 
     modes = pod(session, snapshots, field, tolerance).modes
-    with session.stage("emulating"):
+    with session.stage("regression"):
         reduced = compressed(coordinates_of(session, selection, field, modes), fitted, tolerance)
         samples = Samples(
             table[fitted], reduced.values[fitted], reduced.residuals[fitted], reduced.norms[fitted], tolerance
