@@ -10,9 +10,9 @@ train: .venv/.train
 	$(BIN)/python workflows/train_campaign.py workflows/paper.toml --out runs/paper --workers 2
 	$(BIN)/osmoscale solve runs/paper/rom.npz alpha=0.1 beta=0.1 delta_1=1 delta_2=1
 
-# Three processes, since the tests often wait for workers and servers. More threads for BLAS would only get in their way.
+# More threads for BLAS would only get in the way of the workers.
 test: .venv/.dev $(S3)
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadfile -m "not install and not long" --ignore tests/examples --ignore tests/sites
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m "not install and not long" --ignore tests/examples --ignore tests/sites
 
 test-long: .venv/.dev
 	$(BIN)/pytest -n 2 -m long

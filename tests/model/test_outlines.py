@@ -108,6 +108,7 @@ def test_a_surface_is_read_whichever_way_its_faces_turn(name, tmp_path):
     assert (np.linalg.det(outline.points[outline.cells] - 30) > 0).all()
 
 
+@pytest.mark.long
 def test_a_surface_is_filled(tmp_path):
     mesh, distance = meshed(surface(tmp_path / "cell.stl", 1e-6 * EGG, SPHERE.cells), 600)
     assert abs(len(mesh.points) / 600 - 1) < 0.2

@@ -62,6 +62,7 @@ def test_the_changed_share_of_two_balls_is_that_outside_their_lens():
 
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.floats(-6, 3), st.tuples(*[st.floats(-1000, 1000)] * 2), st.floats(0.4, 2))
+@pytest.mark.long
 def test_smoothing_gives_the_same_cell_in_any_unit_and_position(tmp_path_factory, seed, decades, shift, length):
     folder = tmp_path_factory.mktemp("cell")
     points = random_cell(seed)

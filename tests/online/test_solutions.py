@@ -150,6 +150,7 @@ def test_a_wrong_table_or_type_gets_our_own_message(rom, call, words):
         call(rom)
 
 
+@pytest.mark.long
 def test_a_notebook_ends_training_with_its_summary_and_shows_a_plot_once(client, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     cells = [

@@ -225,6 +225,7 @@ def test_a_miss_on_the_faces_names_the_fix_for_that_model(trained, name, fix):
         _warn_of_misses(model, np.array(ERROR))
 
 
+@pytest.mark.long
 def test_a_fit_finds_a_known_function():
     def exact(points):
         x, y, _ = points.T[:, :, None]

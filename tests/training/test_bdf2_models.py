@@ -106,6 +106,7 @@ def test_the_indicator_and_truncation_follow_the_scheme(trained, tmp_path):
     np.testing.assert_allclose(less.solve(**POINT).concentration(), rom.solve(**POINT).concentration(), atol=0.02)
 
 
+@pytest.mark.long
 def test_few_trajectories_and_a_loose_ei_leave_a_resting_disk_at_rest(client, tmp_path):
     settings = [*BDF2, "mesh.nodes=1000", "training.sampling=sobol", "training.count=6", "training.corners=false"]
     settings += ["training.seed=4", "reduction.pod_tolerance=1e-4", "reduction.ei_tolerance=1e-3", "validation.count=0"]

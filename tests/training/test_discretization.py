@@ -134,6 +134,7 @@ def test_probes_are_kept_until_the_box_changes_or_they_are_damaged(session):
     assert probed("parameters.alpha=[0.05, 1]")[0]["probes"][0]["alpha"] == 0.05
 
 
+@pytest.mark.long
 def test_what_cannot_be_estimated_is_null_with_the_reason(client, tmp_path, cli):
     settings = [f"mesh.file={DATA / 'disk.msh'}", "parameters.delta_1=0", "parameters.delta_2=0", "validation.count=2"]
     flags = [word for setting in settings for word in ("--set", setting)]

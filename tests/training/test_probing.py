@@ -41,6 +41,7 @@ def follow(message, campaign, folder, client, *overrides):
         assert summary(folder / str(number))["trajectories"]["failed"] == 0
 
 
+@pytest.mark.long
 def test_a_sharp_feature_is_named_with_its_place_and_the_smoothing_that_helps(client, tmp_path, no_report):
     campaign = shock(traced(tmp_path, spiky()), SHRINKING)
     message = refusal(campaign, tmp_path / "0", client)

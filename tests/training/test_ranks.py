@@ -55,6 +55,7 @@ def test_ranks_agree_on_larger_meshes_and_in_metres(dimension, nodes, ranks):
     assert_same(MpiSolver(case, ranks)(parameters), Solver(case)(parameters))
 
 
+@pytest.mark.long
 def test_a_rank_that_dies_costs_one_solve_and_leaves_no_process():
     case = problem(round_mesh(3, 150), SHAPES, steps=6)
     solver = MpiSolver(case, 2)

@@ -66,6 +66,7 @@ def test_one_worker_and_two_give_the_same_rom(rom, tmp_path):
     np.testing.assert_allclose(alone.solve(**POINT).concentration(), rom.solve(**POINT).concentration(), atol=1e-12)
 
 
+@pytest.mark.long
 def test_rerunning_growing_and_changing(client, tmp_path):
     path = toml(tmp_path, TINY)
     out = tmp_path / "run"
@@ -191,6 +192,7 @@ def test_a_campaign_that_cannot_fit_the_disk_is_refused_at_once(tmp_path, cli):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.long
 def test_the_plan_foresees_the_store(campaign, tmp_path, cli):
     status, out, _ = cli("plan", toml(tmp_path, SMALL), "--workers", 2, "--json")
     plan = json.loads(out)

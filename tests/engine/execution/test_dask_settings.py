@@ -60,6 +60,7 @@ def solve(folder, cluster):
         return engine.run_solver(session, Waves(), TABLE).solved
 
 
+@pytest.mark.long
 def test_our_own_cluster_ignores_hostile_settings_and_a_low_limit_of_open_files(tmp_path):
     (tmp_path / "distributed.yaml").write_text(HOSTILE)
     variables = {
@@ -141,6 +142,7 @@ def test_a_cluster_that_scales_from_zero_gets_its_first_worker(tmp_path):
         assert solve(tmp_path, client) == 9
 
 
+@pytest.mark.long
 def test_a_slow_first_import_is_outside_the_death_time_out(spawn, tmp_path):
     def check():
         import time

@@ -90,6 +90,7 @@ def note_reads(folder):
 
 
 @pytest.mark.parametrize("settings", [["validation.count=3"], ["reduction.target_error=0.05"]])
+@pytest.mark.long
 def test_resuming_reads_each_record_once_and_on_the_workers(settings, client, tmp_path):
     arguments = toml(tmp_path, TINY), tmp_path / "run", client
     osmoscale.train(*arguments, overrides=settings, store=tmp_path / "store")
