@@ -81,9 +81,9 @@ def test_a_wheel_and_a_git_url_train(source, tmp_path):
 
 
 def floors():
-    """Pin each requirement to the lowest version that all extras but `dev` allow together."""
+    """Pin each requirement to the lowest version that all extras for users allow together."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = [group for name, group in project["optional-dependencies"].items() if name != "dev"]
+    extras = [group for name, group in project["optional-dependencies"].items() if name not in ("dev", "docs")]
     groups = [project["dependencies"], *extras]
     lowest = {}
     for requirement in (Requirement(text) for group in groups for text in group):
