@@ -63,13 +63,15 @@ def named_row(row: Any) -> Columns | None:
 def labels_by_axis(array: Any) -> list[list[Any]]:
     """Return the labels along each axis of a pandas object or a DataArray, and no axes for anything else.
 
-    An axis without labels has an empty list.
+    An axis without labels has an empty list. Bytes, as netCDF has them, are decoded.
     """
     if is_pandas(array):
-        return [axis.tolist() for axis in array.axes]
-    if is_xarray(array) and hasattr(array, "ndim"):
-        return [_labels_along(array, dimension) for dimension in array.dims]
-    return []
+        axes = [axis.tolist() for axis in array.axes]
+    elif is_xarray(array) and hasattr(array, "ndim"):
+        axes = [_labels_along(array, dimension) for dimension in array.dims]
+    else:
+        return []
+    return [[label.decode() if isinstance(label, bytes) else label for label in labels] for labels in axes]
 
 
 def has_text(labels: Sequence[Any]) -> bool:
@@ -183,7 +185,7 @@ def _labels_along(array: Any, dimension: Any) -> list[Any]:
     along = [coordinate.values.tolist() for coordinate in array.coords.values() if coordinate.dims == (dimension,)]
     for labels in [own, *along]:
         if has_text(labels):
-            return [label.decode() if isinstance(label, bytes) else label for label in labels]  # as netCDF has them
+            return labels
     return own
 
 
@@ -199,11 +201,9 @@ def _has_any(labels: Sequence[Any], wanted: Collection[str]) -> bool:
 
 
 def _paired(names: Sequence[Any], columns: Sequence[Any]) -> Columns:
-    """Return the `columns` by their `names`, with bytes decoded, and refuse a name that comes twice."""
+    """Return the `columns` by their `names`, and refuse a name that comes twice."""
     by_name = {}
     for name, column in zip(names, columns):
-        if isinstance(name, bytes):
-            name = name.decode()
         if name in by_name:
             raise InputError(f"The table has two columns named {name!r}. Remove one.")
         by_name[name] = column

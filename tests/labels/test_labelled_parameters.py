@@ -244,3 +244,16 @@ def test_the_ends_of_the_box_and_fixed_values_are_taken_in_single_precision():
 def test_the_allowance_for_rounding_is_small_beside_any_range(low, high, value):
     space = ParameterSpace({"alpha": [low, high]})
     assert space.outside(np.array([[low], [high], [value]])).ravel().tolist() == [False, False, True]
+
+
+def test_a_dataset_s_table_of_parameters_is_read_by_its_names_unless_one_comes_twice():
+    variables = {
+        "u": (("run", "time", "x"), np.ones((2, 1, 3))),
+        "parameters": (("parameter", "run"), [[1.0, 2.0], [3.0, 4.0]]),
+    }
+    snapshots = engine.open_snapshots(xr.Dataset(variables, {"parameter": [b"a", b"b"], "run": ["slow", "fast"]}))
+    assert snapshots._selection.store.parameter_names == ["a", "b"]
+    np.testing.assert_array_equal(snapshots.parameters, [[1, 3], [2, 4]])
+
+    with pytest.raises(InputError, match="two columns named 'a'"):
+        engine.open_snapshots(xr.Dataset(variables, {"parameter": ["a", "a"]}))

@@ -18,13 +18,13 @@ def parameters_of_dataset(dataset: Any, trajectory: Any) -> Any:
     if "parameters" in dataset and trajectory in dataset["parameters"].dims:
         return _table_of_variable(dataset["parameters"].transpose(trajectory, ...))
 
-    columns = {
-        name: variable.values
-        for name, variable in dataset.variables.items()
-        if variable.dims == (trajectory,) and variable.dtype.kind in "fiu"
-    }
+    columns = {}
     for name, variable in dataset.variables.items():
-        if variable.dims == (trajectory,) and variable.dtype.kind == "m":  # durations
+        if variable.dims != (trajectory,):
+            continue
+        if variable.dtype.kind in "fiu":
+            columns[name] = variable.values
+        elif variable.dtype.kind == "m":  # durations
             _warn_if_left_out(name, variable.values)
 
     coordinate = columns.pop(trajectory, None)
@@ -64,11 +64,10 @@ def row_labels(parameters: Any) -> list[Any]:
 
 
 def _table_of_variable(variable: Any) -> Any:
-    """Return a DataArray (trajectory, ...) as a dict of columns if each has a name of its own, or else as an array."""
-    names = labels_by_axis(variable)[-1] if variable.ndim == 2 else []
-    values = variable.values.reshape(len(variable), -1)
-    is_named = bool(names) and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
-    return dict(zip(names, values.T)) if is_named else values
+    """Return a DataArray (trajectory, ...) by columns if they have names, or else as an array (trajectories, count)."""
+    if variable.ndim == 2 and has_text(labels_by_axis(variable)[1]):
+        return named_columns(variable)
+    return variable.values.reshape(len(variable), -1)
 
 
 def _unnamed_table(parameters: Any) -> np.ndarray:
