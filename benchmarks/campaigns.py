@@ -10,6 +10,8 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
+import xarray
 from harness import (
     TWO_WORKERS,
     WORKFLOWS,
@@ -21,10 +23,12 @@ from harness import (
     train,
     without_online,
 )
+from rivals import Projected
 from threadpoolctl import threadpool_limits
 
 import osmoscale
 from osmoscale import engine
+from osmoscale.online.storage import load_rom_only
 
 NO_VALIDATION = "validation.count=0"
 TWO_WORKERS_OF_2_GB = (*TWO_WORKERS, "--memory-limit", "2GB")
@@ -40,6 +44,15 @@ def time_rom(name: str, folder: Path) -> None:
 
     sizes = (list(rom.dimensions.values()), sum(rom.interpolation_points.values()))
     print(f"ROM of {name} {sizes}: one solve {1e3 * one:.1f} ms, each of many {1e3 * each_of_many:.2f} ms")
+
+
+def show_limit_of_basis(folder: Path) -> None:
+    """Print the largest error in Ψ that any field in the ROM's basis must have at the unseen parameters, and where."""
+    store = folder / "validation.zarr"
+    projected = Projected.of(load_rom_only(folder), store).displacement
+    errors = (np.sqrt(projected.squared_residuals) / projected.norms).max(axis=1)
+    worst = xarray.open_zarr(store).parameters.values[errors.argmax()]
+    print(f"  the basis alone leaves {errors.max():.2e} in Ψ, at {worst.round(3)}", flush=True)
 
 
 def reduction(folder: Path) -> None:
@@ -92,6 +105,8 @@ def accuracy(folder: Path) -> None:
     for seed in range(3):
         summary = train(folder / "disk", "validation.count=100", f"validation.seed={seed}")
         show(f"paper.toml, seed {seed}", summary)
+        if seed == 0:  # later, the store holds the parameters of several seeds
+            show_limit_of_basis(folder / "disk")
 
 
 def processors(folder: Path) -> None:

@@ -1,8 +1,8 @@
 """Measure the shipped cell's training, its volume at rest against the analytic one, and fits to noisy volumes.
 
-    python benchmarks/real_cell.py [outline] [disk]
+    python benchmarks/real_cell.py [outline] [disk] [delay]
 
-Name the parts to run, or none for both. `outline` also draws docs/images/fit.png. The units are µm, s and mM.
+Name the parts to run, or none for all. `outline` also draws docs/images/fit.png. The units are µm, s and mM.
 """
 
 import shutil
@@ -114,5 +114,18 @@ def disk(folder: Path) -> None:
     show_coverage(osmoscale.load_rom(folder / "emulator.npz"), well_mixed_area)
 
 
+def delay(folder: Path) -> None:
+    """Fit to a cell that is first seen 2 s after the shock, and to the same cell seen in time, with the same noise."""
+    osmoscale.train(CAMPAIGN, folder, engine.Cluster(workers=2))
+    emulator = osmoscale.load_rom(folder / "emulator.npz")
+    solution = osmoscale.full_order_model(emulator).solve(alpha=300, beta=0.01, gamma=5e-4, u_ext=400)
+
+    times = TIMES[:-1]  # so that the late ones are within the model's too
+    noise = np.random.default_rng(0).normal(1, NOISE, len(times))
+    for seconds in (0, 2):
+        fit = osmoscale.fit(emulator, {"time": times, "volume": solution.at(times + seconds).volume * noise})
+        print(f"Seen {seconds} s late, with {len(fit.doubts)} warnings:\n{fit}", flush=True)
+
+
 if __name__ == "__main__":
-    run_parts(sys.argv[1:], outline, disk)
+    run_parts(sys.argv[1:], outline, disk, delay)
