@@ -19,6 +19,7 @@ from harness import (
     reduction_seconds,
     restarts,
     run_parts,
+    seconds_of,
     show,
     train,
     without_online,
@@ -30,20 +31,27 @@ import osmoscale
 from osmoscale import engine
 from osmoscale.online.storage import load_rom_only
 
+ROUNDS = 9  # of the timing of ROMs
 NO_VALIDATION = "validation.count=0"
 TWO_WORKERS_OF_2_GB = (*TWO_WORKERS, "--memory-limit", "2GB")
 
 
-def time_rom(name: str, folder: Path) -> None:
-    """Print the sizes of a campaign's ROM, and its time on one core: for one solve, and for each of many."""
-    rom = osmoscale.load_rom(folder)
-    table = engine.sample(list(rom.parameter_ranges.values()), "random", 1024, corners=False)
+def seconds_per_solve(rom: osmoscale.ReducedModel) -> tuple[float, float]:
+    """Return a ROM's time on one core: for one solve, and for each of many."""
+    table = engine.sample(list(rom.parameter_ranges.values()), "random", 256, corners=False)
     with threadpool_limits(1):
-        one = median_seconds(lambda: rom.solve(**dict(zip(rom.parameter_names, table[0]))), 101)
-        each_of_many = median_seconds(lambda: rom.solve_many(table, allow_diverged=True), 3) / len(table)
+        one = median_seconds(lambda: rom.solve(**dict(zip(rom.parameter_names, table[0]))), 21)
+        return one, seconds_of(rom.solve_many, table, allow_diverged=True) / len(table)
 
-    sizes = (list(rom.dimensions.values()), sum(rom.interpolation_points.values()))
-    print(f"ROM of {name} {sizes}: one solve {1e3 * one:.1f} ms, each of many {1e3 * each_of_many:.2f} ms")
+
+def time_roms(folders: dict[str, Path]) -> None:
+    """Print the sizes and the times of these campaigns' ROMs. They take turns, so a drifting machine favours none."""
+    roms = {name: osmoscale.load_rom(folder) for name, folder in folders.items()}
+    rounds = [[seconds_per_solve(rom) for rom in roms.values()] for _ in range(ROUNDS)]
+
+    for (name, rom), (one, each_of_many) in zip(roms.items(), np.median(rounds, axis=0)):
+        sizes = (list(rom.dimensions.values()), sum(rom.interpolation_points.values()))
+        print(f"ROM of {name} {sizes}: one solve {1e3 * one:.1f} ms, each of many {1e3 * each_of_many:.2f} ms")
 
 
 def show_limit_of_basis(folder: Path) -> None:
@@ -69,7 +77,6 @@ def grids(folder: Path) -> None:
     """Train on the paper's grid of 3⁴ parameters, and on one of 5⁴."""
     small = train(folder / "3", NO_VALIDATION)
     show("3^4", small)
-    time_rom("3^4", folder / "3")
 
     large = train(folder / "5", NO_VALIDATION, "training.points=5")
     show("5^4", large)
@@ -90,14 +97,14 @@ def million(folder: Path) -> None:
 
 
 def fine(folder: Path) -> None:
-    """Train 16 trajectories on 40,000 nodes within 2 GB a worker, and time its ROM against that of the paper's mesh."""
+    """Train 16 trajectories on 40,000 nodes within 2 GB a worker, and time its ROM against two of the paper's mesh."""
     summary = train(folder / "fine", NO_VALIDATION, "mesh.nodes=40000", "training.points=2", flags=TWO_WORKERS_OF_2_GB)
     show("40,000 nodes", summary)
     print(f"  workers restarted: {restarts(folder / 'fine')}")
 
-    train(folder / "coarse", NO_VALIDATION, "training.points=2")
-    time_rom("2^4 on 40,000 nodes", folder / "fine")
-    time_rom("2^4", folder / "coarse")
+    train(folder / "2", NO_VALIDATION, "training.points=2")
+    train(folder / "3", NO_VALIDATION)
+    time_roms({"3^4": folder / "3", "2^4": folder / "2", "2^4 on 40,000 nodes": folder / "fine"})
 
 
 def accuracy(folder: Path) -> None:
