@@ -24,7 +24,7 @@ from harness import (
     train,
     without_online,
 )
-from rivals import Projected
+from projected import Projected
 from threadpoolctl import threadpool_limits
 
 import osmoscale

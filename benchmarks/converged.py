@@ -1,6 +1,6 @@
 """Errors against solves that are converged in time, measured as a validation measures them.
 
-`discretization.py`, `online.py` and `rivals.py` import this. It is not run by itself.
+`discretization.py`, `online.py`, `projected.py` and `rivals.py` import this. It is not run by itself.
 """
 
 from collections.abc import Callable

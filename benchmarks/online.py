@@ -19,6 +19,7 @@ import xarray
 from converged import Converged, Trajectory, corners_of, format_errors, solve_full_order, solve_reduced
 from harness import IMAGES, TWO_WORKERS, WORKFLOWS, median_seconds, run_parts, seconds_of, show, train, without_online
 from matplotlib.figure import Figure
+from projected import Projected
 from threadpoolctl import threadpool_limits
 
 import osmoscale
@@ -136,8 +137,8 @@ class ErrorAgainstTime:
     def add_rivals(self) -> None:
         """Add other libraries' surrogates, in the bases of the ROM that the folder holds."""
         rom = load_rom_only(self.folder)
-        training = rivals.Projected.of(rom, self.folder / "snapshots.zarr")
-        test = rivals.Projected.of(rom, self.folder / "validation.zarr")
+        training = Projected.of(rom, self.folder / "snapshots.zarr")
+        test = Projected.of(rom, self.folder / "validation.zarr")
         with threadpool_limits(1):
             for label, surrogate in rivals.surrogates(training, test).items():
                 concentration_error, transformation_error = test.errors(surrogate)
