@@ -195,8 +195,12 @@ def tenth(folder: Path) -> None:
 
 
 def hundredth(folder: Path) -> None:
-    """Train hundredth.toml, and time its ROM and its emulator."""
-    summary = train_and_show("hundredth.toml", WORKFLOWS / "hundredth.toml", folder)
+    """Train hundredth.toml with the paper's mesh and steps, and time its ROM and its emulator.
+
+    With the file's own mesh and steps, two workers need more than 24 GB between them.
+    """
+    settings = ["mesh.nodes=3988", "mesh.degree=1", "time.scheme=euler", "time.grading=1"]
+    summary = train_and_show("hundredth.toml", WORKFLOWS / "hundredth.toml", folder, *settings)
     print(f"  {summary['online']}")
     for name in ("rom.npz", "emulator.npz"):
         time_model(folder / name, full_order_model_of(folder))
