@@ -36,7 +36,10 @@ class Model(Protocol):
 
     @property
     def fields(self) -> Mapping[str, Mapping[str, int]]:
-        """Each field's dimensions with their sizes, time first: {"u": {"time": 51, "node": 900}}."""
+        """Each field's dimensions with their sizes, time first.
+
+        An example is `{"u": {"time": 51, "node": 900}}`.
+        """
 
     def solver(self) -> Solve:
         """Build the solver. This is called once in each worker by each `run_solver`.
