@@ -13,7 +13,8 @@ html_title = "osmoscale"
 html_show_copyright = False
 smartquotes = False  # which would turn the docstrings' --flags and "strings" into what no shell or Python takes
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton", "typesetting"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
+extensions += ["quantities", "typesetting"]  # ours, from this folder
 exclude_patterns = ["site"]
 
 # The pages use only what GitHub also shows: dollars for mathematics, and links to headings.
